@@ -1,0 +1,30 @@
+"""Treatment effects in stratified randomized experiments with many covariates."""
+
+from skcarra.adjustment import (
+    PolynomialSieve,
+    RawFeatures,
+    SaturatedDummies,
+    SplineSieve,
+)
+from skcarra.core.results import Effect, JointTest, WaldTest
+from skcarra.estimator import CARTreatmentEffect
+from skcarra.model_selection import CARTreatmentEffectCV, CellKFold
+from skcarra.summary import Summary, Table, results_table
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "CARTreatmentEffect",
+    "CARTreatmentEffectCV",
+    "CellKFold",
+    "Effect",
+    "JointTest",
+    "PolynomialSieve",
+    "RawFeatures",
+    "SaturatedDummies",
+    "SplineSieve",
+    "Summary",
+    "Table",
+    "WaldTest",
+    "results_table",
+]

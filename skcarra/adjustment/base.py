@@ -1,0 +1,249 @@
+"""What the transformers share: reading mixed columns, and multiplying out terms.
+
+Each input column gets a *basis*, a few functions of that column alone. Each output
+feature is a *term*, a product of basis functions from different columns.
+"""
+
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from itertools import islice
+from typing import Any, Protocol, Self
+
+import numpy as np
+from sklearn.base import BaseEstimator, TransformerMixin
+from sklearn.utils import Tags
+from sklearn.utils.validation import check_is_fitted, validate_data
+
+from skcarra._typing import Array
+from skcarra.exceptions import SkcarraError
+from skcarra.inputs.columns import covariate_names, read_covariate, refuse_infinity
+from skcarra.inputs.containers import as_table, columns_of
+from skcarra.inputs.labels import MISSING, Labels, read_labels
+from skcarra.inputs.options import counted, listed
+
+MOST_FEATURES = 20_000
+
+Column = Array | Labels
+Term = tuple[tuple[int, int], ...]  # (input column, function of its basis) pairs.
+
+
+class Basis(Protocol):
+    """Functions of one column."""
+
+    @property
+    def suffixes(self) -> Sequence[str]:
+        """What each function adds to the column's name."""
+
+    def evaluate(self, column: Any) -> Sequence[Array] | Array:
+        """Compute each function on every row."""
+
+
+class Unchanged:
+    """A numeric column as it is."""
+
+    suffixes = ("",)
+
+    def evaluate(self, column: Array) -> Sequence[Array]:
+        """Return the column."""
+        return [column]
+
+
+@dataclass(frozen=True)
+class Dummies:
+    """An indicator for each category but the first, which unseen ones join."""
+
+    levels: list[Any]
+
+    @property
+    def suffixes(self) -> list[str]:
+        """The categories that have an indicator."""
+        return [f"_{level}" for level in self.levels[1:]]
+
+    def evaluate(self, column: Labels) -> Array:
+        """Compute the indicators, NaN where the category is missing."""
+        codes = column.codes_among(self.levels)
+        indicators = codes == np.arange(1, len(self.levels))[:, None]
+        missing = codes == MISSING
+        return np.where(missing, np.nan, indicators) if missing.any() else indicators
+
+
+def refuse_too_many(count: int, maker: Any) -> None:
+    """Stop before an enormous feature matrix is allocated."""
+    if count > MOST_FEATURES:
+        raise SkcarraError(
+            f"{type(maker).__name__} would make more than {MOST_FEATURES:,} features. Use "
+            "fewer columns, knots or interactions, and leave out identifier columns."
+        )
+
+
+def plain_basis(column: Column) -> Basis:
+    """Pass numbers through, and turn categories into dummies."""
+    return Dummies(column.values) if isinstance(column, Labels) else Unchanged()
+
+
+def distinct_if_continuous(column: Column) -> Array | None:
+    """Return the distinct values of a numeric column that has more than two."""
+    if isinstance(column, Labels):
+        return None
+    distinct = np.unique(column).astype(np.float64)
+    return distinct if len(distinct) > 2 else None
+
+
+def additive_terms(bases: Sequence[Basis], columns: Iterable[int]) -> Iterator[Term]:
+    """List each function of each of the given columns on its own."""
+    return (((c, f),) for c in columns for f in range(len(bases[c].suffixes)))
+
+
+class Expansion(TransformerMixin, BaseEstimator):
+    """A transformer defined by a basis for each column, and a list of terms."""
+
+    def _check_options(self) -> None:
+        """Raise if a parameter is invalid."""
+
+    def _basis(self, column: Any, name: str) -> Basis:
+        return plain_basis(column)
+
+    def _terms(self, bases: Sequence[Basis], columns: Sequence[Any]) -> Iterable[Term]:
+        return additive_terms(bases, range(len(bases)))
+
+    def __sklearn_tags__(self) -> Tags:
+        """Accept sparse input."""
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        return tags
+
+    def __sklearn_is_fitted__(self) -> bool:
+        """Tell whether fit has finished."""
+        return hasattr(self, "n_features_out_")
+
+    def fit(self, X: Any, y: Any = None) -> Self:
+        """Learn each column's categories or basis.
+
+        Parameters
+        ----------
+        X : array-like, sparse matrix or data frame of shape (n_rows, n_columns)
+            The covariates. Text and categorical columns are categories.
+        y : None
+            Ignored.
+
+        Returns
+        -------
+        self
+        """
+        vars(self).pop("n_features_out_", None)
+        self._check_options()
+        self._fit(self._validated(X, reset=True))
+        return self
+
+    def transform(self, X: Any) -> Any:
+        """Compute the features.
+
+        Parameters
+        ----------
+        X : array-like, sparse matrix or data frame of shape (n_rows, n_columns)
+            Covariates with the columns that ``fit`` saw.
+
+        Returns
+        -------
+        ndarray of shape (n_rows, n_features_out_)
+        """
+        check_is_fitted(self)
+        return self._transform(self._validated(X, reset=False))
+
+    def get_feature_names_out(self, input_features: Any = None) -> Array:
+        """Name the features.
+
+        Parameters
+        ----------
+        input_features : array-like of str, optional
+            The input's column names, where ``fit`` did not see any.
+
+        Returns
+        -------
+        ndarray of str of shape (n_features_out_,)
+        """
+        check_is_fitted(self)
+        names = self._names if input_features is None else list(input_features)
+        if names != list(getattr(self, "feature_names_in_", names)):
+            raise SkcarraError("input_features is not equal to feature_names_in_.")
+        if len(names) != self.n_features_in_:
+            raise SkcarraError(
+                f"input_features should have length equal to {self.n_features_in_}; "
+                f"got {len(names)}."
+            )
+        return np.array(self._feature_names(names), dtype=object)
+
+    def _feature_names(self, names: Sequence[str]) -> list[str]:
+        suffixes = [basis.suffixes for basis in self._bases]
+        return [
+            "*".join(names[c] + suffixes[c][f] for c, f in term)
+            for term in self._products
+        ]
+
+    def _validated(self, X: Any, reset: bool) -> Any:
+        table = as_table(X)
+        validate_data(self, table, reset=reset, skip_check_array=True)
+        if not min(table.shape):
+            raise SkcarraError(f"X is empty: its shape is {table.shape}.")
+        if reset:
+            self._names = covariate_names(table)
+        return table
+
+    def _read(self, table: Any) -> list[Any]:
+        """Read the columns: as fit did, if it has finished."""
+        fitted, columns = self.__sklearn_is_fitted__(), []
+        allow_missing = self.__sklearn_tags__().input_tags.allow_nan
+        for position, raw in enumerate(columns_of(table)):
+            name = f"Column {self._names[position]!r} of X"
+            had_labels = fitted and isinstance(self._bases[position], Dummies)
+            column = read_labels(raw, name) if had_labels else read_covariate(raw, name)
+            if isinstance(column, Labels) and fitted and not had_labels:
+                raise SkcarraError(
+                    f"{name} was numeric in fit, but now holds {listed(column.values, 3)}."
+                )
+            if not allow_missing:
+                _refuse_missing(column, name)
+            columns.append(column)
+        return columns
+
+    def _fit(self, table: Any) -> None:
+        columns = self._read(table)
+        self._bases = [
+            self._basis(*pair) for pair in zip(columns, self._names, strict=True)
+        ]
+        self._products = list(
+            islice(self._terms(self._bases, columns), MOST_FEATURES + 1)
+        )
+        refuse_too_many(len(self._products), self)
+        self.n_features_out_ = len(self._products)
+
+    def _transform(self, table: Any) -> Array:
+        pairs = zip(self._bases, self._read(table), strict=True)
+        functions = [list(basis.evaluate(column)) for basis, column in pairs]
+        features = np.empty((table.shape[0], len(self._products)))
+        # Columns are built in a small buffer, since writing them with a stride is slow.
+        buffer = np.empty((len(self._products), min(len(features), 4104)))
+        for first in range(0, len(features), buffer.shape[1]):
+            rows = slice(first, first + buffer.shape[1])
+            block = buffer[:, : len(features[rows])]
+            for values, ((column, function), *others) in zip(
+                block, self._products, strict=True
+            ):
+                values[:] = functions[column][function][rows]
+                for column, function in others:
+                    values *= functions[column][function][rows]
+            features[rows] = block.T
+        return features
+
+
+def _refuse_missing(column: Column, name: str) -> None:
+    if isinstance(column, Labels):
+        missing = column.codes == MISSING
+    else:
+        refuse_infinity(column, name)
+        missing = np.isnan(column)
+    if missing.any():
+        raise SkcarraError(
+            f"{name} is missing (NaN, null or blank) in {counted(missing.sum(), 'row')}. "
+            "Impute it first, for example with SimpleImputer(add_indicator=True)."
+        )

@@ -1,0 +1,204 @@
+"""Run any transformer on a trial's covariates, and vouch for what comes out."""
+
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from sklearn.base import clone
+from sklearn.pipeline import Pipeline
+
+from skcarra._typing import Array
+from skcarra.adjustment.base import MOST_FEATURES, Expansion, refuse_too_many
+from skcarra.adjustment.raw import RawFeatures
+from skcarra.exceptions import SkcarraError
+from skcarra.inputs.columns import (
+    covariate_names,
+    is_numeric_matrix,
+    missing_by_column,
+    refuse_infinity,
+)
+from skcarra.inputs.containers import as_table, is_frame, take_rows
+from skcarra.inputs.options import counted, listed
+from skcarra.inputs.trial import Trial
+
+_IMPUTE = (
+    "To keep them, impute in the adjustment, with SimpleImputer(add_indicator=True). "
+)
+
+
+@dataclass(frozen=True)
+class FeatureMap:
+    """A fitted adjustment, and how its output becomes a matrix of safe numbers."""
+
+    adjustment: Any  # None where there are no covariates.
+    encoder: RawFeatures | None  # For an adjustment that leaves text in its output.
+    names: list[str]
+    units: Array | None  # Divisors for features whose squares would not fit a float.
+
+    @classmethod
+    def fit(cls, adjustment: Any, trial: Trial) -> tuple["FeatureMap", Array]:
+        """Fit a clone of the adjustment on the covariates alone."""
+        covariates = trial.covariates
+        if covariates is None:
+            return cls(None, None, [], None), np.empty((len(trial.rows), 0))
+        adjustment = RawFeatures() if adjustment is None else clone(adjustment)
+        if not isinstance(adjustment, Expansion):
+            _refuse_wide_steps(adjustment, covariates)
+        names = _run(adjustment, lambda: _fit_and_name(adjustment, covariates))
+        output = _transform(adjustment, covariates)
+        encoder = None if is_numeric_matrix(output) else RawFeatures().fit(output)
+        if (
+            names is None
+            or len(names) != output.shape[1]
+            or (is_frame(output) and encoder)
+        ):
+            names = covariate_names(output)
+        if encoder is not None:
+            given = None if is_frame(output) else names
+            names = encoder.get_feature_names_out(given).tolist()
+        matrix = _to_matrix(output, encoder)
+        units = _check_finite(matrix, names)
+        return cls(
+            adjustment, encoder, names, units
+        ), matrix if units is None else matrix / units
+
+    def transform(self, trial: Trial) -> Array:
+        """Compute the features of new rows."""
+        if self.adjustment is None:
+            return np.empty((len(trial.rows), 0))
+        if trial.covariates is None:
+            raise SkcarraError(
+                "X has no covariates, but the model was fitted with some."
+            )
+        matrix = _to_matrix(_transform(self.adjustment, trial.covariates), self.encoder)
+        _check_finite(matrix, self.names)
+        return matrix if self.units is None else matrix / self.units
+
+
+def without_unusable_rows(
+    trial: Trial, attempt: Callable[[Trial], Any], error: ValueError, policy: str
+) -> Trial:
+    """Refuse or drop the rows whose missing covariates made ``attempt`` raise ``error``.
+
+    Only trying tells which columns an adjustment imputes or ignores, and rows must
+    not be lost to those.
+    """
+    blocking = {} if trial.covariates is None else missing_by_column(trial.covariates)
+
+    def failure(missing: dict[str, Array]) -> ValueError | None:
+        complete = np.flatnonzero(~np.any(list(missing.values()), axis=0))
+        if not missing or not len(complete):
+            return error
+        try:
+            attempt(trial.take(complete))
+        except ValueError as found:
+            return found
+        return None
+
+    for name in sorted(blocking, key=lambda name: -blocking[name].sum()):
+        others = {other: rows for other, rows in blocking.items() if other != name}
+        if failure(others) is None:
+            blocking = others
+    if not blocking:
+        raise error
+    if not np.any(list(blocking.values()), axis=0).all() and (
+        other := failure(blocking)
+    ):
+        raise other from None
+    try:
+        return trial.without_missing(
+            {repr(n): r for n, r in blocking.items()}, policy, _IMPUTE
+        )
+    except SkcarraError as refusal:
+        raise refusal from None
+
+
+def _run(adjustment: Any, step: Callable[[], Any]) -> Any:
+    try:
+        return step()
+    except SkcarraError:
+        raise
+    except (TypeError, ValueError) as error:
+        raise SkcarraError(
+            f"The adjustment, a {type(adjustment).__name__}, failed: {str(error).rstrip('.')}. "
+            "It gets the covariates alone, without y, treatment or strata. If it cannot take "
+            "text or categories, put RawFeatures() before it in a pipeline."
+        ) from error
+
+
+def _fit_and_name(adjustment: Any, covariates: Any) -> list[str] | None:
+    adjustment.fit(covariates)
+    try:
+        names = [str(name) for name in adjustment.get_feature_names_out()]
+    except (AttributeError, ValueError):
+        return None
+    refuse_too_many(len(names), adjustment)
+    return names
+
+
+def _transform(adjustment: Any, covariates: Any) -> Any:
+    output = _run(adjustment, lambda: adjustment.transform(covariates))
+    shape = np.shape(output)
+    if len(shape) != 2 or shape[0] != covariates.shape[0]:
+        raise SkcarraError(
+            f"The adjustment must return a table with a row for each of the "
+            f"{counted(covariates.shape[0], 'unit')}; got shape {shape}."
+        )
+    refuse_too_many(shape[1], adjustment)
+    return as_table(output) if shape[1] else np.empty((covariates.shape[0], 0))
+
+
+def _refuse_wide_steps(adjustment: Any, covariates: Any) -> None:
+    """Try a few rows first, since a pipeline allocates its features while it fits."""
+    steps = adjustment.steps if isinstance(adjustment, Pipeline) else [("", adjustment)]
+    sample, width = take_rows(covariates, np.arange(min(covariates.shape[0], 8))), 0
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            for step in (clone(step) for _, step in steps if hasattr(step, "fit")):
+                width = getattr(step.fit(sample), "n_output_features_", 0)
+                if width <= MOST_FEATURES:
+                    sample = step.transform(sample)
+                    width = sample.shape[1]
+                if width > MOST_FEATURES:
+                    break
+    except Exception:  # So few rows need not work; real faults surface in the real fit.
+        return
+    refuse_too_many(width, adjustment)
+
+
+def _to_matrix(output: Any, encoder: RawFeatures | None) -> Array:
+    if encoder is not None:
+        output = encoder.transform(output)
+    matrix = output.toarray() if sparse.issparse(output) else output
+    if isinstance(matrix, np.memmap):
+        return np.asarray(matrix)
+    # The core gathers whole rows, which is slow unless each row is contiguous.
+    matrix = np.asarray(matrix, dtype=None if is_numeric_matrix(matrix) else np.float64)
+    return (
+        matrix if matrix.strides[1] == matrix.itemsize else np.ascontiguousarray(matrix)
+    )
+
+
+def _check_finite(matrix: Array, names: list[str]) -> Array | None:
+    """Refuse NaN and infinity, and return units for any huge or tiny features."""
+    if matrix.dtype.kind != "f":
+        return None
+    with np.errstate(over="ignore", invalid="ignore"):
+        squares = np.einsum("ik,ik->k", matrix, matrix).astype(np.float64)
+    units, undefined = np.ones(matrix.shape[1]), []
+    for position in np.flatnonzero(~((squares > 1e-100) & (squares < 1e100))):
+        column = matrix[:, position]
+        refuse_infinity(column, f"Feature {names[position]!r}")
+        largest = float(np.abs(column).max())
+        if np.isnan(largest):
+            undefined.append(names[position])
+        elif largest and not 1e-50 < largest < 1e50:
+            units[position] = np.ldexp(1.0, np.frexp(largest)[1] - 1)
+    if undefined:
+        raise SkcarraError(
+            f"The adjustment produced NaN from complete rows, in the features {listed(undefined)}."
+        )
+    return None if (units == 1).all() else units

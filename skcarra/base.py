@@ -1,0 +1,305 @@
+"""What the estimator and the search both offer once they are fitted."""
+
+import warnings
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Any, ClassVar, Self
+
+import numpy as np
+from sklearn.base import BaseEstimator, RegressorMixin
+from sklearn.exceptions import DataConversionWarning
+from sklearn.metrics import r2_score
+from sklearn.utils import Tags
+from sklearn.utils.validation import check_is_fitted, validate_data
+
+from skcarra._typing import Array
+from skcarra.core.results import Effect, JointTest
+from skcarra.exceptions import SkcarraError
+from skcarra.fitted import NO_TREATMENT, Fitted
+from skcarra.inputs.containers import as_table
+from skcarra.inputs.labels import label_array
+from skcarra.inputs.trial import ROLES, Trial, read_trial
+from skcarra.summary import Summary
+
+_DESIGN = dict.fromkeys(ROLES, True)
+
+
+class EffectEstimator(RegressorMixin, BaseEstimator, ABC):
+    """A regressor that also estimates treatment effects."""
+
+    __metadata_request__fit: ClassVar[dict[str, Any]] = _DESIGN
+    __metadata_request__predict: ClassVar[dict[str, Any]] = _DESIGN
+    # Pipeline.score always passes sample_weight, if only as None.
+    __metadata_request__score: ClassVar[dict[str, Any]] = {
+        **_DESIGN,
+        "sample_weight": None,
+    }
+
+    def __sklearn_tags__(self) -> Tags:
+        """Accept sparse input."""
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        return tags
+
+    def __sklearn_is_fitted__(self) -> bool:
+        """Tell whether fit has finished."""
+        return "_result" in vars(self)
+
+    @abstractmethod
+    def _named_columns(self) -> dict[str, Any]:
+        """Say which columns of X hold the design."""
+
+    @abstractmethod
+    def _fit(self, trial: Trial) -> Fitted:
+        """Analyse the rows that fit has read."""
+
+    def fit(
+        self,
+        X: Any,
+        y: Any,
+        treatment: Any = None,
+        strata: Any = None,
+        cluster: Any = None,
+    ) -> Self:
+        """Analyse a trial.
+
+        Parameters
+        ----------
+        X : array-like, sparse matrix or data frame of shape (n_rows, n_columns), or None
+            Baseline covariates, and any columns named by the ``*_column`` parameters.
+        y : array-like of shape (n_rows,)
+            The outcome.
+        treatment : array-like of shape (n_rows,), optional
+            Each unit's arm. Without one the data is a one-arm sample, with no effect.
+        strata : array-like of shape (n_rows,) or (n_rows, n_factors), optional
+            The strata of the randomization: one column, or the combinations of
+            several. None is a single stratum.
+        cluster : array-like of shape (n_rows,), optional
+            Each unit's cluster, where whole clusters were assigned.
+
+        Returns
+        -------
+        self
+        """
+        self._forget()
+        try:
+            design = treatment, strata, cluster
+            result = self._fit(
+                self._read(X, _required(y), design, self._named_columns(), True)
+            )
+            for warning in result.warnings:
+                warnings.warn(warning, stacklevel=2)
+        except BaseException:
+            self._forget()
+            raise
+        self._adopt(result)
+        return self
+
+    def _adopt(self, result: Fitted) -> None:
+        diagnostics, clusters = result.analysis.diagnostics, result.cluster_sizes
+        self.arms_ = label_array(result.arms)
+        self.strata_ = label_array(result.strata)
+        self.clusters_ = None if clusters is None else label_array(list(clusters))
+        self.fits_ = result.fits
+        self.adjustment_ = result.feature_map.adjustment
+        self.loo_residuals_ = result.by_input_unit(diagnostics.loo_residuals)
+        self.leverage_ = result.by_input_unit(diagnostics.leverage)
+        self._result = result
+
+    def _forget(self) -> None:
+        for name in list(vars(self)):
+            if name == "_result" or (name.endswith("_") and not name.startswith("_")):
+                delattr(self, name)
+
+    def _read(
+        self,
+        X: Any,
+        y: Any,
+        design: tuple[Any, ...],
+        named: dict[str, Any],
+        reset: bool,
+    ) -> Trial:
+        table = None if X is None else as_table(X)
+        if table is not None:
+            if not reset and not hasattr(self, "n_features_in_"):
+                raise SkcarraError(
+                    "The model was fitted with X=None, so X must be None here too."
+                )
+            validate_data(self, table, reset=reset, skip_check_array=True)
+        return read_trial(table, y, dict(zip(ROLES, design, strict=True)), named)
+
+    @property
+    def _fitted(self) -> Fitted:
+        if not self.__sklearn_is_fitted__():
+            check_is_fitted(self)
+        return self._result
+
+    def _against_control(self, read: Callable[[Effect], float]) -> float | Array:
+        values = [read(effect) for effect in self._fitted.effects]
+        if not values:
+            raise AttributeError(NO_TREATMENT)
+        return values[0] if len(values) == 1 else np.array(values)
+
+    @property
+    def ate_(self) -> float | Array:
+        """The combined estimate against the control, for each of ``arms_[1:]``."""
+        return self._against_control(lambda effect: effect.estimate)
+
+    @property
+    def std_error_(self) -> float | Array:
+        """The standard error of ``ate_``."""
+        return self._against_control(lambda effect: effect.std_error)
+
+    @property
+    def pvalue_(self) -> float | Array:
+        """The two-sided p-value of ``ate_``, with no adjustment for multiplicity."""
+        return self._against_control(lambda effect: effect.pvalue)
+
+    def effect(
+        self,
+        arm: Any = None,
+        versus: Any = None,
+        *,
+        scale: str = "difference",
+        estimator: str = "combined",
+    ) -> Effect:
+        """Estimate the effect of one arm against another.
+
+        Each contrast has its own weights, so combined estimates need not add up
+        across pairs of arms, or equal a difference of combined means.
+
+        Parameters
+        ----------
+        arm : label, optional
+            The arm. With two arms it may be left out.
+        versus : label, optional
+            The arm to compare it with; the control by default.
+        scale : {"difference", "ratio", "odds_ratio"}, default="difference"
+            How to compare the two arms' means.
+        estimator : {"combined", "unadjusted", "adjusted"}, default="combined"
+            The best combination of the fits, the smallest fit, or the largest.
+
+        Returns
+        -------
+        Effect
+        """
+        request = *self._fitted.pair(arm, versus), scale, estimator
+        effect = self._fitted.effect(*request)
+        if scale != "difference":  # A difference has had its warnings in fit.
+            for warning in self._fitted.caveats(*request):
+                warnings.warn(warning, stacklevel=2)
+        return effect
+
+    def mean(self, arm: Any = None, *, estimator: str = "combined") -> Effect:
+        """Estimate the mean outcome if every unit were in one arm.
+
+        Parameters
+        ----------
+        arm : label, optional
+            The arm. Leave it out for a one-arm sample.
+        estimator : {"combined", "unadjusted", "adjusted"}, default="combined"
+            The best combination of the fits, the smallest fit, or the largest.
+
+        Returns
+        -------
+        Effect
+        """
+        return self._fitted.mean(arm, estimator)
+
+    def joint_test(self) -> JointTest:
+        """Test that all arms have the same mean.
+
+        Returns
+        -------
+        JointTest
+        """
+        return self._fitted.joint_test()
+
+    def summary(
+        self,
+        *,
+        level: float = 0.95,
+        scale: str = "difference",
+        comparisons: str = "control",
+    ) -> Summary:
+        """Report the effects, the cells and all that the fit met.
+
+        Parameters
+        ----------
+        level : float, default=0.95
+            The coverage of the intervals.
+        scale : {"difference", "ratio", "odds_ratio"}, default="difference"
+            How to compare arms' means.
+        comparisons : {"control", "all"}, default="control"
+            Each arm against the control, or every pair. Holm's adjustment is over
+            the comparisons shown.
+
+        Returns
+        -------
+        Summary
+        """
+        return Summary(self._fitted, level, scale, comparisons)
+
+    def predict(
+        self, X: Any, treatment: Any = None, strata: Any = None, cluster: Any = None
+    ) -> Array:
+        """Predict outcomes from the largest fit.
+
+        Parameters
+        ----------
+        X, treatment, strata, cluster
+            As in ``fit``. Whatever ``fit`` had is needed here too.
+
+        Returns
+        -------
+        ndarray of shape (n_rows,)
+            With clusters, each unit has its cluster's fitted mean. A row that
+            ``missing="drop"`` or ``incomplete_strata="drop"`` leaves out is NaN.
+        """
+        fitted, design = self._fitted, (treatment, strata, cluster)
+        return fitted.predict(self._read(X, None, design, fitted.named_columns, False))
+
+    def score(
+        self,
+        X: Any,
+        y: Any,
+        treatment: Any = None,
+        strata: Any = None,
+        cluster: Any = None,
+        sample_weight: Any = None,
+    ) -> float:
+        """Compute the R² of ``predict``, on the rows that are not dropped.
+
+        Parameters
+        ----------
+        X, y, treatment, strata, cluster
+            As in ``fit``. Whatever ``fit`` had is needed here too.
+        sample_weight : array-like of shape (n_rows,), optional
+            Weights for the R² alone.
+
+        Returns
+        -------
+        float
+        """
+        fitted, design = self._fitted, (treatment, strata, cluster)
+        trial = self._read(X, _required(y), design, fitted.named_columns, False)
+        predicted = fitted.predict(trial)
+        kept = ~np.isnan(predicted)
+        weights = None if sample_weight is None else np.asarray(sample_weight)[kept]
+        return float(
+            r2_score(
+                np.asarray(trial.outcome)[kept], predicted[kept], sample_weight=weights
+            )
+        )
+
+
+def _required(y: Any) -> Any:
+    if y is None:
+        raise SkcarraError(
+            "This estimator requires y to be passed, but the target y is None."
+        )
+    y = y if hasattr(y, "shape") or not hasattr(y, "__array__") else np.asarray(y)
+    if getattr(y, "shape", ())[1:] == (1,):
+        message = "A column-vector y was passed when a 1d array was expected; it is used as one."
+        warnings.warn(DataConversionWarning(message), stacklevel=3)
+    return y

@@ -1,0 +1,1 @@
+"""The statistics: arrays in, frozen records out, in NumPy and SciPy alone."""

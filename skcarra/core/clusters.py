@@ -1,0 +1,30 @@
+"""One row per cluster: its size, then its totals of the features."""
+
+import numpy as np
+from scipy import sparse
+
+from skcarra._typing import Array
+from skcarra.core.batches import CHUNK_VALUES
+
+
+def feature_origin(matrix: Array) -> Array:
+    """Find the features' means, exactly where a column is constant."""
+    lowest, highest = matrix.min(axis=0), matrix.max(axis=0)
+    return np.where(lowest == highest, lowest, matrix.mean(axis=0, dtype=np.float64))
+
+
+def cluster_features(matrix: Array, clusters: Array, origin: Array) -> Array:
+    """Total the features by cluster, after a first column of sizes.
+
+    Totals are measured from ``origin``. Size is a feature too, so this changes no
+    fit, but it keeps a large offset from making every total look like the size.
+    """
+    sizes = np.bincount(clusters)
+    totals = np.zeros((len(sizes), matrix.shape[1] + 1))
+    totals[:, 0] = sizes
+    step = max(8 * CHUNK_VALUES // max(matrix.shape[1], 1), 1)
+    for first in range(0, len(clusters), step):
+        present, codes = np.unique(clusters[first : first + step], return_inverse=True)
+        member = sparse.csr_array((np.ones(len(codes)), (codes, np.arange(len(codes)))))
+        totals[present, 1:] += member @ (matrix[first : first + step] - origin)
+    return totals

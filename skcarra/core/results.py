@@ -1,0 +1,184 @@
+"""The frozen records that an analysis returns."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+from scipy import special
+
+from skcarra._typing import Array
+from skcarra.exceptions import SkcarraError
+
+
+@dataclass(frozen=True)
+class WaldTest:
+    """A test of one null value.
+
+    Attributes
+    ----------
+    statistic : float
+        The distance from the null, in standard errors.
+    df : float
+        Degrees of freedom of Student's t; infinite for the normal distribution.
+    pvalue : float
+        The p-value against the chosen alternative.
+    """
+
+    statistic: float
+    df: float
+    pvalue: float
+
+
+@dataclass(frozen=True, eq=False)
+class JointTest:
+    """An F test that all arms have the same mean.
+
+    Attributes
+    ----------
+    statistic : float
+        The Wald statistic over ``df_numerator``.
+    df_numerator : int
+        The number of arms, less one.
+    df : float
+        The denominator's degrees of freedom: the smallest over pairs of arms.
+    pvalue : float
+        The upper tail of the F distribution.
+    weights : ndarray of shape (n_fits,)
+        The one set of weights that all the effects share.
+    """
+
+    statistic: float
+    df_numerator: int
+    df: float
+    pvalue: float
+    weights: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Effect:
+    """An estimate with its inference.
+
+    For a ratio or an odds ratio, ``estimate`` and ``conf_int`` are on the ratio's
+    scale, while ``std_error`` and ``covariance`` are those of its logarithm.
+
+    Attributes
+    ----------
+    estimate : float
+        The point estimate.
+    std_error : float
+        Its standard error.
+    df : float
+        Degrees of freedom of Student's t; infinite for the normal distribution.
+    weights : ndarray of shape (n_fits,)
+        The weight of each fit, in the order of the model's ``fits_``.
+    covariance : ndarray of shape (n_fits, n_fits)
+        The covariance of the fits' estimates, V.
+    scale : {"difference", "ratio", "odds_ratio"}
+        What is estimated. An arm's mean counts as a difference.
+    """
+
+    estimate: float
+    std_error: float
+    df: float
+    weights: Array
+    covariance: Array
+    scale: str = "difference"
+
+    def __post_init__(self) -> None:
+        self.weights.setflags(write=False)
+        self.covariance.setflags(write=False)
+
+    def __repr__(self) -> str:
+        scale = "" if self.scale == "difference" else f", scale={self.scale!r}"
+        return (
+            f"Effect(estimate={self.estimate:.6g}, std_error={self.std_error:.6g}, "
+            f"df={self.df:.5g}, pvalue={self.pvalue:.4g}{scale})"
+        )
+
+    def __eq__(self, other: Any) -> bool:
+        return isinstance(other, Effect) and self._key() == other._key()
+
+    def __hash__(self) -> int:
+        return hash(self._key())
+
+    def _key(self) -> tuple[Any, ...]:
+        arrays = self.weights.tobytes(), self.covariance.tobytes()
+        return self.estimate, self.std_error, self.df, self.scale, arrays
+
+    @property
+    def statistic(self) -> float:
+        """The t statistic for no effect: a difference of 0, or a ratio of 1."""
+        return self.test().statistic
+
+    @property
+    def pvalue(self) -> float:
+        """The two-sided p-value for no effect."""
+        return self.test().pvalue
+
+    def conf_int(self, level: float = 0.95) -> tuple[float, float]:
+        """Compute a two-sided confidence interval.
+
+        Parameters
+        ----------
+        level : float, default=0.95
+            The coverage, between 0 and 1.
+
+        Returns
+        -------
+        tuple of float
+            The lower and the upper limit.
+        """
+        if not 0 < level < 1:
+            raise SkcarraError(
+                f"level must lie between 0 and 1, as 0.95 does; got {level}."
+            )
+        tail = (1 - level) / 2
+        normal = math.isinf(self.df)
+        quantile = special.ndtri(tail) if normal else special.stdtrit(self.df, tail)
+        margin = -float(quantile) * self.std_error
+        if self.scale == "difference":
+            return self.estimate - margin, self.estimate + margin
+        factor = math.inf if margin > 700 else math.exp(margin)
+        return self.estimate / factor, self.estimate * factor
+
+    def test(
+        self, null: float | None = None, alternative: str = "two-sided"
+    ) -> WaldTest:
+        """Test a null value.
+
+        Parameters
+        ----------
+        null : float, optional
+            The value under the null, on the scale of ``estimate``. The default is
+            no effect: 0 for a difference and 1 for a ratio.
+        alternative : {"two-sided", "greater", "less"}, default="two-sided"
+            Where the truth lies, relative to ``null``, under the alternative.
+
+        Returns
+        -------
+        WaldTest
+            The statistic, its degrees of freedom and the p-value.
+        """
+        if null is not None and not math.isfinite(null):
+            raise SkcarraError(f"null must be a finite number; got {null}.")
+        if self.scale == "difference":
+            distance = self.estimate - (null or 0.0)
+        elif null is None or null > 0:
+            distance = math.log(self.estimate / (null or 1.0))
+        else:
+            raise SkcarraError(
+                f"The null value of a ratio must be positive, and 1 means no effect; got {null}."
+            )
+        t = distance / self.std_error
+        tails = {"two-sided": (-abs(t), 2), "greater": (-t, 1), "less": (t, 1)}
+        if alternative not in tails:
+            raise SkcarraError(
+                f"alternative must be one of {list(tails)}; got {alternative!r}."
+            )
+        point, count = tails[alternative]
+        tail = (
+            special.ndtr(point)
+            if math.isinf(self.df)
+            else special.stdtr(self.df, point)
+        )
+        return WaldTest(t, self.df, count * float(tail))

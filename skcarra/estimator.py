@@ -1,0 +1,125 @@
+"""The scikit-learn estimator."""
+
+from typing import Any
+
+from skcarra.base import EffectEstimator
+from skcarra.fitted import Fitted
+from skcarra.fitting import fit_trial
+from skcarra.inputs.trial import Trial, named_columns
+
+__all__ = ["CARTreatmentEffect"]
+
+
+class CARTreatmentEffect(EffectEstimator):
+    """Average treatment effects under covariate-adaptive randomization.
+
+    Combines the unadjusted and the regression-adjusted estimate with the weights of
+    least variance. The standard error allows for the noise that many features add.
+
+    Parameters
+    ----------
+    adjustment : transformer, optional
+        Turns covariates into features; None is ``RawFeatures()``. A clone is fitted
+        on the covariates alone, and never sees the outcome, treatment or strata.
+    slopes : {"stratum", "pooled", "both"}, default="stratum"
+        Give each arm its own slopes in every stratum, share an arm's slopes across
+        strata, or combine the two fits.
+    prior : list of str or int, optional
+        Names or positions among the adjustment's output features, chosen before
+        seeing outcomes. A fit on them alone joins the combination.
+    variance : {"crossfit", "published", "hc3", "homoskedastic", "cjn"}, default="crossfit"
+        How to estimate the covariance of the fits. "published" is the paper's
+        formulas to the letter, for replication.
+    weight_ridge : float, default=0.0
+        The paper's λ, which shrinks the weights towards the unadjusted estimate. It
+        is in the units of n times the estimate's variance.
+    control : label, optional
+        The control arm. Needed unless the arms are booleans or integers that include 0.
+    treatment_column : str, optional
+        Take the treatment from this column of a data frame X.
+    strata_column : str or list of str, optional
+        Take the strata from these columns of X.
+    cluster_column : str, optional
+        Take the clusters from this column of X.
+    missing : {"raise", "drop"}, default="raise"
+        What to do about rows with a missing outcome or label, or a missing covariate
+        that the adjustment does not impute.
+    incomplete_strata : {"raise", "drop"}, default="raise"
+        What to do about strata that lack an arm.
+    n_jobs : int, optional
+        Threads over strata, each with one BLAS thread; -1 is all cores. None leaves
+        threading to BLAS.
+
+    Attributes
+    ----------
+    ate_, std_error_, pvalue_ : float or ndarray of shape (n_arms - 1,)
+        The combined estimate against the control: floats with two arms, else arrays
+        in the order of ``arms_[1:]``.
+    arms_ : ndarray
+        The arms' labels, control first.
+    strata_ : ndarray
+        The strata's labels; tuples where several columns define them.
+    clusters_ : ndarray or None
+        The clusters' labels, in order of first appearance.
+    fits_ : tuple of str
+        The fits that are combined, in the order of an effect's ``weights``.
+    loo_residuals_, leverage_ : ndarray of shape (n_rows,)
+        Of the largest fit, in the input's row order. Both are NaN for dropped rows,
+        and the residual is NaN at leverage one. With clusters there is one value for
+        each of ``clusters_``, and the residual is that of the cluster's total.
+    adjustment_ : transformer or None
+        The fitted adjustment; None without covariates.
+    n_features_in_ : int
+        The number of columns of X.
+    feature_names_in_ : ndarray of str
+        Their names, where X is a data frame.
+
+    References
+    ----------
+    Jiang, Li, Miao and Zhang, "Adjustments with Many Regressors under
+    Covariate-Adaptive Randomizations".
+
+    Examples
+    --------
+    >>> from skcarra import CARTreatmentEffect
+    >>> from skcarra.datasets import load_iron_supplements
+    >>> trial = load_iron_supplements()
+    >>> model = CARTreatmentEffect().fit(trial.X, trial.y, trial.treatment, trial.strata)
+    >>> round(model.ate_, 4), round(model.std_error_, 4)
+    (0.0735, 0.148)
+    """
+
+    def __init__(
+        self,
+        adjustment: Any = None,
+        *,
+        slopes: str = "stratum",
+        prior: Any = None,
+        variance: str = "crossfit",
+        weight_ridge: float = 0.0,
+        control: Any = None,
+        treatment_column: Any = None,
+        strata_column: Any = None,
+        cluster_column: Any = None,
+        missing: str = "raise",
+        incomplete_strata: str = "raise",
+        n_jobs: int | None = None,
+    ) -> None:
+        self.adjustment = adjustment
+        self.slopes = slopes
+        self.prior = prior
+        self.variance = variance
+        self.weight_ridge = weight_ridge
+        self.control = control
+        self.treatment_column = treatment_column
+        self.strata_column = strata_column
+        self.cluster_column = cluster_column
+        self.missing = missing
+        self.incomplete_strata = incomplete_strata
+        self.n_jobs = n_jobs
+
+    def _named_columns(self) -> dict[str, Any]:
+        return named_columns(self)
+
+    def _fit(self, trial: Trial) -> Fitted:
+        return fit_trial(self, trial)

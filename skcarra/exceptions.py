@@ -1,0 +1,59 @@
+"""The error and the warnings that skcarra raises."""
+
+__all__ = [
+    "DomainWarning",
+    "FailedCandidateWarning",
+    "HighLeverageWarning",
+    "NonPositiveVarianceWarning",
+    "RankDeficiencyWarning",
+    "SingleUnitCellWarning",
+    "SkcarraError",
+    "SkcarraWarning",
+    "SplitClusterWarning",
+    "TooFewUnitsWarning",
+    "TreatmentLeakWarning",
+]
+
+
+class SkcarraError(ValueError):
+    """The data, the design or an option cannot give a trustworthy answer."""
+
+
+class SkcarraWarning(UserWarning):
+    """Base class of skcarra's warnings."""
+
+
+class TooFewUnitsWarning(SkcarraWarning):
+    """Some strata are too small for the features, and were left unadjusted."""
+
+
+class SingleUnitCellWarning(SkcarraWarning):
+    """Some cells have one unit, and borrow a variance from the rest of the arm."""
+
+
+class TreatmentLeakWarning(SkcarraWarning):
+    """A feature appears to depend on the treatment."""
+
+
+class HighLeverageWarning(SkcarraWarning):
+    """Leverage is too high for ``variance="cjn"``."""
+
+
+class RankDeficiencyWarning(SkcarraWarning):
+    """Under ``variance="published"``, the estimate depends on units and coding."""
+
+
+class NonPositiveVarianceWarning(SkcarraWarning):
+    """Under ``variance="published"``, an estimated variance is not positive."""
+
+
+class DomainWarning(SkcarraWarning):
+    """A fit's arm means have no ratio or odds ratio, so the fit was left out."""
+
+
+class SplitClusterWarning(SkcarraWarning):
+    """A prediction is for part of a cluster whose other rows were used to fit."""
+
+
+class FailedCandidateWarning(SkcarraWarning):
+    """Some candidates of a search could not be fitted."""

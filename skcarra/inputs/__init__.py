@@ -1,0 +1,1 @@
+"""From what users pass to integer codes, labels and float arrays."""

@@ -1,0 +1,216 @@
+"""The one place that tells NumPy, lists, sparse matrices and data frames apart."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import narwhals.stable.v2 as nw
+import numpy as np
+from narwhals.dependencies import (
+    is_into_dataframe,
+    is_into_series,
+    is_pandas_dataframe,
+    is_pandas_index,
+    is_pandas_series,
+)
+from scipy import sparse
+from sklearn.utils import check_array
+
+from skcarra._typing import Array
+from skcarra.exceptions import SkcarraError
+from skcarra.inputs.options import listed
+
+
+def is_frame(X: Any) -> bool:
+    """Tell a data frame, of any library, from an array."""
+    return not isinstance(X, np.ndarray) and is_into_dataframe(X)
+
+
+def as_table(X: Any) -> Any:
+    """Return a frame as it is, and anything else as a 2D array or CSR matrix."""
+    if is_frame(X):
+        names = column_names(X)
+        if len(set(names)) < len(names):
+            repeated = dict.fromkeys(name for name in names if names.count(name) > 1)
+            raise SkcarraError(
+                f"X has several columns named {listed(repeated)}. Rename them."
+            )
+        return X
+    X = _unmasked(X)
+    if (
+        type(X) in (np.ndarray, np.memmap)
+        and X.ndim == 2
+        and X.size
+        and X.dtype.kind in "biuf"
+    ):
+        return X
+    if isinstance(X, Mapping) or hasattr(X, "collect"):
+        raise SkcarraError(
+            f"X must be an array or an eager data frame; got a {type(X).__name__}."
+        )
+    try:
+        if isinstance(X, list | tuple) and np.asarray(X).dtype.kind in "US":
+            X = np.array(X, dtype=object)  # NumPy would turn the numbers into text.
+        return check_array(X, accept_sparse="csr", dtype=None, ensure_all_finite=False)
+    except ValueError as error:
+        raise SkcarraError(
+            f"X must be a table with one row per unit. {error}"
+        ) from error
+
+
+def column_names(frame: Any) -> list[Any]:
+    """List a frame's column names."""
+    return list(
+        frame.columns if is_pandas_dataframe(frame) else nw.from_native(frame).columns
+    )
+
+
+def columns_of(table: Any) -> list[Any]:
+    """Split a frame or a matrix into its columns."""
+    if is_pandas_dataframe(table):
+        return [column for _, column in table.items()]
+    if is_frame(table):
+        frame = nw.from_native(table)
+        return [frame.get_column(name).to_native() for name in frame.columns]
+    return list((table.toarray() if sparse.issparse(table) else table).T)
+
+
+def get_column(frame: Any, name: Any) -> Any:
+    """Take one column of a frame."""
+    return nw.from_native(frame).get_column(name).to_native()
+
+
+def drop_columns(frame: Any, names: Sequence[Any]) -> Any:
+    """Leave columns out of a frame; None if none remain."""
+    if len(set(names)) == frame.shape[1]:
+        return None
+    return nw.from_native(frame).drop(list(dict.fromkeys(names))).to_native()
+
+
+def take_rows(table: Any, rows: Array) -> Any:
+    """Take rows, by position, of a frame, a matrix or None."""
+    if table is None:
+        return None
+    return nw.from_native(table)[rows].to_native() if is_frame(table) else table[rows]
+
+
+def as_column(values: Any, name: str) -> Any:
+    """Return a series as it is, and anything else with one column as a 1D array."""
+    if is_frame(values) or sparse.issparse(values):
+        if values.shape[1:] != (1,):
+            raise SkcarraError(f"{name} must be one column; got shape {values.shape}.")
+        return columns_of(values)[0]
+    if not isinstance(values, np.ndarray) and is_into_series(values):
+        return values
+    if isinstance(values, list | tuple | range):
+        if values and isinstance(values[0], list | np.ndarray):
+            values = np.array(values, dtype=object)
+        else:  # As objects, 1 stays a number beside "a", and tuples stay whole.
+            values = np.fromiter(values, dtype=object, count=len(values))
+    elif is_pandas_index(values) or hasattr(values, "factorize"):
+        values = np.asarray(values, dtype=object)
+    array = np.asarray(_unmasked(values))
+    if array.ndim == 0:
+        hint = (
+            f" To name a column of X, set {name}_column."
+            if isinstance(values, str)
+            else ""
+        )
+        raise SkcarraError(
+            f"{name} must hold one value per row; got {values!r:.60}.{hint * (name != 'y')}"
+        )
+    if array.shape[1:] not in ((), (1,)):
+        raise SkcarraError(f"{name} must be one column; got shape {array.shape}.")
+    return array.reshape(-1)
+
+
+def as_columns(values: Any, name: str, n_rows: int | None = None) -> list[Any]:
+    """Read one column, or several: a frame, a matrix, or a list of columns or rows."""
+    if isinstance(values, list | tuple) and values and np.ndim(values[0]) == 1:
+        first = values[0]
+        by_column = len(first) == n_rows != len(values) or is_into_series(first)
+        if by_column or (n_rows is None and isinstance(first, np.ndarray)):
+            return [as_column(column, name) for column in values]
+        if not isinstance(first, tuple):
+            values = np.array(values, dtype=object)
+    if is_frame(values) or getattr(values, "ndim", 1) == 2:
+        return [as_column(column, name) for column in columns_of(values)]
+    return [as_column(values, name)]
+
+
+def check_aligned(inputs: Sequence[tuple[str, Any]]) -> int:
+    """Require equal lengths and equal pandas indexes, and return the length."""
+    lengths = [
+        (name, v.shape[0] if hasattr(v, "shape") else len(v)) for name, v in inputs
+    ]
+    if len({length for _, length in lengths}) > 1:
+        found = ", ".join(
+            f"{name} has {length:,}" for name, length in dict.fromkeys(lengths)
+        )
+        raise SkcarraError(f"The inputs have inconsistent numbers of rows: {found}.")
+    indexed = [
+        (n, v.index) for n, v in inputs if is_pandas_series(v) or is_pandas_dataframe(v)
+    ]
+    for name, index in indexed[1:]:
+        if not index.equals(indexed[0][1]):
+            raise SkcarraError(
+                f"The pandas indexes of {indexed[0][0]} and {name} differ, so their rows may "
+                "not be the same units. Align them, or use .to_numpy() to match by position."
+            )
+    return int(lengths[0][1])
+
+
+def plain_numbers(column: Any) -> Array | None:
+    """Return a column of a numeric or boolean type, NaN where missing; else None."""
+    if is_pandas_series(column):
+        if isinstance(column.dtype, np.dtype):
+            column = column.to_numpy()
+        elif column.dtype.kind in "biuf":
+            return np.asarray(column.to_numpy(dtype=np.float64, na_value=np.nan))
+        else:
+            return None
+    if isinstance(column, np.ndarray):
+        return column if column.dtype.kind in "biuf" else None
+    series = nw.from_native(column, series_only=True)
+    if not (series.dtype.is_numeric() or series.dtype == nw.Boolean):
+        return None
+    exact = not series.null_count() and series.dtype != nw.Decimal
+    return np.asarray((series if exact else series.cast(nw.Float64)).to_numpy())
+
+
+def is_categorical(column: Any) -> bool:
+    """Tell whether the user declared a column to hold categories."""
+    if isinstance(column, np.ndarray):
+        return False
+    if is_pandas_series(column):
+        return bool(column.dtype.name == "category")
+    return nw.from_native(column, series_only=True).dtype in (nw.Categorical, nw.Enum)
+
+
+def factorise(column: Any) -> tuple[Array, list[Any]]:
+    """Give codes and the distinct values they point to; some missing values get -1."""
+    if is_pandas_series(column):
+        codes, values = column.factorize()
+        return codes, list(values)
+    if not isinstance(column, np.ndarray):
+        series = nw.from_native(column, series_only=True)
+        if series.dtype in (nw.String, nw.Categorical, nw.Enum):
+            series = series.cast(nw.String).fill_null("")
+            values = series.unique().to_list()
+            coded = series.replace_strict(
+                values, range(len(values)), return_dtype=nw.Int64
+            )
+            return coded.to_numpy(), values
+        items = series.to_list()
+    elif column.dtype.kind in "biufMm":
+        values, codes = np.unique(column, return_inverse=True)
+        return codes, list(values)
+    else:
+        items = column.tolist()
+    index = {value: code for code, value in enumerate(dict.fromkeys(items))}
+    return np.fromiter(map(index.__getitem__, items), np.intp, len(items)), list(index)
+
+
+def _unmasked(values: Any) -> Any:
+    if not isinstance(values, np.ma.MaskedArray):
+        return values
+    return np.where(np.ma.getmaskarray(values), None, values.data.astype(object))

@@ -1,0 +1,152 @@
+"""Checks that the arms, strata and clusters make a design that the method covers."""
+
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from skcarra._typing import Array
+from skcarra.core.cells import Cells
+from skcarra.exceptions import SkcarraError
+from skcarra.inputs.labels import Labels
+from skcarra.inputs.options import counted, listed
+from skcarra.inputs.trial import Trial
+
+MOST_ARMS = 50
+
+
+@dataclass(frozen=True)
+class Design:
+    """Arms, control first, and strata; and the assigned units sorted into cells."""
+
+    arms: Labels
+    strata: Labels
+    clusters: Labels | None  # In order of first appearance.
+    cells: Cells
+
+
+def check_arm_count(trial: Trial, original: Trial) -> None:
+    """Refuse a treatment with too many arms, or too few, or one that was dropped."""
+    if "treatment" not in trial.labels:
+        return
+    arms = trial.labels["treatment"].values
+    if len(arms) > MOST_ARMS:
+        raise SkcarraError(
+            f"treatment has {len(arms):,} distinct values, and at most {MOST_ARMS} arms are "
+            "supported. It must hold each unit's arm, not a dose or an identifier."
+        )
+    if lost := [arm for arm in original.labels["treatment"].values if arm not in arms]:
+        raise SkcarraError(
+            f"Every row of arm {listed(lost)} has a missing value. Remove that arm yourself "
+            "if you mean to analyse the others."
+        )
+    if len(arms) == 1:
+        raise SkcarraError(
+            f"treatment has one arm only, {arms[0]!r}, so there is nothing to compare it with."
+        )
+
+
+def with_complete_strata(trial: Trial, policy: str) -> Trial:
+    """Refuse, or drop, the strata that lack an arm."""
+    arms, strata = trial.group("treatment"), trial.group("strata")
+    present = np.zeros((len(arms.values), len(strata.values)), dtype=bool)
+    present[arms.codes, strata.codes] = True
+    if present.all():
+        return trial
+    incomplete = ~present.all(axis=0)
+    names = listed(strata.values[s] for s in np.flatnonzero(incomplete))
+    unwanted = incomplete[strata.codes]
+    if policy == "drop":
+        return trial.without(
+            unwanted,
+            f"in {counted(incomplete.sum(), 'stratum')} lacking an arm: {names}",
+        )
+    stratum, arm = np.argwhere(~present.T)[0]
+    raise SkcarraError(
+        f"An arm is absent from {counted(incomplete.sum(), 'stratum')} of {len(incomplete):,}, "
+        f"with {counted(unwanted.sum(), 'row')}: {names}. For example, stratum "
+        f"{strata.values[stratum]!r} has no unit in arm {arms.values[arm]!r}. Merge strata, or "
+        'pass incomplete_strata="drop" to estimate the effect in the others.'
+    )
+
+
+def check_clusters(trial: Trial) -> None:
+    """Refuse clusters that span arms or strata."""
+    clusters = trial.labels.get("cluster")
+    if clusters is None:
+        return
+    for role, plural in (("treatment", "arms"), ("strata", "strata")):
+        codes = trial.group(role).codes
+        mixed = np.unique(
+            clusters.codes[per_cluster(codes, clusters)[clusters.codes] != codes]
+        )
+        if len(mixed):
+            raise SkcarraError(
+                f"A cluster must lie in one arm and one stratum, but several {plural} appear in "
+                f"{counted(len(mixed), 'cluster')}: {listed(clusters.values[c] for c in mixed)}. "
+                "If cluster labels restart in each stratum or arm, make them unique."
+            )
+
+
+def per_cluster(codes: Array, clusters: Labels) -> Array:
+    """Take one row's code for each cluster."""
+    chosen = np.empty(len(clusters.values), dtype=codes.dtype)
+    chosen[clusters.codes] = codes
+    return chosen
+
+
+def read_design(trial: Trial, control: Any) -> Design:
+    """Sort a trial with complete strata into cells."""
+    arms, strata = trial.group("treatment"), trial.group("strata")
+    if "treatment" in trial.labels:
+        arms = _control_first(arms, control)
+    elif control is not None:
+        raise SkcarraError(
+            f"control={control!r} is set, but there is no treatment. Pass treatment to fit, "
+            "or set treatment_column."
+        )
+    clusters, codes = trial.labels.get("cluster"), (arms.codes, strata.codes)
+    if clusters is not None:
+        clusters = clusters.reordered(
+            np.unique(clusters.codes, return_index=True)[1].argsort()
+        )
+        codes = per_cluster(arms.codes, clusters), per_cluster(strata.codes, clusters)
+    cells = Cells.sort(*codes, (len(arms.values), len(strata.values)))
+    singles = (cells.sizes == 1).sum(axis=1)
+    if 2 * singles.max() > len(strata.values):
+        arm = arms.values[singles.argmax()]
+        raise SkcarraError(
+            f"{'The data' if arm is None else f'Arm {arm!r}'} has just 1 sample "
+            f"{'unit' if clusters is None else 'cluster'} in {singles.max():,} of "
+            f"{counted(len(strata.values), 'stratum')}, which leaves too little to estimate "
+            "its variance. Matched pairs and matched sets are designs that are not covered."
+        )
+    return Design(arms, strata, clusters, cells)
+
+
+def find_arm(arms: list[Any], label: Any, name: str) -> int:
+    """Find an arm by its label."""
+    try:
+        return {arm: position for position, arm in enumerate(arms)}[label]
+    except (KeyError, TypeError):
+        raise SkcarraError(
+            f"{name}={label!r} is not among the arms, which are {listed(arms, 12)}."
+        ) from None
+
+
+def _control_first(arms: Labels, control: Any) -> Labels:
+    if control is None:
+        whole = all(
+            isinstance(arm, Real) and arm == int(float(arm)) for arm in arms.values
+        )
+        if not (whole and 0 in arms.values):
+            raise SkcarraError(
+                f"The arms are {listed(arms.values, 12)}. Say which is the control with "
+                "control=; only 0 or False is taken for it without being named."
+            )
+        control = 0
+    first = find_arm(arms.values, control, "control")
+    if first == 0:
+        return arms
+    return arms.reordered([first, *(i for i in range(len(arms.values)) if i != first)])

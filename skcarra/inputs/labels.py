@@ -1,0 +1,142 @@
+"""Columns of labels: arms, strata, clusters and categories."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from skcarra._typing import Array
+from skcarra.exceptions import SkcarraError
+from skcarra.inputs.containers import factorise, plain_numbers
+from skcarra.inputs.options import listed
+
+MISSING = -1
+UNSEEN = -2
+
+
+class UnreadableValueError(SkcarraError, TypeError):
+    """A value of a type that is neither a number nor a label."""
+
+
+@dataclass(frozen=True)
+class Labels:
+    """Distinct observed values, and each row's position among them or MISSING."""
+
+    codes: Array
+    values: list[Any]
+
+    @classmethod
+    def single(cls, n_rows: int) -> "Labels":
+        """Put every row in one unnamed group."""
+        return cls(np.zeros(n_rows, dtype=np.intp), [None])
+
+    def take(self, rows: Array) -> "Labels":
+        """Keep some rows, and only the values that they have."""
+        codes = self.codes[rows]
+        counts = np.bincount(codes + 1, minlength=len(self.values) + 1)[1:]
+        return Labels(codes, self.values).reordered(np.flatnonzero(counts))
+
+    def reordered(self, order: Sequence[int] | Array) -> "Labels":
+        """List the values in a new order. Rows with a value left out go missing."""
+        recode = np.full(len(self.values) + 1, MISSING)
+        recode[np.asarray(order, dtype=np.intp)] = np.arange(len(order))
+        return Labels(recode[self.codes], [self.values[i] for i in order])
+
+    def codes_among(self, known: Sequence[Any]) -> Array:
+        """Code the rows by another list of values, with UNSEEN for those it lacks."""
+        position = {value: code for code, value in enumerate(known)}
+        return np.array([*(position.get(v, UNSEEN) for v in self.values), MISSING])[
+            self.codes
+        ]
+
+    def counts(self) -> dict[Any, int]:
+        """Count each value's rows, where none is missing."""
+        return dict(zip(self.values, np.bincount(self.codes).tolist(), strict=True))
+
+
+def label_array(values: Sequence[Any]) -> Array:
+    """Hold labels in a NumPy array without changing any of them."""
+    if {type(value) for value in values} in ({int}, {bool}, {float}):
+        return np.array(values)
+    return np.fromiter(values, dtype=object, count=len(values))
+
+
+def read_labels(column: Any, name: str) -> Labels:
+    """Code a column by its sorted values, refusing look-alikes."""
+    numbers = plain_numbers(column)
+    if numbers is not None and numbers.dtype.kind in "biu" and len(numbers):
+        return _integer_labels(numbers)
+    labels = distinct_values(column, name)
+    spellings: dict[str, Any] = {}
+    for value in labels.values:
+        if isinstance(value, float) and math.isinf(value):
+            raise SkcarraError(f"{name} contains infinity, which is not a label.")
+        twin = spellings.setdefault("".join(str(value).split()).casefold(), value)
+        if twin is not value:
+            raise SkcarraError(
+                f"{name} has labels that differ only in case, spaces or type: "
+                f"{listed([twin, value])}. Make them the same, or clearly different."
+            )
+    values = labels.values
+    try:
+        order = sorted(range(len(values)), key=values.__getitem__)
+    except TypeError:
+        order = sorted(range(len(values)), key=lambda i: repr(values[i]))
+    return labels.reordered(order)
+
+
+def distinct_values(column: Any, name: str) -> Labels:
+    """Code a column, in no special order, with blanks and nulls as MISSING."""
+    try:
+        codes, values = factorise(column)
+    except TypeError as error:
+        raise UnreadableValueError(
+            f"Each value of the {name} argument must be a string, a number or another "
+            f"hashable label; found an {error}."
+        ) from error
+    values = [
+        v.item() if isinstance(v, np.number | np.bool_ | np.str_) else v for v in values
+    ]
+    present = [i for i, value in enumerate(values) if not _is_missing(value)]
+    return Labels(codes, values).reordered(present)
+
+
+def crossed(factors: Sequence[Labels]) -> Labels:
+    """Label each row by its combination of values, as a tuple if there are several."""
+    if len(factors) == 1:
+        return factors[0]
+    complete = np.all([factor.codes != MISSING for factor in factors], axis=0)
+    joint = np.zeros(complete.sum(), dtype=np.intp)
+    for factor in factors:
+        joint = _integer_labels(
+            joint * len(factor.values) + factor.codes[complete]
+        ).codes
+    codes = np.full(len(complete), MISSING)
+    codes[complete] = joint
+    examples = np.flatnonzero(complete)[np.unique(joint, return_index=True)[1]]
+    return Labels(
+        codes, [tuple(f.values[f.codes[row]] for f in factors) for row in examples]
+    )
+
+
+def _integer_labels(numbers: Array) -> Labels:
+    if not len(numbers) or numbers.min() < 0 or numbers.max() > 4 * len(numbers):
+        values, codes = np.unique(numbers, return_inverse=True)
+        return Labels(codes, values.tolist())
+    positions = numbers.astype(np.intp, copy=False)  # Counting beats sorting.
+    present = np.bincount(positions) > 0
+    values = np.flatnonzero(present).astype(numbers.dtype)
+    return Labels((present.cumsum() - 1)[positions], values.tolist())
+
+
+def _is_missing(value: Any) -> bool:
+    if isinstance(value, str | bytes):
+        return not value.strip()
+    if isinstance(value, tuple):
+        return any(map(_is_missing, value))
+    try:
+        return value is None or bool(value != value)
+    except TypeError:  # pandas.NA has no truth value.
+        return True

@@ -1,0 +1,73 @@
+"""Checks of options, and the wording that errors share."""
+
+import math
+from collections.abc import Collection, Iterable
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+
+from skcarra._typing import Seed
+from skcarra.exceptions import SkcarraError
+
+
+def listed(values: Iterable[Any], limit: int = 6) -> str:
+    """Name the first few values, and count the rest."""
+    values = list(values)
+    shown = ", ".join(repr(value) for value in values[:limit])
+    return (
+        shown if len(values) <= limit else f"{shown} and {len(values) - limit:,} more"
+    )
+
+
+def counted(count: Any, noun: str) -> str:
+    """Write a count with its noun, as in "1 row" or "3 strata"."""
+    plural = noun.replace("stratum", "strata") if "stratum" in noun else f"{noun}s"
+    return f"{count:,} {noun if count == 1 else plural}"
+
+
+def check_choice(name: str, value: Any, choices: Collection[Any]) -> None:
+    """Require one of a few values."""
+    if not any(isinstance(value, type(c)) and value == c for c in choices):
+        raise SkcarraError(
+            f"{name} must be one of {listed(choices, 10)}; got {value!r}."
+        )
+
+
+def check_integer(name: str, value: Any, least: int) -> None:
+    """Require a whole number that is large enough."""
+    if not isinstance(value, Integral) or isinstance(value, bool) or int(value) < least:
+        raise SkcarraError(
+            f"{name} must be an integer of at least {least}; got {value!r}."
+        )
+
+
+def check_number(
+    name: str,
+    value: Any,
+    low: float = -math.inf,
+    high: float = math.inf,
+    ends: str = "()",
+) -> None:
+    """Require a number in an interval, whose ``ends`` are written as in "[)"."""
+    number = float(value) if isinstance(value, Real) else math.nan
+    on_closed_end = (number == low and ends[0] == "[") or (
+        number == high and ends[1] == "]"
+    )
+    if not (low < number < high or on_closed_end):
+        raise SkcarraError(
+            f"{name} must be a number in {ends[0]}{low:g}, {high:g}{ends[1]}; got {value!r}."
+        )
+
+
+def random_generator(random_state: Seed) -> np.random.Generator:
+    """Make a generator from any of the seeds that NumPy and scikit-learn take."""
+    if isinstance(random_state, np.random.RandomState):
+        return np.random.default_rng(random_state.randint(2**31, size=4))
+    try:
+        return np.random.default_rng(random_state)
+    except (TypeError, ValueError):
+        raise SkcarraError(
+            "random_state must be None, a non-negative integer or a NumPy generator; "
+            f"got {random_state!r}."
+        ) from None

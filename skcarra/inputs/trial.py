@@ -1,0 +1,159 @@
+"""The arguments of fit and predict, as aligned rows of codes and numbers."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from skcarra._typing import Array
+from skcarra.exceptions import SkcarraError
+from skcarra.inputs import containers
+from skcarra.inputs.columns import read_outcome
+from skcarra.inputs.labels import MISSING, Labels, crossed, read_labels
+from skcarra.inputs.options import counted, listed
+
+ROLES = ("treatment", "strata", "cluster")
+
+
+@dataclass(frozen=True)
+class Trial:
+    """Rows of a trial. ``labels`` has an entry for each of the ROLES that was given."""
+
+    covariates: Any  # A frame, a matrix or None.
+    outcome: Array | None
+    labels: dict[str, Labels]
+    rows: Array  # Positions in the input.
+    n_input_rows: int
+    dropped: tuple[str, ...] = ()  # A sentence for each reason that rows are gone.
+
+    def group(self, role: str) -> Labels:
+        """Give the labels of a role, or one group if it was not given."""
+        return self.labels.get(role) or Labels.single(len(self.rows))
+
+    def take(self, positions: Array) -> "Trial":
+        """Keep the rows at some positions."""
+        return replace(
+            self,
+            covariates=containers.take_rows(self.covariates, positions),
+            outcome=None if self.outcome is None else self.outcome[positions],
+            labels={
+                role: labels.take(positions) for role, labels in self.labels.items()
+            },
+            rows=self.rows[positions],
+        )
+
+    def without(self, unwanted: Array, reason: str) -> "Trial":
+        """Drop the marked rows, and record why."""
+        if unwanted.all():
+            raise SkcarraError(f"No rows remain after dropping those {reason}.")
+        note = f"Dropped {counted(unwanted.sum(), 'row')} {reason}."
+        return replace(
+            self.take(np.flatnonzero(~unwanted)), dropped=(*self.dropped, note)
+        )
+
+    def without_missing(
+        self, missing: Mapping[str, Array], policy: str, advice: str = ""
+    ) -> "Trial":
+        """Refuse, or drop, the rows that any of the named masks marks."""
+        found = [
+            f"{name} ({rows.sum():,})" for name, rows in missing.items() if rows.any()
+        ]
+        if not found:
+            return self
+        unwanted = np.any(list(missing.values()), axis=0)
+        where = ", ".join(found[:8]) + f" and {len(found) - 8} more" * (len(found) > 8)
+        if policy == "drop":
+            return self.without(unwanted, f"with missing values in {where}")
+        raise SkcarraError(
+            f"Missing values (NaN, null or blank) in {counted(unwanted.sum(), 'row')} of "
+            f'{len(unwanted):,}: {where}. {advice}Pass missing="drop" to leave those rows out.'
+        )
+
+    def complete(self, policy: str) -> "Trial":
+        """Refuse, or drop, the rows whose outcome or labels are missing."""
+        missing = {
+            role: labels.codes == MISSING for role, labels in self.labels.items()
+        }
+        if self.outcome is not None:
+            missing = {"y": np.isnan(self.outcome), **missing}
+        return self.without_missing(missing, policy)
+
+
+def at_input_rows(values: Array, rows: Array, n_input_rows: int) -> Array:
+    """Place values at their rows' input positions, with NaN for rows that were dropped."""
+    if len(rows) == n_input_rows:
+        return values
+    placed = np.full(n_input_rows, np.nan)
+    placed[rows] = values
+    return placed
+
+
+def named_columns(owner: Any) -> dict[str, Any]:
+    """Collect the ``*_column`` parameters of an estimator or a splitter."""
+    return {role: getattr(owner, f"{role}_column") for role in ROLES}
+
+
+def read_trial(
+    X: Any, y: Any, given: Mapping[str, Any], named: Mapping[str, Any]
+) -> Trial:
+    """Read the inputs, with each role either ``given`` or ``named`` as columns of X."""
+    table = None if X is None else containers.as_table(X)
+    inputs = [] if table is None else [("X", table)]
+    if y is not None:
+        y = containers.as_column(y, "y")
+        inputs.append(("y", y))
+    n_rows = containers.check_aligned(inputs) if inputs else None
+
+    columns, design_names = {}, []
+    for role in ROLES:
+        values, names = given.get(role), named.get(role)
+        if names is not None:
+            names = _check_names(table, role, names, also_given=values is not None)
+            columns[role] = [containers.get_column(table, name) for name in names]
+            design_names += names
+        elif values is not None and role == "strata":
+            columns[role] = containers.as_columns(values, role, n_rows)
+        elif values is not None:
+            columns[role] = [containers.as_column(values, role)]
+    inputs += [(role, column) for role, found in columns.items() for column in found]
+    n_rows = containers.check_aligned(inputs) if inputs else 0
+    if not n_rows:
+        raise SkcarraError("The input has no rows.")
+
+    if design_names:
+        table = containers.drop_columns(table, design_names)
+    return Trial(
+        covariates=table if table is not None and table.shape[1] else None,
+        outcome=None if y is None else read_outcome(y),
+        labels={
+            role: crossed([read_labels(column, role) for column in found])
+            for role, found in columns.items()
+        },
+        rows=np.arange(n_rows),
+        n_input_rows=n_rows,
+    )
+
+
+def _check_names(table: Any, role: str, names: Any, also_given: bool) -> list[Any]:
+    if also_given:
+        raise SkcarraError(
+            f"{role} is given both as an argument and as {role}_column={names!r}. Use one."
+        )
+    names = list(names) if isinstance(names, list | tuple) else [names]
+    if not names or (len(names) > 1 and role != "strata"):
+        raise SkcarraError(f"{role}_column must name one column; got {names!r}.")
+    if table is None or not containers.is_frame(table):
+        raise SkcarraError(
+            f"{role}_column needs X to be a data frame. In a pipeline, make earlier steps "
+            'return frames with set_output(transform="pandas") or "polars", or move them '
+            "into the adjustment."
+        )
+    available = containers.column_names(table)
+    if absent := [name for name in names if name not in available]:
+        raise SkcarraError(
+            f"{role}_column names {listed(absent)}, but X has the columns "
+            f"{listed(available, 12)}. A ColumnTransformer keeps a column and its name with "
+            'remainder="passthrough" and verbose_feature_names_out=False.'
+        )
+    return names

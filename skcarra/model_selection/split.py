@@ -1,0 +1,138 @@
+"""Folds that respect the design of a trial."""
+
+from collections.abc import Iterator
+from typing import Any, ClassVar
+
+import numpy as np
+from sklearn.model_selection import BaseCrossValidator
+
+from skcarra._typing import Array, Seed
+from skcarra.exceptions import SkcarraError
+from skcarra.inputs.design import per_cluster
+from skcarra.inputs.labels import MISSING, Labels
+from skcarra.inputs.options import check_integer, random_generator
+from skcarra.inputs.trial import ROLES, Trial, named_columns, read_trial
+
+
+class CellKFold(BaseCrossValidator):
+    """K folds, balanced within every stratum-by-arm cell, with clusters kept whole.
+
+    Every training set then has every cell, however the rows are sorted. The unit of
+    a cell with only one is never held out.
+
+    Parameters
+    ----------
+    n_splits : int, default=5
+        The number of folds.
+    treatment_column, strata_column, cluster_column : str, optional
+        Where to find the design in a data frame X, as for ``CARTreatmentEffect``.
+        Without them it comes from the arguments of ``split``, which metadata routing
+        supplies.
+    random_state : int, Generator, RandomState or None, default=0
+        Shuffles the units within cells. The default makes a search repeatable.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from skcarra import CellKFold
+    >>> strata, treatment = np.repeat([0, 1], 6), np.tile([0, 1], 6)
+    >>> folds = CellKFold(3).split(None, treatment=treatment, strata=strata)
+    >>> [np.bincount(strata[test]).tolist() for _, test in folds]
+    [[2, 2], [2, 2], [2, 2]]
+    """
+
+    __metadata_request__split: ClassVar[dict[str, Any]] = {
+        **dict.fromkeys(ROLES, True),
+        "groups": True,
+    }
+
+    def __init__(
+        self,
+        n_splits: int = 5,
+        *,
+        treatment_column: Any = None,
+        strata_column: Any = None,
+        cluster_column: Any = None,
+        random_state: Seed = 0,
+    ) -> None:
+        self.n_splits = n_splits
+        self.treatment_column = treatment_column
+        self.strata_column = strata_column
+        self.cluster_column = cluster_column
+        self.random_state = random_state
+
+    def get_n_splits(
+        self, X: Any = None, y: Any = None, groups: Any = None, **design: Any
+    ) -> int:
+        """Return the number of folds; the arguments are ignored."""
+        return self.n_splits
+
+    def split(
+        self,
+        X: Any,
+        y: Any = None,
+        groups: Any = None,
+        treatment: Any = None,
+        strata: Any = None,
+        cluster: Any = None,
+    ) -> Iterator[tuple[Array, Array]]:
+        """Generate the rows of each training set and test set.
+
+        Parameters
+        ----------
+        X : array-like, data frame or None
+            Read only for the named columns.
+        y : array-like, optional
+            Ignored.
+        groups : array-like, optional
+            scikit-learn's name for ``cluster``.
+        treatment, strata, cluster : array-like, optional
+            The design, as for ``CARTreatmentEffect.fit``.
+
+        Yields
+        ------
+        train, test : ndarray
+            Row positions.
+        """
+        if groups is not None and cluster is not None:
+            raise SkcarraError(
+                "groups is another name for cluster; pass only one of them."
+            )
+        design = treatment, strata, groups if cluster is None else cluster
+        trial = read_trial(
+            X, None, dict(zip(ROLES, design, strict=True)), named_columns(self)
+        )
+        if not trial.labels.keys() & {"treatment", "strata"}:
+            raise SkcarraError(
+                "CellKFold got neither treatment nor strata, so it has no cells to balance. Give "
+                "it the estimator's treatment_column and strata_column, or turn on "
+                "sklearn.set_config(enable_metadata_routing=True) and pass them as metadata."
+            )
+        yield from self._split(trial)
+
+    def _split(self, trial: Trial) -> Iterator[tuple[Array, Array]]:
+        check_integer("n_splits", self.n_splits, 2)
+        arms, strata = trial.group("treatment"), trial.group("strata")
+        cells = (strata.codes + 1) * (len(arms.values) + 1) + arms.codes + 1
+        units = np.arange(len(cells))
+        if (clusters := trial.labels.get("cluster")) is not None:
+            units = (
+                clusters.codes - MISSING
+            )  # Rows without a cluster count as one more.
+            cells = per_cluster(cells, Labels(units, [None, *clusters.values]))
+            cells[0] = -1
+
+        shuffled = random_generator(self.random_state).permutation(len(cells))
+        dealt = shuffled[cells[shuffled].argsort(kind="stable")]
+        _, sizes = np.unique(cells, return_counts=True)
+        dealt = dealt[(sizes > 1).repeat(sizes)]
+        if len(dealt) < self.n_splits:
+            raise SkcarraError(
+                f"n_splits={self.n_splits} is more than the {len(dealt)} units or clusters that "
+                "can be held out."
+            )
+        folds = np.full(len(cells), -1)
+        folds[dealt] = np.arange(len(dealt)) % self.n_splits
+        for fold in range(self.n_splits):
+            held_out = folds[units] == fold
+            yield np.flatnonzero(~held_out), np.flatnonzero(held_out)

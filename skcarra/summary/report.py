@@ -1,0 +1,312 @@
+"""The summary of one fitted model."""
+
+from collections.abc import Iterator, Sequence
+from functools import cached_property
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+
+from skcarra.core.multiplicity import holm
+from skcarra.core.results import Effect
+from skcarra.exceptions import SkcarraError
+from skcarra.fitted import ESTIMATORS, SCALES, Fitted
+from skcarra.inputs.options import check_choice, check_number, counted
+from skcarra.summary.formatting import (
+    formatter,
+    label,
+    one_line,
+    pvalue,
+    to_precision_of,
+)
+from skcarra.summary.table import Column, Table, html_paragraph, wrap
+
+_MOST_PRINTED_CELLS = 20
+_COSTLY_FEATURES_PER_UNIT = 0.2  # Where variance inflation reaches an eighth.
+_COUNT = formatter(",.0f")
+_PAIR = Column("arm", "arm"), Column("versus", "versus")
+
+
+class Summary:
+    """The report that ``summary()`` returns. It prints as text and shows as HTML.
+
+    Attributes
+    ----------
+    effects : Table
+        The unadjusted, adjusted and combined estimates of each comparison.
+    precision : Table
+        Each comparison's weights, the variance saved against the unadjusted estimate,
+        and the extra units that the unadjusted estimate would need to save as much.
+    cells : Table
+        Each cell's size, rank, features per unit and largest leverage.
+    balance : Table
+        Each feature's standardised difference from the control, within strata.
+    notes : list of str
+        All that was dropped, left unadjusted or warned about.
+    """
+
+    def __init__(
+        self, fitted: Fitted, level: float, scale: str, comparisons: str
+    ) -> None:
+        check_number("level", level, 0, 1)
+        check_choice("scale", scale, SCALES)
+        check_choice("comparisons", comparisons, ("control", "all"))
+        self._fitted, self._level, self._scale = fitted, level, scale
+        self._caveats = [*fitted.notes, *map(str, fitted.warnings)]
+        self._estimates: dict[tuple[int, int], dict[str, Effect]] = {}
+        for versus, arm in combinations(range(len(fitted.arms)), 2):
+            if versus == 0 or comparisons == "all":
+                self._estimates[arm, versus] = self._estimate(arm, versus)
+        if len(fitted.arms) == 1:
+            self._estimates[0, 0] = {
+                name: fitted.mean(None, name) for name in ESTIMATORS
+            }
+        self.notes = [one_line(note) for note in (*self._caveats, *_advice(fitted))]
+
+    def _estimate(self, arm: int, versus: int) -> dict[str, Effect]:
+        caveats = []
+        combined = self._fitted.effect(arm, versus, self._scale)
+        if self._scale != "difference":
+            caveats = self._fitted.caveats(arm, versus, self._scale, "combined")
+            self._caveats += map(str, caveats)
+        found = {
+            "unadjusted": self._fitted.effect(arm, versus, self._scale, "unadjusted")
+        }
+        try:
+            found["adjusted"] = self._fitted.effect(
+                arm, versus, self._scale, "adjusted"
+            )
+        except SkcarraError:
+            if not caveats:  # Otherwise the note has said why this row is absent.
+                raise
+        return found | {"combined": combined}
+
+    def _labels(self, pair: tuple[int, int]) -> list[Any]:
+        return [self._fitted.arms[arm] for arm in pair] if pair[0] != pair[1] else []
+
+    @property
+    def _pair_columns(self) -> Sequence[Column]:
+        return _PAIR if len(self._fitted.arms) > 1 else ()
+
+    @cached_property
+    def effects(self) -> Table:
+        """The estimates, with standard errors, intervals and p-values."""
+        estimates, several = self._estimates, len(self._estimates) > 1
+        adjusted = holm(
+            np.array([found["combined"].pvalue for found in estimates.values()])
+        )
+        rows = [
+            [
+                *self._labels(pair),
+                *(
+                    name,
+                    e.estimate,
+                    e.std_error,
+                    *e.conf_int(self._level),
+                    e.df,
+                    e.pvalue,
+                ),
+                *[holm_pvalue if name == "combined" else None] * several,
+            ]
+            for (pair, found), holm_pvalue in zip(
+                estimates.items(), adjusted.tolist(), strict=True
+            )
+            for name, e in found.items()
+        ]
+        number = to_precision_of(
+            found["combined"].std_error for found in estimates.values()
+        )
+        percent, logged = f"{100 * self._level:g}%", self._scale != "difference"
+        columns = [
+            *self._pair_columns,
+            Column("estimator", "estimator"),
+            Column("estimate", "estimate", number),
+            Column("std_error", "s.e. of log" if logged else "std. error", number),
+            Column("ci_lower", f"{percent} lower", number),
+            Column("ci_upper", f"{percent} upper", number),
+            Column("df", "df", formatter(".1f")),
+            Column("pvalue", "p-value", pvalue),
+            *[Column("pvalue_holm", "Holm", pvalue)] * several,
+        ]
+        title = f"Effects ({self._scale.replace('_', ' ')})"
+        return Table(
+            title if self._pair_columns else "Mean", columns, rows, self._joint_test()
+        )
+
+    def _joint_test(self) -> list[str]:
+        if len(self._fitted.arms) < 3:
+            return []
+        try:
+            test = self._fitted.joint_test()
+        except SkcarraError as error:
+            return [str(error)]
+        return [
+            f"All arms equal: F({test.df_numerator}, {test.df:.1f}) = {test.statistic:.2f}, "
+            f"p-value {pvalue(test.pvalue)}."
+        ]
+
+    @cached_property
+    def precision(self) -> Table:
+        """The weights, and what adjusting gained."""
+        n, rows = len(self._fitted.analysis.diagnostics.leverage), []
+        for pair, found in self._estimates.items():
+            ratio = (found["combined"].std_error / found["unadjusted"].std_error) ** 2
+            weights = found["combined"].weights.tolist()
+            rows.append([*self._labels(pair), *weights, 1 - ratio, n / ratio - n])
+        columns = [
+            *self._pair_columns,
+            *(
+                Column(f"weight_{fit}", fit, formatter("z.3f"))
+                for fit in self._fitted.fits
+            ),
+            Column("variance_saved", "variance saved", formatter("z.1%")),
+            Column(
+                "extra_sample", f"as if extra {self._fitted.unit}s", formatter("z,.0f")
+            ),
+        ]
+        return Table(
+            "Weights of the fits, and the gain over the unadjusted one", columns, rows
+        )
+
+    @cached_property
+    def cells(self) -> Table:
+        """The largest fit, cell by cell."""
+        return self._cell_table(
+            "Cells", np.arange(self._fitted.analysis.diagnostics.sizes.size)
+        )
+
+    def _cell_table(self, title: str, positions: Any) -> Table:
+        fitted, cells = self._fitted, self._fitted.analysis.diagnostics
+        measures = (
+            cells.sizes,
+            cells.rank,
+            cells.features_per_unit,
+            cells.largest_leverage,
+        )
+        rows = [
+            [
+                fitted.strata[s],
+                fitted.arms[a],
+                *(measure[a, s].item() for measure in measures),
+            ]
+            for s, a in zip(*np.divmod(positions, len(fitted.arms)), strict=True)
+        ]
+        columns = [
+            Column("stratum", "stratum"),
+            Column("arm", "arm"),
+            Column("size", f"{fitted.unit}s", _COUNT),
+            Column("rank", "rank", _COUNT),
+            Column(
+                "features_per_unit", f"features per {fitted.unit}", formatter(".3f")
+            ),
+            Column("largest_leverage", "largest leverage", formatter(".3f")),
+        ]
+        return Table(title, columns, rows)
+
+    @cached_property
+    def balance(self) -> Table:
+        """Differences of the features' means from the control's, in standard deviations."""
+        fitted = self._fitted
+        rows = [
+            [name, arm, fitted.arms[0], difference]
+            for name, row in zip(
+                fitted.column_names, fitted.analysis.diagnostics.balance.T, strict=True
+            )
+            for arm, difference in zip(fitted.arms[1:], row.tolist(), strict=True)
+        ]
+        difference = Column(
+            "standardised_difference", "standardised difference", formatter("z.3f")
+        )
+        return Table(
+            "Balance within strata",
+            [Column("feature", "feature"), *_PAIR, difference],
+            rows,
+        )
+
+    def _heading(self) -> str:
+        fitted = self._fitted
+        counts = [counted(len(fitted.rows), "row")]
+        if fitted.cluster_sizes is not None:
+            counts.append(counted(len(fitted.cluster_sizes), "cluster"))
+        counts.append(counted(len(fitted.arms), "arm"))
+        counts.append(counted(len(fitted.strata), "stratum"))
+        counts.append(counted(len(fitted.feature_map.names), "feature"))
+        control = f"; control {label(fitted.arms[0])}" * (len(fitted.arms) > 1)
+        return f"{', '.join(counts)}{control}; {fitted.variance} variance"
+
+    def _printed_tables(self) -> list[Table]:
+        leverage = self._fitted.analysis.diagnostics.largest_leverage.T.ravel()
+        if len(leverage) <= _MOST_PRINTED_CELLS:
+            return [self.effects, self.precision, self.cells]
+        title = (
+            f"The 10 cells with the most leverage (all {len(leverage):,} are in .cells)"
+        )
+        worst = self._cell_table(title, np.argsort(-leverage, kind="stable")[:10])
+        return [self.effects, self.precision, worst]
+
+    def __repr__(self) -> str:
+        notes = "\n".join(wrap(f"Note: {note}") for note in self.notes)
+        return "\n\n".join(
+            filter(None, [self._heading(), *map(str, self._printed_tables()), notes])
+        )
+
+    def to_html(self) -> str:
+        """Write the whole summary as HTML.
+
+        Returns
+        -------
+        str
+        """
+        tables = (table.to_html() for table in self._printed_tables())
+        notes = (html_paragraph(f"Note: {note}") for note in self.notes)
+        return "\n".join(
+            ["<div>", html_paragraph(self._heading()), *tables, *notes, "</div>"]
+        )
+
+    def _repr_html_(self) -> str:
+        return self.to_html()
+
+    def to_latex(self) -> str:
+        """Write the effects as LaTeX, with the counts and the notes beneath.
+
+        Returns
+        -------
+        str
+        """
+        return self.effects._with_notes([f"{self._heading()}.", *self.notes]).to_latex()
+
+    def to_frame(self) -> Any:
+        """Give the effects, unrounded, as a data frame.
+
+        Returns
+        -------
+        pandas.DataFrame
+        """
+        return self.effects.to_frame()
+
+
+def _advice(fitted: Fitted) -> Iterator[str]:
+    cells = fitted.analysis.diagnostics
+    adjusted = ~fitted.analysis.unadjusted_strata.get(fitted.fits[-1], np.False_)
+    if (reduced := (cells.rank < len(fitted.column_names)) & adjusted).any():
+        yield (
+            f"In {reduced.sum():,} of {counted(reduced.size, 'cell')}, some features are constant, "
+            "absent or collinear, which lowers the rank."
+        )
+    if count := np.isnan(cells.loo_residuals).sum():
+        yield f"Leverage is one for {counted(count, fitted.unit)}."
+    costliest = cells.features_per_unit.max()
+    if (
+        costliest > _COSTLY_FEATURES_PER_UNIT
+        and "pooled" not in fitted.fits
+        and len(fitted.strata) > 1
+    ):
+        yield (
+            f"Slopes per stratum use up to {costliest:.2f} features per {fitted.unit}, which costs "
+            'precision. slopes="both" also tries sharing them across strata'
+            + (
+                ", with the default variance."
+                if fitted.variance == "published"
+                else "."
+            )
+        )

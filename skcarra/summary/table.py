@@ -1,0 +1,186 @@
+"""One table behind text, HTML, LaTeX and data frames."""
+
+import html
+import textwrap
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from skcarra._optional import require
+from skcarra.summary.formatting import (
+    display_width,
+    label,
+    latex_number,
+    latex_text,
+    one_line,
+)
+
+TEXT_WIDTH = 84
+
+
+@dataclass(frozen=True)
+class Column:
+    """A column's key in a frame, its printed heading, and how to write its values."""
+
+    key: str
+    heading: str
+    write: Callable[[Any], str] = label
+
+    @property
+    def is_numeric(self) -> bool:
+        """Whether the column holds numbers, which align right."""
+        return self.write is not label
+
+
+class Table:
+    """A table that prints as aligned text and shows as HTML in a notebook.
+
+    Tables come from ``summary()``, ``results_table`` and studies; do not construct
+    them yourself. Labels are escaped in every format.
+    """
+
+    def __init__(
+        self,
+        title: str,
+        columns: Sequence[Column],
+        rows: Iterable[Sequence[Any]],
+        notes: Sequence[str] = (),
+    ) -> None:
+        self._title, self._columns = title, list(columns)
+        self._rows, self._notes = list(rows), [one_line(note) for note in notes]
+
+    def __len__(self) -> int:
+        """Count the rows."""
+        return len(self._rows)
+
+    def _with_notes(self, notes: Sequence[str]) -> "Table":
+        return Table(self._title, self._columns, self._rows, [*self._notes, *notes])
+
+    def _written(self) -> list[list[str]]:
+        """Write the headings and the rows; None in a numeric column is left blank."""
+        lines = [[column.heading for column in self._columns]]
+        for row in self._rows:
+            pairs = zip(self._columns, row, strict=True)
+            lines.append(
+                ["" if v is None and c.is_numeric else c.write(v) for c, v in pairs]
+            )
+        return lines
+
+    def _aligned(self, cell: Callable[[str, bool], str]) -> list[list[str]]:
+        numeric = [column.is_numeric for column in self._columns]
+        return [list(map(cell, line, numeric)) for line in self._written()]
+
+    def __repr__(self) -> str:
+        lines = self._written()
+        for position, column in enumerate(self._columns):
+            width = max(display_width(line[position]) for line in lines)
+            for line in lines:
+                text, gap = (
+                    line[position],
+                    " " * (width - display_width(line[position])),
+                )
+                line[position] = gap + text if column.is_numeric else text + gap
+        heading, *body = ("  ".join(line) for line in lines)
+        parts = [
+            self._title,
+            heading,
+            "-" * display_width(heading),
+            *body,
+            *map(wrap, self._notes),
+        ]
+        return "\n".join(part.rstrip() for part in parts)
+
+    def to_html(self) -> str:
+        """Write the table as HTML.
+
+        Returns
+        -------
+        str
+        """
+
+        def cell(text: str, numeric: bool) -> str:
+            style = f"text-align:{'right' if numeric else 'left'};padding:0.15em 0.6em"
+            return f'<td style="{style}">{html_text(text)}</td>'
+
+        heading, *body = ("".join(line) for line in self._aligned(cell))
+        heading = heading.replace("<td ", "<th ").replace("</td>", "</th>")
+        return "\n".join(
+            [
+                '<table class="tex2jax_ignore mathjax_ignore" style="border-collapse:collapse;'
+                'font-variant-numeric:tabular-nums;margin:0.8em 0 0.3em">',
+                '<caption style="caption-side:top;text-align:left;font-weight:bold">'
+                f"{html_text(self._title)}</caption>",
+                f'<thead><tr style="border-bottom:1px solid">{heading}</tr></thead><tbody>',
+                *(f"<tr>{line}</tr>" for line in body),
+                "</tbody></table>",
+                *map(html_paragraph, self._notes),
+            ]
+        )
+
+    def _repr_html_(self) -> str:
+        return self.to_html()
+
+    def to_latex(self) -> str:
+        """Write the table as a LaTeX ``tabular`` that needs no package, then its notes.
+
+        Returns
+        -------
+        str
+        """
+        lines = self._aligned(
+            lambda text, numeric: (latex_number if numeric else latex_text)(text)
+        )
+        lines[0] = [latex_text(column.heading) for column in self._columns]
+        heading, *body = (" & ".join(line) + r" \\" for line in lines)
+        alignment = "".join(
+            "r" if column.is_numeric else "l" for column in self._columns
+        )
+        tabular = [
+            rf"\begin{{tabular}}{{{alignment}}}",
+            r"\hline",
+            heading,
+            r"\hline",
+            *body,
+        ]
+        notes = [
+            rf"\par\smallskip\noindent{{\footnotesize {latex_text(n)}\par}}"
+            for n in self._notes
+        ]
+        return "\n".join([*tabular, r"\hline", r"\end{tabular}", *notes])
+
+    def to_dict(self) -> dict[str, list[Any]]:
+        """Give the unrounded values by column, which needs no pandas.
+
+        Returns
+        -------
+        dict of list
+        """
+        return {
+            c.key: [row[i] for row in self._rows] for i, c in enumerate(self._columns)
+        }
+
+    def to_frame(self) -> Any:
+        """Give the unrounded values as a data frame.
+
+        Returns
+        -------
+        pandas.DataFrame
+        """
+        return require("pandas", "pandas").DataFrame(self.to_dict())
+
+
+def wrap(text: str) -> str:
+    """Break a paragraph into lines."""
+    return textwrap.fill(
+        text, TEXT_WIDTH, subsequent_indent="  ", break_on_hyphens=False
+    )
+
+
+def html_text(text: str) -> str:
+    """Escape text; a dollar gets an element of its own, or notebooks would see maths."""
+    return html.escape(text).replace("$", "<span>$</span>")
+
+
+def html_paragraph(text: str) -> str:
+    """Write a note as HTML."""
+    return f'<p style="margin:0.2em 0;max-width:55em">{html_text(text)}</p>'
