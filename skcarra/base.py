@@ -10,13 +10,13 @@ from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.exceptions import DataConversionWarning
 from sklearn.metrics import r2_score
 from sklearn.utils import Tags
-from sklearn.utils.validation import check_is_fitted, validate_data
+from sklearn.utils.validation import check_is_fitted
 
 from skcarra._typing import Array
 from skcarra.core.results import Effect, JointTest
 from skcarra.exceptions import SkcarraError
 from skcarra.fitted import NO_TREATMENT, Fitted
-from skcarra.inputs.containers import as_table
+from skcarra.inputs.containers import as_table, match_columns
 from skcarra.inputs.labels import label_array
 from skcarra.inputs.trial import ROLES, Trial, read_trial
 from skcarra.summary import Summary
@@ -125,7 +125,7 @@ class EffectEstimator(RegressorMixin, BaseEstimator, ABC):
                 raise SkcarraError(
                     "The model was fitted with X=None, so X must be None here too."
                 )
-            validate_data(self, table, reset=reset, skip_check_array=True)
+            match_columns(self, table, reset)
         return read_trial(table, y, dict(zip(ROLES, design, strict=True)), named)
 
     @property

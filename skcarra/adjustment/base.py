@@ -12,12 +12,12 @@ from typing import Any, Protocol, Self
 import numpy as np
 from sklearn.base import BaseEstimator, TransformerMixin
 from sklearn.utils import Tags
-from sklearn.utils.validation import check_is_fitted, validate_data
+from sklearn.utils.validation import check_is_fitted
 
 from skcarra._typing import Array
 from skcarra.exceptions import SkcarraError
 from skcarra.inputs.columns import covariate_names, read_covariate, refuse_infinity
-from skcarra.inputs.containers import as_table, columns_of
+from skcarra.inputs.containers import as_table, columns_of, match_columns
 from skcarra.inputs.labels import MISSING, Labels, read_labels
 from skcarra.inputs.options import counted, listed
 
@@ -182,7 +182,7 @@ class Expansion(TransformerMixin, BaseEstimator):
 
     def _validated(self, X: Any, reset: bool) -> Any:
         table = as_table(X)
-        validate_data(self, table, reset=reset, skip_check_array=True)
+        match_columns(self, table, reset)
         if not min(table.shape):
             raise SkcarraError(f"X is empty: its shape is {table.shape}.")
         if reset:

@@ -14,7 +14,7 @@ from skcarra.core.contrasts import Contrasts
 from skcarra.core.covariance import sum_over_units
 from skcarra.core.features import Features
 from skcarra.core.prediction import OutcomeModel
-from skcarra.core.published import PublishedContrast, fit_published
+from skcarra.core.published import PublishedContrast, cell_designs, fit_published
 from skcarra.core.regression import Regressions, regress
 
 
@@ -122,7 +122,7 @@ def analyse_as_published(
     """Analyse a two-arm trial by the paper's formulas."""
     unit = _power_of_two(np.abs(outcome).max())
     features, outcome = Features.measure(matrix, cells), outcome[cells.order] / unit
-    fit, estimates, covariance = fit_published(features, outcome)
+    fit, estimates, covariance = fit_published(cell_designs(features), cells, outcome)
     return Analysis(
         PublishedContrast(estimates, covariance, unit, weight_ridge / len(outcome)),
         _outcome_model(fit, features, np.zeros(2), unit),

@@ -13,7 +13,7 @@ import numpy as np
 from skcarra._typing import Array
 from skcarra.core.cells import Runs
 
-CHUNK_VALUES = 2**17
+CHUNK_VALUES = 2**18
 
 
 @dataclass(frozen=True)

@@ -22,7 +22,9 @@ def optimal_weights(covariance: Array, ridge: float = 0.0) -> Array:
     correlation = objective / spread / spread[:, None]
     best, least = np.eye(count)[0], objective[0, 0]
     for largest in range(1, count):
-        for size in range(largest + 1):
+        if objective[largest, largest] < least * (1 - _ROUNDING):
+            best, least = np.eye(count)[largest], objective[largest, largest]
+        for size in range(1, largest + 1):
             for smaller in combinations(range(largest), size):
                 face = np.array([*smaller, largest])
                 values, vectors = np.linalg.eigh(correlation[face[:, None], face])

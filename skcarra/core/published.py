@@ -7,6 +7,7 @@ import numpy as np
 
 from skcarra._typing import Array
 from skcarra.core.batches import Chunk
+from skcarra.core.cells import Cells
 from skcarra.core.combination import published_weights
 from skcarra.core.contrasts import in_squared_units
 from skcarra.core.factorisation import BLOCK_RANK_TOLERANCE, inverse_root
@@ -42,37 +43,59 @@ class PublishedContrast:
         )
 
 
+@dataclass(frozen=True)
+class CellDesign:
+    """One cell's matrix [x̆, 1], whose pseudo-inverse is basis @ orthonormal.T."""
+
+    arm: int
+    stratum: int
+    units: slice
+    matrix: Array
+    orthonormal: Array
+    basis: Array
+    projection: Array  # P_ii, the leverage without the intercept.
+
+
+def cell_designs(features: Features) -> list[CellDesign]:
+    """Factor every cell, which does not involve the outcome."""
+    cells, designs = features.cells, []
+    for (arm, stratum), size in np.ndenumerate(cells.sizes):
+        start = cells.starts[arm, stratum]
+        matrix = np.ones((size, features.count + 1))
+        if features.count:
+            chunk = Chunk(
+                slice(arm, arm + 1), start + np.arange(size), np.ones(size, bool)
+            )
+            matrix[:, :-1] = features.centred(chunk) + features.imbalance[arm, stratum]
+        units = slice(start, start + size)
+        designs.append(CellDesign(arm, stratum, units, matrix, *_decompose(matrix)))
+    return designs
+
+
 def fit_published(
-    features: Features, outcome: Array
+    designs: list[CellDesign], cells: Cells, outcome: Array
 ) -> tuple[Regressions, Array, Array]:
     """Return the cells' regressions, the two estimates and their covariance."""
-    cells, n = features.cells, len(outcome)
-    sizes, shares = cells.sizes, cells.shares
+    n, sizes, shares = len(outcome), cells.sizes, cells.shares
     rank = np.zeros_like(sizes)
-    coefficients = np.zeros((*sizes.shape, features.count + 1))
+    coefficients = np.zeros((*sizes.shape, designs[0].matrix.shape[1]))
     weights, leverage, projection = np.empty((3, n))
+    for cell in designs:
+        units, where, orthonormal = (
+            cell.units,
+            (cell.arm, cell.stratum),
+            cell.orthonormal,
+        )
+        rank[where] = orthonormal.shape[1] - 1
+        coefficients[where] = cell.basis @ (outcome[units] @ orthonormal)
+        weights[units] = shares[cell.stratum] * (orthonormal @ cell.basis[-1])
+        leverage[units] = np.einsum("ik,ik->i", orthonormal, orthonormal)
+        projection[units] = cell.projection
     fitted = np.empty((2, n))  # x̆_iᵀ β_a, for every unit i and both arms a.
-
-    for stratum in range(len(shares)):
-        designs = []
-        for arm in range(2):
-            units = cells.starts[arm, stratum] + np.arange(sizes[arm, stratum])
-            design = np.ones((len(units), features.count + 1))
-            if features.count:
-                chunk = Chunk(
-                    slice(arm, arm + 1), units, np.ones(len(units), dtype=bool)
-                )
-                design[:, :-1] = (
-                    features.centred(chunk) + features.imbalance[arm, stratum]
-                )
-            orthonormal, basis, projection[units] = _decompose(design)
-            rank[arm, stratum] = orthonormal.shape[1] - 1
-            coefficients[arm, stratum] = basis @ (outcome[units] @ orthonormal)
-            weights[units] = shares[stratum] * (orthonormal @ basis[-1])
-            leverage[units] = np.einsum("ik,ik->i", orthonormal, orthonormal)
-            designs.append((units, design))
-        for units, design in designs:
-            fitted[:, units] = coefficients[:, stratum, :-1] @ design[:, :-1].T
+    for cell in designs:
+        fitted[:, cell.units] = (
+            coefficients[:, cell.stratum, :-1] @ cell.matrix[:, :-1].T
+        )
 
     intercepts, slopes = coefficients[..., -1], coefficients[..., :-1]
     own_fit = np.where(np.arange(n) < cells.starts[1, 0], *fitted)

@@ -13,7 +13,7 @@ from narwhals.dependencies import (
     is_pandas_series,
 )
 from scipy import sparse
-from sklearn.utils import check_array
+from sklearn.utils.validation import check_array, validate_data
 
 from skcarra._typing import Array
 from skcarra.exceptions import SkcarraError
@@ -57,6 +57,20 @@ def as_table(X: Any) -> Any:
         ) from error
 
 
+def match_columns(estimator: Any, table: Any, reset: bool) -> None:
+    """Record a table's width and names on an estimator, or check them against it."""
+    if reset and isinstance(table, np.ndarray):  # Asking an array for names is slow.
+        vars(estimator).pop("feature_names_in_", None)
+        estimator.n_features_in_ = table.shape[1]
+    elif (
+        reset
+        or is_frame(table)
+        or hasattr(estimator, "feature_names_in_")
+        or table.shape[1] != estimator.n_features_in_
+    ):
+        validate_data(estimator, table, reset=reset, skip_check_array=True)
+
+
 def column_names(frame: Any) -> list[Any]:
     """List a frame's column names."""
     return list(
@@ -95,6 +109,8 @@ def take_rows(table: Any, rows: Array) -> Any:
 
 def as_column(values: Any, name: str) -> Any:
     """Return a series as it is, and anything else with one column as a 1D array."""
+    if type(values) is np.ndarray and values.ndim == 1:
+        return values
     if is_frame(values) or sparse.issparse(values):
         if values.shape[1:] != (1,):
             raise SkcarraError(f"{name} must be one column; got shape {values.shape}.")

@@ -1,5 +1,6 @@
 """Several fitted models in one table."""
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -7,45 +8,7 @@ from skcarra.exceptions import SkcarraError
 from skcarra.fitted import ESTIMATORS, NO_TREATMENT, fitted_of
 from skcarra.summary.formatting import label, to_precision_of
 from skcarra.summary.report import Summary
-from skcarra.summary.table import Column, Table
-
-
-class _EstimatesTable(Table):
-    """Prints each standard error in parentheses, beneath its estimate."""
-
-    def __init__(
-        self, title: str, records: list[dict[str, Any]], notes: list[str]
-    ) -> None:
-        self._records = records
-        keys = ["outcome", "arm", "versus"]
-        if len({(record["arm"], record["versus"]) for record in records}) == 1:
-            title += (
-                f" of {label(records[0]['arm'])} against {label(records[0]['versus'])}"
-            )
-            keys = keys[:1]
-        rows = []
-        for record in records:
-            errors = [
-                record.get(f"{name}_std_error", float("nan")) for name in ESTIMATORS
-            ]
-            write = to_precision_of(errors)
-            estimates = [write(record.get(name, float("nan"))) for name in ESTIMATORS]
-            rows.append(
-                [*(record[key] for key in keys), *estimates, f"{record['rows']:,}"]
-            )
-            rows.append(
-                [*[""] * len(keys), *(f"({write(error)})" for error in errors), ""]
-            )
-        columns = [Column(key, key) for key in keys]
-        columns += [Column(key, key, str) for key in (*ESTIMATORS, "rows")]
-        super().__init__(title, columns, rows, notes)
-
-    def __len__(self) -> int:
-        return len(self._records)
-
-    def to_dict(self) -> dict[str, list[Any]]:
-        keys = dict.fromkeys(key for record in self._records for key in record)
-        return {key: [record.get(key) for record in self._records] for key in keys}
+from skcarra.summary.table import Column, RecordTable, Table
 
 
 def results_table(models: Mapping[Any, Any], *, scale: str = "difference") -> Table:
@@ -102,4 +65,21 @@ def results_table(models: Mapping[Any, Any], *, scale: str = "difference") -> Ta
                 }
             records.append(record | {"rows": len(fitted.rows)})
         notes += [f"{label(name)}: {note}" for note in summary._caveats]
-    return _EstimatesTable(f"Effects ({scale.replace('_', ' ')})", records, notes)
+    return _lay_out(f"Effects ({scale.replace('_', ' ')})", records, notes)
+
+
+def _lay_out(title: str, records: list[dict[str, Any]], notes: list[str]) -> Table:
+    keys = ["outcome", "arm", "versus"]
+    if len({(record["arm"], record["versus"]) for record in records}) == 1:
+        title += f" of {label(records[0]['arm'])} against {label(records[0]['versus'])}"
+        keys = keys[:1]
+    rows = []
+    for record in records:
+        errors = [record.get(f"{name}_std_error", math.nan) for name in ESTIMATORS]
+        write = to_precision_of(errors)
+        estimates = [write(record.get(name, math.nan)) for name in ESTIMATORS]
+        rows.append([*(record[key] for key in keys), *estimates, f"{record['rows']:,}"])
+        rows.append([*[""] * len(keys), *(f"({write(error)})" for error in errors), ""])
+    columns = [Column(key, key) for key in keys]
+    columns += [Column(key, key, str) for key in (*ESTIMATORS, "rows")]
+    return RecordTable(title, columns, rows, notes, records)

@@ -169,6 +169,29 @@ class Table:
         return require("pandas", "pandas").DataFrame(self.to_dict())
 
 
+class RecordTable(Table):
+    """A table printed with errors beneath their values, whose frame has a row per record."""
+
+    def __init__(
+        self,
+        title: str,
+        columns: Sequence[Column],
+        rows: Iterable[Sequence[Any]],
+        notes: Sequence[str],
+        records: Sequence[dict[str, Any]],
+    ) -> None:
+        super().__init__(title, columns, rows, notes)
+        self._records = records
+
+    def __len__(self) -> int:
+        return len(self._records)
+
+    def to_dict(self) -> dict[str, list[Any]]:
+        """Give the records' values by key."""
+        keys = dict.fromkeys(key for record in self._records for key in record)
+        return {key: [record.get(key) for record in self._records] for key in keys}
+
+
 def wrap(text: str) -> str:
     """Break a paragraph into lines."""
     return textwrap.fill(

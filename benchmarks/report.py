@@ -1,0 +1,46 @@
+"""Run resumable studies, and write tables into the manual so that none is copied by hand."""
+
+import re
+import time
+import zlib
+from pathlib import Path
+
+from skcarra.simulation import run_study
+
+ROOT = Path(__file__).resolve().parent.parent
+DOCS = ROOT / "docs"
+CHECKPOINTS = ROOT / "benchmarks" / "checkpoints"
+
+
+def run(name, estimators, generate, n_draws, seeded_as=None, **options):
+    """Run or resume a study on all cores. Its seed comes from its name, not from a choice."""
+    start = time.perf_counter()
+    study = run_study(
+        estimators,
+        generate,
+        n_draws,
+        random_state=zlib.crc32((seeded_as or name).encode()),
+        n_jobs=-1,
+        checkpoint=CHECKPOINTS / f"{name}.jsonl",
+        **options,
+    )
+    print(f"{name}: {time.perf_counter() - start:.0f} s", flush=True)
+    return study
+
+
+def markdown(headings, rows):
+    lines = [headings, ["---"] * len(headings), *rows]
+    return "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines)
+
+
+def publish(page, name, text):
+    """Print text, and put it between a page's <!-- name --> and <!-- end --> marks."""
+    print(f"\n[{page}: {name}]\n{text}", flush=True)
+    path = DOCS / page
+    marks = re.compile(rf"(<!-- {re.escape(name)} -->\n).*?(<!-- end -->)", re.DOTALL)
+    updated, count = marks.subn(
+        lambda m: f"{m[1]}{text}\n{m[2]}", path.read_text("utf-8")
+    )
+    if count != 1:
+        raise SystemExit(f"{page} needs one section marked {name!r}; it has {count}.")
+    path.write_text(updated, "utf-8")

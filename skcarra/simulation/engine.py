@@ -1,0 +1,231 @@
+"""Run estimators on many simulated trials."""
+
+import os
+import warnings
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from itertools import chain
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from sklearn.base import clone
+from sklearn.utils import Bunch
+from sklearn.utils.parallel import Parallel, delayed
+
+from skcarra._parallel import one_blas_thread, with_progress
+from skcarra.exceptions import SkcarraError, SkcarraWarning
+from skcarra.inputs.options import check_integer, check_number
+from skcarra.inputs.trial import ROLES
+from skcarra.simulation import checkpoint as storage
+from skcarra.simulation.checkpoint import Draw
+from skcarra.simulation.performance import Study
+
+_LARGEST_BATCH = 50
+
+
+def run_study(
+    estimators: Mapping[str, Any],
+    generate: Callable[..., Any],
+    n_draws: int = 1000,
+    *,
+    level: float = 0.95,
+    null: float = 0.0,
+    random_state: int = 0,
+    n_jobs: int | None = None,
+    progress: bool = False,
+    checkpoint: str | os.PathLike[str] | None = None,
+) -> Study:
+    """Measure estimators on simulated trials; every estimator sees every draw.
+
+    Each draw has its own seed and one BLAS thread, so the results do not depend on
+    the number of workers or on joblib's backend. skcarra's warnings are silenced.
+
+    Parameters
+    ----------
+    estimators : mapping
+        By name: an unfitted ``CARTreatmentEffect`` or ``CARTreatmentEffectCV``, or a
+        function from a trial to an ``Effect``. To share work, a function may return a
+        dict of effects, each of which is reported as "name key".
+    generate : callable
+        Called as ``generate(random_state=integer)``. It returns a Bunch or a dict with
+        ``X``, ``y``, ``treatment``, ``strata``, the true ``effect`` and, optionally,
+        ``cluster``.
+    n_draws : int, default=1000
+        The number of trials.
+    level : float, default=0.95
+        The coverage of the intervals; tests are at one less this.
+    null : float, default=0.0
+        The true ``effect`` at which there is none; 1 for ratios. It only decides how
+        failed draws count.
+    random_state : int, default=0
+        The seed of the whole study.
+    n_jobs : int, optional
+        Workers, on joblib's current backend.
+    progress : bool, default=False
+        Whether to show a progress bar; needs tqdm.
+    checkpoint : path, optional
+        A file that receives draws as they finish. The same call resumes from it, and
+        a larger ``n_draws`` extends it. A file from another study is refused.
+
+    Returns
+    -------
+    Study
+
+    Examples
+    --------
+    >>> from functools import partial
+    >>> from skcarra import CARTreatmentEffect
+    >>> from skcarra.datasets import make_experiment
+    >>> from skcarra.simulation import bcs, run_study
+    >>> estimators = {"skcarra": CARTreatmentEffect(), "BCS": bcs}
+    >>> study = run_study(estimators, partial(make_experiment, 3, 200), n_draws=50)
+    >>> study["skcarra"].spread < study["BCS"].spread
+    True
+    """
+    _check_estimators(estimators)
+    check_integer("n_draws", n_draws, 1)
+    check_integer("random_state", random_state, 0)
+    check_number("level", level, 0, 1)
+    check_number("null", null)
+    settings = {
+        "estimators": list(estimators),
+        "random_state": int(random_state),
+        "level": float(level),
+        "null": float(null),
+    }
+    first_seed = int(np.random.SeedSequence(random_state).generate_state(1)[0])
+    plan = _Plan(dict(estimators), generate, level, first_seed)
+    path = None if checkpoint is None else Path(checkpoint)
+    draws = [] if path is None else _resume(path, settings, plan)[:n_draws]
+
+    remaining = range(len(draws), n_draws)
+    size = min(_LARGEST_BATCH, max(len(remaining) // 20, 1))
+    batches = Parallel(n_jobs, return_as="generator")(
+        delayed(plan.run)(remaining[first : first + size])
+        for first in range(0, len(remaining), size)
+    )
+    for draw in with_progress(
+        chain.from_iterable(batches), len(remaining), "draw", progress
+    ):
+        draws.append(draw)
+        if path is not None:
+            storage.append(path, [draw])
+    return Study(settings, draws)
+
+
+def load_study(checkpoint: str | os.PathLike[str]) -> Study:
+    """Open the draws that a study has stored so far, without running anything.
+
+    Parameters
+    ----------
+    checkpoint : path
+        The file that ``run_study`` wrote.
+
+    Returns
+    -------
+    Study
+    """
+    return Study(*storage.read(Path(checkpoint)))
+
+
+@dataclass(frozen=True)
+class _Plan:
+    """What a worker needs in order to run any draw."""
+
+    estimators: dict[str, Any]
+    generate: Callable[..., Any]
+    level: float
+    first_seed: int
+
+    def run(self, numbers: range) -> list[Draw]:
+        with (
+            one_blas_thread(),
+            warnings.catch_warnings(action="ignore", category=SkcarraWarning),
+        ):
+            return [self._draw(number) for number in numbers]
+
+    def _draw(self, number: int) -> Draw:
+        trial = self.generate(random_state=(self.first_seed + number) % 2**32)
+        trial = Bunch(
+            **(trial if isinstance(trial, Mapping) else getattr(trial, "__dict__", {}))
+        )
+        if absent := [
+            name for name in ("X", "y", "treatment", "effect") if name not in trial
+        ]:
+            raise SkcarraError(
+                f"generate must return a Bunch or a dict; it lacks {absent}."
+            )
+        trial.setdefault("strata", None)
+        results = {
+            name: self._apply(method, trial) for name, method in self.estimators.items()
+        }
+        return {"effect": float(trial.effect), "results": results}
+
+    def _apply(self, method: Any, trial: Bunch) -> dict[str, list[float]] | str:
+        try:
+            if hasattr(method, "fit"):
+                design = {role: trial.get(role) for role in ROLES}
+                found = clone(method).fit(trial.X, trial.y, **design).effect()
+            else:
+                found = method(trial)
+            effects = found if isinstance(found, Mapping) else {"": found}
+            return {
+                str(key): [
+                    float(v)
+                    for v in (
+                        e.estimate,
+                        e.std_error,
+                        e.pvalue,
+                        *e.conf_int(self.level),
+                    )
+                ]
+                for key, e in effects.items()
+            }
+        except Exception as error:  # The failure is a result, which the study reports.
+            return f"{type(error).__name__}: {error}"
+
+
+def _check_estimators(estimators: Any) -> None:
+    if not isinstance(estimators, Mapping) or not estimators:
+        raise SkcarraError(
+            'estimators must be a dict such as {"default": CARTreatmentEffect()}.'
+        )
+    for name, method in estimators.items():
+        usable = (callable(method) or hasattr(method, "effect")) and not isinstance(
+            method, type
+        )
+        if not isinstance(name, str) or not usable:
+            raise SkcarraError(
+                "Each estimator needs a string as its name, and must be an instance of "
+                f"CARTreatmentEffect or a function of a trial; got {name!r}: {method!r}."
+            )
+
+
+def _resume(path: Path, settings: dict[str, Any], plan: _Plan) -> list[Draw]:
+    """Open or start a checkpoint. Functions cannot be compared, so their results are."""
+    if not path.exists() or not path.stat().st_size:
+        storage.create(path, settings)
+    stored, draws = storage.read(path)
+    probes = sorted({0, len(draws) // 2, len(draws) - 1}) if draws else []
+    if stored != settings or not all(
+        _agree(draws[i], plan.run(range(i, i + 1))[0]) for i in probes
+    ):
+        raise SkcarraError(
+            f"{path} holds a different study: its settings differ, or its draws do not come out "
+            "the same now. Choose another checkpoint; load_study still opens this one."
+        )
+    storage.discard_partial_line(path)
+    return draws
+
+
+def _agree(stored: Any, fresh: Any) -> bool:
+    if type(stored) is not type(fresh):
+        return False
+    if isinstance(stored, dict):
+        return stored.keys() == fresh.keys() and all(
+            _agree(stored[k], fresh[k]) for k in stored
+        )
+    if isinstance(stored, str):  # Both failed, though the wording may have changed.
+        return True
+    return bool(np.allclose(stored, fresh, rtol=1e-7, atol=0, equal_nan=True))
