@@ -33,9 +33,7 @@ def published(trial):
     found = {}
     for effect, suffix in ((0.0, ""), (EFFECT, " shifted")):
         outcome = (trial.y + effect * trial.treatment)[cells.order]
-        contrast = PublishedContrast(
-            *fit_published(designs, cells, outcome)[1:], 1.0, 0.0
-        )
+        contrast = PublishedContrast(*fit_published(designs, cells, outcome)[1:], 1.0, 0.0)
         for name in ("adjusted", "combined"):
             result = contrast.difference(1, 0, name)
             found[name + suffix] = replace(result, estimate=result.estimate - effect)
@@ -45,9 +43,7 @@ def published(trial):
 def check_shortcut():
     trial = make_experiment(1, random_state=0)
     model = CARTreatmentEffect(variance="published")
-    model.fit(
-        trial.X, trial.y + EFFECT * trial.treatment, trial.treatment, trial.strata
-    )
+    model.fit(trial.X, trial.y + EFFECT * trial.treatment, trial.treatment, trial.strata)
     found = published(trial)["combined shifted"]
     expected = model.ate_ - EFFECT, model.std_error_
     np.testing.assert_allclose((found.estimate, found.std_error), expected, rtol=1e-9)
@@ -69,8 +65,7 @@ def setting(model, n, design, features_per_unit=0.4):
     draws |= run(f"{name}-ltm", {"LTM": ltm}, generate, 2_000, seeded_as=name).draws
     draws = {key.removeprefix("published "): value for key, value in draws.items()}
     return {
-        method: (draws[method], draws.get(f"{method} shifted", draws[method]))
-        for method in METHODS
+        method: (draws[method], draws.get(f"{method} shifted", draws[method])) for method in METHODS
     }
 
 
@@ -80,14 +75,5 @@ def table_settings():
 
 def curve_settings():
     return [
-        (model, n, "sbr", share)
-        for model in MODELS
-        for n in SIZES
-        for share in FEATURES_PER_UNIT
+        (model, n, "sbr", share) for model in MODELS for n in SIZES for share in FEATURES_PER_UNIT
     ]
-
-
-if __name__ == "__main__":
-    check_shortcut()
-    for arguments in table_settings() + curve_settings():
-        setting(*arguments)

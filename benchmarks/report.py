@@ -38,9 +38,11 @@ def publish(page, name, text):
     print(f"\n[{page}: {name}]\n{text}", flush=True)
     path = DOCS / page
     marks = re.compile(rf"(<!-- {re.escape(name)} -->\n).*?(<!-- end -->)", re.DOTALL)
-    updated, count = marks.subn(
-        lambda m: f"{m[1]}{text}\n{m[2]}", path.read_text("utf-8")
-    )
+    updated, count = marks.subn(lambda m: f"{m[1]}{text}\n{m[2]}", path.read_text("utf-8"))
     if count != 1:
         raise SystemExit(f"{page} needs one section marked {name!r}; it has {count}.")
     path.write_text(updated, "utf-8")
+
+
+def percent(rate):
+    return f"{100 * rate:.1f}"

@@ -40,7 +40,5 @@ def with_progress(items: Iterable[T], total: int, unit: str, show: bool) -> Iter
     """Draw a progress bar over an iteration, on request."""
     if not show:
         return items
-    bar: Iterable[T] = require("tqdm.auto", "progress").tqdm(
-        items, total=total, unit=unit
-    )
+    bar: Iterable[T] = require("tqdm.auto", "progress").tqdm(items, total=total, unit=unit)
     return bar

@@ -84,9 +84,7 @@ class EffectEstimator(RegressorMixin, BaseEstimator, ABC):
         self._forget()
         try:
             design = treatment, strata, cluster
-            result = self._fit(
-                self._read(X, _required(y), design, self._named_columns(), True)
-            )
+            result = self._fit(self._read(X, _required(y), design, self._named_columns(), True))
             for warning in result.warnings:
                 warnings.warn(warning, stacklevel=2)
         except BaseException:
@@ -122,9 +120,7 @@ class EffectEstimator(RegressorMixin, BaseEstimator, ABC):
         table = None if X is None else as_table(X)
         if table is not None:
             if not reset and not hasattr(self, "n_features_in_"):
-                raise SkcarraError(
-                    "The model was fitted with X=None, so X must be None here too."
-                )
+                raise SkcarraError("The model was fitted with X=None, so X must be None here too.")
             match_columns(self, table, reset)
         return read_trial(table, y, dict(zip(ROLES, design, strict=True)), named)
 
@@ -287,17 +283,13 @@ class EffectEstimator(RegressorMixin, BaseEstimator, ABC):
         kept = ~np.isnan(predicted)
         weights = None if sample_weight is None else np.asarray(sample_weight)[kept]
         return float(
-            r2_score(
-                np.asarray(trial.outcome)[kept], predicted[kept], sample_weight=weights
-            )
+            r2_score(np.asarray(trial.outcome)[kept], predicted[kept], sample_weight=weights)
         )
 
 
 def _required(y: Any) -> Any:
     if y is None:
-        raise SkcarraError(
-            "This estimator requires y to be passed, but the target y is None."
-        )
+        raise SkcarraError("This estimator requires y to be passed, but the target y is None.")
     y = y if hasattr(y, "shape") or not hasattr(y, "__array__") else np.asarray(y)
     if getattr(y, "shape", ())[1:] == (1,):
         message = "A column-vector y was passed when a 1d array was expected; it is used as one."

@@ -73,7 +73,8 @@ def _published(fitted: Fitted) -> Iterator[SkcarraWarning]:
     if (exhausted := cells.residual_df < 1).any():
         raise SkcarraError(
             'variance="published" needs a residual degree of freedom in every cell, and there is '
-            f"none in {_name_cells(fitted, exhausted)}. Use fewer features, or the default variance."
+            f"none in {_name_cells(fitted, exhausted)}. Use fewer features, or the default "
+            "variance."
         )
     if (deficient := cells.rank < len(fitted.column_names)).any():
         yield RankDeficiencyWarning(
@@ -81,9 +82,7 @@ def _published(fitted: Fitted) -> Iterator[SkcarraWarning]:
             'variance="published", the estimate then depends on the units and coding of the '
             "data. With the default variance it does not."
         )
-    caveats = [
-        c for name in ESTIMATORS for c in fitted.caveats(1, 0, "difference", name)
-    ]
+    caveats = [c for name in ESTIMATORS for c in fitted.caveats(1, 0, "difference", name)]
     if caveats:
         yield type(caveats[0])(" ".join(map(str, caveats)))
 

@@ -59,9 +59,7 @@ class Fitted:
     @property
     def column_names(self) -> list[str]:
         """Name the regressors: the features, after the size where there are clusters."""
-        return ["cluster size"] * (
-            self.cluster_sizes is not None
-        ) + self.feature_map.names
+        return ["cluster size"] * (self.cluster_sizes is not None) + self.feature_map.names
 
     @property
     def unit(self) -> str:
@@ -112,15 +110,11 @@ class Fitted:
                 arm, versus, scale, estimator
             )
 
-    def caveats(
-        self, arm: int, versus: int, scale: str, estimator: str
-    ) -> list[SkcarraWarning]:
+    def caveats(self, arm: int, versus: int, scale: str, estimator: str) -> list[SkcarraWarning]:
         """List the warnings that belong to one valid effect."""
         if scale != "difference" and estimator == "combined":
             usable = self._general("A ratio").in_domain(arm, versus, scale)
-            outside = [
-                name for name, ok in zip(self.fits, usable, strict=True) if not ok
-            ]
+            outside = [name for name, ok in zip(self.fits, usable, strict=True) if not ok]
             message = (
                 f"The {scale.replace('_', ' ')} of arm {self.arms[arm]!r} to "
                 f"{self.arms[versus]!r} leaves out the fit {listed(outside)}, which puts an "
@@ -160,9 +154,7 @@ class Fitted:
         try:
             matrix = self.feature_map.transform(trial)
         except ValueError as error:
-            trial = without_unusable_rows(
-                trial, self.feature_map.transform, error, self.missing
-            )
+            trial = without_unusable_rows(trial, self.feature_map.transform, error, self.missing)
             matrix = self.feature_map.transform(trial)
         arms = _known_codes(trial.group("treatment"), self.arms, "treatment")
         strata = _known_codes(trial.group("strata"), self.strata, "strata")
@@ -182,9 +174,7 @@ class Fitted:
             )
         return self.analysis.contrasts
 
-    def _ratio_contrasts(
-        self, arm: int, versus: int, scale: str, estimator: str
-    ) -> Contrasts:
+    def _ratio_contrasts(self, arm: int, versus: int, scale: str, estimator: str) -> Contrasts:
         contrasts, (lowest, highest) = self._general("A ratio"), self.outcome_range
         if scale == "odds_ratio" and (lowest < 0 or highest > 1):
             raise SkcarraError(
@@ -204,12 +194,8 @@ class Fitted:
 
     def _check_roles(self, trial: Trial) -> None:
         if extra := [role for role in trial.labels if role not in self.roles]:
-            raise SkcarraError(
-                f"The model was fitted without {extra[0]}, so it cannot use it now."
-            )
-        if absent := [
-            role for role in ROLES if role in self.roles and role not in trial.labels
-        ]:
+            raise SkcarraError(f"The model was fitted without {extra[0]}, so it cannot use it now.")
+        if absent := [role for role in ROLES if role in self.roles and role not in trial.labels]:
             raise SkcarraError(
                 f"The model was fitted with {' and '.join(absent)}, which predict and score need "
                 "too. Pass the same arguments as to fit. In a search or a cross-validation, keep "
@@ -233,9 +219,7 @@ class Fitted:
 def _known_codes(labels: Labels, known: list[Any], role: str) -> Array:
     codes = labels.codes_among(known)
     if (codes == UNSEEN).any():
-        unseen = [
-            labels.values[code] for code in np.unique(labels.codes[codes == UNSEEN])
-        ]
+        unseen = [labels.values[code] for code in np.unique(labels.codes[codes == UNSEEN])]
         raise SkcarraError(
             f"{role} has values that fit did not see: {listed(unseen)}. In cross-validation, "
             "use CellKFold, which keeps every stratum and arm in every training set."

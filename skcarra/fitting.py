@@ -34,9 +34,7 @@ def fit_trial(options: Any, original: Trial) -> Fitted:
     clusters = design.clusters
     if options.variance == "published":
         _check_published(options, len(design.arms.values), clusters is not None)
-        analysis = analyse_as_published(
-            matrix, outcome, design.cells, options.weight_ridge
-        )
+        analysis = analyse_as_published(matrix, outcome, design.cells, options.weight_ridge)
     else:
         with thread_map(options.n_jobs) as mapper:
             analysis = analyse(
@@ -79,9 +77,7 @@ def analysable_rows(options: Any, trial: Trial, original: Trial) -> Trial:
     return with_complete_strata(trial, options.incomplete_strata)
 
 
-def _rows_and_features(
-    options: Any, original: Trial
-) -> tuple[Trial, FeatureMap, Array]:
+def _rows_and_features(options: Any, original: Trial) -> tuple[Trial, FeatureMap, Array]:
     make_features = partial(FeatureMap.fit, options.adjustment)
     trial = analysable_rows(options, original, original)
     try:
@@ -102,9 +98,7 @@ def _check_options(options: Any) -> None:
     adjustment, n_jobs = options.adjustment, options.n_jobs
     if n_jobs is not None and (not isinstance(n_jobs, Integral) or n_jobs == 0):
         raise SkcarraError(f"n_jobs must be None or a nonzero integer; got {n_jobs!r}.")
-    is_transformer = all(
-        hasattr(adjustment, name) for name in ("fit", "transform", "get_params")
-    )
+    is_transformer = all(hasattr(adjustment, name) for name in ("fit", "transform", "get_params"))
     if adjustment is not None and (isinstance(adjustment, type) or not is_transformer):
         raise SkcarraError(
             "adjustment must be None or an instance of a scikit-learn transformer, such as "
@@ -130,16 +124,10 @@ def _check_published(options: Any, n_arms: int, clustered: bool) -> None:
 def _prior_columns(prior: Any, names: list[str]) -> tuple[int, ...] | None:
     if prior is None:
         return None
-    chosen = (
-        list(prior)
-        if isinstance(prior, Iterable) and not isinstance(prior, str)
-        else [prior]
-    )
+    chosen = list(prior) if isinstance(prior, Iterable) and not isinstance(prior, str) else [prior]
     positions = set()
     for feature in chosen:
-        is_position = isinstance(feature, int | np.integer) and not isinstance(
-            feature, bool
-        )
+        is_position = isinstance(feature, int | np.integer) and not isinstance(feature, bool)
         if is_position and -len(names) <= feature < len(names):
             positions.add(int(feature) % len(names))
         elif isinstance(feature, str) and feature in names:

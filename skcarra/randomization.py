@@ -25,9 +25,7 @@ Factors = Sequence[Labels]
 Generator = np.random.Generator
 
 
-def assign(
-    strata: Any, method: str, random_state: Seed = None, **options: Any
-) -> Array:
+def assign(strata: Any, method: str, random_state: Seed = None, **options: Any) -> Array:
     """Assign units to arms, in the order of their rows.
 
     With every method but "sbr", a unit's arm depends only on the rows up to its own.
@@ -92,27 +90,21 @@ def assign(
     accepted = list(inspect.signature(rule).parameters)[2:] if options else []
     if unknown := [name for name in options if name not in accepted]:
         raise SkcarraError(
-            f"method={method!r} does not take {listed(unknown)}; its options are {listed(accepted)}."
+            f"method={method!r} does not take {listed(unknown)}; it takes {listed(accepted)}."
         )
     columns = as_columns(strata, "strata")
     if not check_aligned([("strata", column) for column in columns]):
         return np.array([], dtype=np.intp)
     factors = [read_labels(column, "strata") for column in columns]
     if count := np.any([factor.codes == MISSING for factor in factors], axis=0).sum():
-        raise SkcarraError(
-            f"strata is missing in {counted(count, 'row')}; every unit needs one."
-        )
-    return np.asarray(
-        rule(factors, random_generator(random_state), **options), dtype=np.intp
-    )
+        raise SkcarraError(f"strata is missing in {counted(count, 'row')}; every unit needs one.")
+    return np.asarray(rule(factors, random_generator(random_state), **options), dtype=np.intp)
 
 
 def _simple(factors: Factors, rng: Generator, share: Any = 0.5) -> Array:
     strata = crossed(factors)
     limits = _shares(share, strata).cumsum(axis=1)[:, :-1]
-    return np.asarray(
-        (rng.random((len(strata.codes), 1)) >= limits[strata.codes]).sum(axis=1)
-    )
+    return np.asarray((rng.random((len(strata.codes), 1)) >= limits[strata.codes]).sum(axis=1))
 
 
 def _one_block(factors: Factors, rng: Generator, share: Any = 0.5) -> Array:
@@ -128,15 +120,11 @@ def _one_block(factors: Factors, rng: Generator, share: Any = 0.5) -> Array:
     return arms
 
 
-def _coin(
-    factors: Factors, rng: Generator, chance: Callable[[int, int], float]
-) -> list[int]:
+def _coin(factors: Factors, rng: Generator, chance: Callable[[int, int], float]) -> list[int]:
     """Toss a coin whose ``chance`` depends on the stratum's excess of treated, and size."""
     strata = crossed(factors)
     excess, seen, arms = [0] * len(strata.values), [0] * len(strata.values), []
-    for s, draw in zip(
-        strata.codes.tolist(), rng.random(len(strata.codes)).tolist(), strict=True
-    ):
+    for s, draw in zip(strata.codes.tolist(), rng.random(len(strata.codes)).tolist(), strict=True):
         treated = 1 if draw < chance(excess[s], seen[s]) else 0
         excess[s] += 2 * treated - 1
         seen[s] += 1
@@ -150,9 +138,7 @@ def _wei(
     allocation: Callable[[float], float] = lambda x: (1 - x) / 2,
 ) -> list[int]:
     grid = np.linspace(-1, 1, 21).tolist()
-    chances = np.array(
-        [allocation(x) for x in grid] if callable(allocation) else [np.nan] * 2
-    )
+    chances = np.array([allocation(x) for x in grid] if callable(allocation) else [np.nan] * 2)
     symmetric = np.abs(chances + chances[::-1] - 1).max() < 1e-9
     if not (symmetric and (np.diff(chances) <= 0).all() and chances[0] <= 1):
         raise SkcarraError(
@@ -194,9 +180,7 @@ def _block_layouts(shares: Array, block_size: Any) -> list[list[int]]:
 
     if block_size is None:
         block_size = next((2 * size for size in range(2, 101) if fits(size)), 200)
-    sizes = (
-        list(block_size) if np.ndim(block_size) and len(block_size) else [block_size]
-    )
+    sizes = list(block_size) if np.ndim(block_size) and len(block_size) else [block_size]
     for size in sizes:
         check_integer("block_size", size, 2)
         if not fits(size):
@@ -217,15 +201,8 @@ def _minimization(
 ) -> list[int]:
     check_integer("n_arms", n_arms, 2)
     check_number("bias", bias, 1 / n_arms, 1, "(]")
-    weights = (
-        np.ones(len(factors))
-        if factor_weights is None
-        else np.array(factor_weights, float)
-    )
-    if (
-        weights.shape != (len(factors),)
-        or not (np.isfinite(weights) & (weights > 0)).all()
-    ):
+    weights = np.ones(len(factors)) if factor_weights is None else np.array(factor_weights, float)
+    if weights.shape != (len(factors),) or not (np.isfinite(weights) & (weights > 0)).all():
         raise SkcarraError(
             f"factor_weights must be a positive number for each of the "
             f"{counted(len(factors), 'column')} of strata; got {factor_weights!r}."
@@ -235,10 +212,7 @@ def _minimization(
     tallies = [[[0] * n_arms for _ in factor.values] for factor in factors]
     strata = crossed(factors)
     examples = np.unique(strata.codes, return_index=True)[1]
-    margins = [
-        [t[f.codes[row]] for t, f in zip(tallies, factors, strict=True)]
-        for row in examples
-    ]
+    margins = [[t[f.codes[row]] for t, f in zip(tallies, factors, strict=True)] for row in examples]
 
     draws, arms = rng.random((len(strata.codes), 2)).T.tolist(), []
     for s, for_best, for_rest in zip(strata.codes.tolist(), *draws, strict=True):
@@ -247,13 +221,9 @@ def _minimization(
         least = min(load)
         arm = load.index(least)
         if (ties := load.count(least)) > 1:
-            arm = [a for a, total in enumerate(load) if total == least][
-                int(for_best * ties)
-            ]
+            arm = [a for a, total in enumerate(load) if total == least][int(for_best * ties)]
         if for_rest >= bias:
-            arm = (
-                arm + 1 + int((for_rest - bias) / (1 - bias) * (n_arms - 1))
-            ) % n_arms
+            arm = (arm + 1 + int((for_rest - bias) / (1 - bias) * (n_arms - 1))) % n_arms
         for tally, step in zip(margins[s], steps, strict=True):
             tally[arm] += step
         arms.append(arm)
@@ -285,9 +255,7 @@ def _arm_shares(share: Any) -> list[float]:
     if not np.ndim(share):
         return [1 - float(share), float(share)]
     if abs(sum(shares) - 1) > 1e-9:
-        raise SkcarraError(
-            f"The arms' shares, control first, must sum to 1; got {shares}."
-        )
+        raise SkcarraError(f"The arms' shares, control first, must sum to 1; got {shares}.")
     return [float(value) for value in shares]
 
 

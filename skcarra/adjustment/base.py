@@ -97,6 +97,8 @@ def additive_terms(bases: Sequence[Basis], columns: Iterable[int]) -> Iterator[T
 class Expansion(TransformerMixin, BaseEstimator):
     """A transformer defined by a basis for each column, and a list of terms."""
 
+    n_features_out_: int
+
     def _check_options(self) -> None:
         """Raise if a parameter is invalid."""
 
@@ -130,7 +132,8 @@ class Expansion(TransformerMixin, BaseEstimator):
         -------
         self
         """
-        vars(self).pop("n_features_out_", None)
+        if self.__sklearn_is_fitted__():
+            del self.n_features_out_
         self._check_options()
         self._fit(self._validated(X, reset=True))
         return self
@@ -175,10 +178,7 @@ class Expansion(TransformerMixin, BaseEstimator):
 
     def _feature_names(self, names: Sequence[str]) -> list[str]:
         suffixes = [basis.suffixes for basis in self._bases]
-        return [
-            "*".join(names[c] + suffixes[c][f] for c, f in term)
-            for term in self._products
-        ]
+        return ["*".join(names[c] + suffixes[c][f] for c, f in term) for term in self._products]
 
     def _validated(self, X: Any, reset: bool) -> Any:
         table = as_table(X)
@@ -208,12 +208,8 @@ class Expansion(TransformerMixin, BaseEstimator):
 
     def _fit(self, table: Any) -> None:
         columns = self._read(table)
-        self._bases = [
-            self._basis(*pair) for pair in zip(columns, self._names, strict=True)
-        ]
-        self._products = list(
-            islice(self._terms(self._bases, columns), MOST_FEATURES + 1)
-        )
+        self._bases = [self._basis(*pair) for pair in zip(columns, self._names, strict=True)]
+        self._products = list(islice(self._terms(self._bases, columns), MOST_FEATURES + 1))
         refuse_too_many(len(self._products), self)
         self.n_features_out_ = len(self._products)
 
@@ -226,9 +222,7 @@ class Expansion(TransformerMixin, BaseEstimator):
         for first in range(0, len(features), buffer.shape[1]):
             rows = slice(first, first + buffer.shape[1])
             block = buffer[:, : len(features[rows])]
-            for values, ((column, function), *others) in zip(
-                block, self._products, strict=True
-            ):
+            for values, ((column, function), *others) in zip(block, self._products, strict=True):
                 values[:] = functions[column][function][rows]
                 for column, function in others:
                     values *= functions[column][function][rows]

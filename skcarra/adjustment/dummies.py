@@ -24,9 +24,7 @@ class _Indicators(Dummies):
         return [f"_{level}" for level in self.levels]
 
     def evaluate(self, column: Labels) -> Array:
-        return np.asarray(
-            column.codes_among(self.levels) == np.arange(len(self.levels))[:, None]
-        )
+        return np.asarray(column.codes_among(self.levels) == np.arange(len(self.levels))[:, None])
 
 
 class SaturatedDummies(Expansion):
@@ -74,10 +72,7 @@ class SaturatedDummies(Expansion):
 
     def _read(self, table: Any) -> list[Labels]:
         columns = zip(super()._read(table), self._names, strict=True)
-        return [
-            c if isinstance(c, Labels) else self._as_labels(c, name)
-            for c, name in columns
-        ]
+        return [c if isinstance(c, Labels) else self._as_labels(c, name) for c, name in columns]
 
     def _as_labels(self, numbers: Array, name: str) -> Labels:
         whole = bool((numbers % 1 == 0).all())
@@ -89,23 +84,17 @@ class SaturatedDummies(Expansion):
                 "If these are categories, give the column a categorical type."
             )
         labels = read_labels(numbers, name)
-        return (
-            Labels(labels.codes, [int(v) for v in labels.values]) if whole else labels
-        )
+        return Labels(labels.codes, [int(v) for v in labels.values]) if whole else labels
 
     def _basis(self, column: Labels, name: str) -> Basis:
         return _Indicators(column.values)
 
-    def _terms(
-        self, bases: Sequence[Basis], columns: Sequence[Labels]
-    ) -> Iterator[Term]:
+    def _terms(self, bases: Sequence[Basis], columns: Sequence[Labels]) -> Iterator[Term]:
         codes = np.unique(np.column_stack([column.codes for column in columns]), axis=0)
         if self.order is None:
             yield from (tuple(enumerate(row)) for row in codes.tolist())
             return
-        for size in range(
-            1, min(self.order, np.count_nonzero(codes, axis=1).max()) + 1
-        ):
+        for size in range(1, min(self.order, np.count_nonzero(codes, axis=1).max()) + 1):
             for chosen in combinations(range(len(columns)), size):
                 levels = codes[:, chosen]
                 for row in np.unique(levels[levels.all(axis=1)], axis=0).tolist():

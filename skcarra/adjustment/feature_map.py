@@ -7,8 +7,9 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
-from sklearn.base import clone
+from sklearn.base import BaseEstimator, clone
 from sklearn.pipeline import Pipeline
+from sklearn.utils import get_tags
 
 from skcarra._typing import Array
 from skcarra.adjustment.base import MOST_FEATURES, Expansion, refuse_too_many
@@ -24,9 +25,7 @@ from skcarra.inputs.containers import as_table, is_frame, take_rows
 from skcarra.inputs.options import counted, listed
 from skcarra.inputs.trial import Trial
 
-_IMPUTE = (
-    "To keep them, impute in the adjustment, with SimpleImputer(add_indicator=True). "
-)
+_IMPUTE = "To keep them, impute in the adjustment, with SimpleImputer(add_indicator=True). "
 
 
 @dataclass(frozen=True)
@@ -50,29 +49,21 @@ class FeatureMap:
         names = _run(adjustment, lambda: _fit_and_name(adjustment, covariates))
         output = _transform(adjustment, covariates)
         encoder = None if is_numeric_matrix(output) else RawFeatures().fit(output)
-        if (
-            names is None
-            or len(names) != output.shape[1]
-            or (is_frame(output) and encoder)
-        ):
+        if names is None or len(names) != output.shape[1] or (is_frame(output) and encoder):
             names = covariate_names(output)
         if encoder is not None:
             given = None if is_frame(output) else names
             names = encoder.get_feature_names_out(given).tolist()
         matrix = _to_matrix(output, encoder)
         units = _check_finite(matrix, names)
-        return cls(
-            adjustment, encoder, names, units
-        ), matrix if units is None else matrix / units
+        return cls(adjustment, encoder, names, units), matrix if units is None else matrix / units
 
     def transform(self, trial: Trial) -> Array:
         """Compute the features of new rows."""
         if self.adjustment is None:
             return np.empty((len(trial.rows), 0))
         if trial.covariates is None:
-            raise SkcarraError(
-                "X has no covariates, but the model was fitted with some."
-            )
+            raise SkcarraError("X has no covariates, but the model was fitted with some.")
         matrix = _to_matrix(_transform(self.adjustment, trial.covariates), self.encoder)
         _check_finite(matrix, self.names)
         return matrix if self.units is None else matrix / self.units
@@ -104,16 +95,24 @@ def without_unusable_rows(
             blocking = others
     if not blocking:
         raise error
-    if not np.any(list(blocking.values()), axis=0).all() and (
-        other := failure(blocking)
-    ):
+    if not np.any(list(blocking.values()), axis=0).all() and (other := failure(blocking)):
         raise other from None
     try:
-        return trial.without_missing(
-            {repr(n): r for n, r in blocking.items()}, policy, _IMPUTE
-        )
+        return trial.without_missing({repr(n): r for n, r in blocking.items()}, policy, _IMPUTE)
     except SkcarraError as refusal:
         raise refusal from None
+
+
+def _input_for(adjustment: Any, covariates: Any) -> Any:
+    """Give others' transformers a copy, as they may work in place; dense, if they need it."""
+    if isinstance(adjustment, Expansion):
+        return covariates
+    if sparse.issparse(covariates) and not (
+        isinstance(adjustment, BaseEstimator) and get_tags(adjustment).input_tags.sparse
+    ):
+        refuse_too_many(covariates.shape[1], adjustment)
+        return covariates.toarray()
+    return covariates.copy() if hasattr(covariates, "copy") else covariates
 
 
 def _run(adjustment: Any, step: Callable[[], Any]) -> Any:
@@ -130,7 +129,7 @@ def _run(adjustment: Any, step: Callable[[], Any]) -> Any:
 
 
 def _fit_and_name(adjustment: Any, covariates: Any) -> list[str] | None:
-    adjustment.fit(covariates)
+    adjustment.fit(_input_for(adjustment, covariates))
     try:
         names = [str(name) for name in adjustment.get_feature_names_out()]
     except (AttributeError, ValueError):
@@ -140,7 +139,7 @@ def _fit_and_name(adjustment: Any, covariates: Any) -> list[str] | None:
 
 
 def _transform(adjustment: Any, covariates: Any) -> Any:
-    output = _run(adjustment, lambda: adjustment.transform(covariates))
+    output = _run(adjustment, lambda: adjustment.transform(_input_for(adjustment, covariates)))
     shape = np.shape(output)
     if len(shape) != 2 or shape[0] != covariates.shape[0]:
         raise SkcarraError(
@@ -154,7 +153,8 @@ def _transform(adjustment: Any, covariates: Any) -> Any:
 def _refuse_wide_steps(adjustment: Any, covariates: Any) -> None:
     """Try a few rows first, since a pipeline allocates its features while it fits."""
     steps = adjustment.steps if isinstance(adjustment, Pipeline) else [("", adjustment)]
-    sample, width = take_rows(covariates, np.arange(min(covariates.shape[0], 8))), 0
+    sample = take_rows(covariates, np.arange(min(covariates.shape[0], 8)))
+    sample, width = _input_for(adjustment, sample), 0
     try:
         with warnings.catch_warnings(action="ignore"):
             for step in (clone(step) for _, step in steps if hasattr(step, "fit")):
@@ -177,9 +177,7 @@ def _to_matrix(output: Any, encoder: RawFeatures | None) -> Array:
         return np.asarray(matrix)
     # The core gathers whole rows, which is slow unless each row is contiguous.
     matrix = np.asarray(matrix, dtype=None if is_numeric_matrix(matrix) else np.float64)
-    return (
-        matrix if matrix.strides[1] == matrix.itemsize else np.ascontiguousarray(matrix)
-    )
+    return matrix if matrix.strides[1] == matrix.itemsize else np.ascontiguousarray(matrix)
 
 
 def _check_finite(matrix: Array, names: list[str]) -> Array | None:

@@ -44,9 +44,7 @@ class _Orthonormal:
                 rest -= multiples @ values[: d + 1]
                 row[: d + 1] += multiples
             row[d + 1] = np.sqrt(np.mean(rest**2))
-            if (
-                row[d + 1] < 1e-12
-            ):  # The values are too close to tell this degree apart.
+            if row[d + 1] < 1e-12:  # The values are too close to tell this degree apart.
                 return cls(low, width, recurrence[:d])
             values[d + 1] = rest / row[d + 1]
         return cls(low, width, recurrence)
@@ -59,9 +57,7 @@ class _Orthonormal:
         x = (column.astype(np.float64) - self.low) / self.width
         values = np.ones((len(self.recurrence) + 1, len(x)))
         for d, row in enumerate(self.recurrence):
-            values[d + 1] = (x * values[d] - row[: d + 1] @ values[: d + 1]) / row[
-                d + 1
-            ]
+            values[d + 1] = (x * values[d] - row[: d + 1] @ values[: d + 1]) / row[d + 1]
         return values[1:]
 
 
@@ -117,11 +113,7 @@ class PolynomialSieve(Expansion):
         return _Orthonormal.fit(column, distinct, min(self.degree, len(distinct) - 1))
 
     def _terms(self, bases: Sequence[Basis], columns: Sequence[Any]) -> Iterable[Term]:
-        highest = {
-            c: len(b.suffixes)
-            for c, b in enumerate(bases)
-            if isinstance(b, _Orthonormal)
-        }
+        highest = {c: len(b.suffixes) for c, b in enumerate(bases) if isinstance(b, _Orthonormal)}
         higher = (
             tuple((c, power - 1) for c, power in powers.items())
             for degree in range(2, min(self.degree, sum(highest.values())) + 1)

@@ -59,8 +59,4 @@ class RawFeatures(Expansion):
         if not (is_numeric_matrix(table) and self._all_numeric):
             return super()._transform(table)
         matrix = table.toarray() if sparse.issparse(table) else table
-        return (
-            matrix
-            if matrix.dtype in (np.float32, np.float64)
-            else matrix.astype(np.float64)
-        )
+        return matrix if matrix.dtype in (np.float32, np.float64) else matrix.astype(np.float64)

@@ -93,12 +93,8 @@ class SplineSieve(Expansion):
         check_integer("n_knots", self.n_knots, 2)
         check_integer("degree", self.degree, 1)
         check_choice("knots", self.knots, ("quantile", "uniform"))
-        check_choice(
-            "extrapolation", self.extrapolation, ("linear", "constant", "continue")
-        )
-        check_choice(
-            "tensor_product", self.tensor_product, (False, True, np.False_, np.True_)
-        )
+        check_choice("extrapolation", self.extrapolation, ("linear", "constant", "continue"))
+        check_choice("tensor_product", self.tensor_product, (False, True, np.False_, np.True_))
         refuse_too_many(self.n_knots + self.degree - 2, self)
 
     def _basis(self, column: Any, name: str) -> Basis:
@@ -110,9 +106,7 @@ class SplineSieve(Expansion):
         degree = min(self.degree, len(distinct) - 1)
         knots = np.linspace(0, 1, min(self.n_knots, len(distinct) - degree + 1))
         if self.knots == "quantile":
-            knots = np.unique(
-                np.quantile((column.astype(np.float64) - low) / width, knots)
-            )
+            knots = np.unique(np.quantile((column.astype(np.float64) - low) / width, knots))
         transformer = SplineTransformer(
             degree=degree,
             knots=knots[:, None],
@@ -127,7 +121,5 @@ class SplineSieve(Expansion):
         curved = [c for c, basis in enumerate(bases) if isinstance(basis, _Splines)]
         factors = [[(), *additive_terms(bases, [c])] for c in curved]
         products = (sum(choice, ()) for choice in product(*factors))
-        others = additive_terms(
-            bases, (c for c in range(len(bases)) if c not in curved)
-        )
+        others = additive_terms(bases, (c for c in range(len(bases)) if c not in curved))
         return chain(filter(None, products), others)

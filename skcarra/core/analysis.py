@@ -85,9 +85,7 @@ def analyse(
         )
     else:
         origin, mean_size = feature_origin(matrix), len(clusters) / len(cells.order)
-        features = Features.measure(
-            cluster_features(matrix, clusters, origin), cells, mapper
-        )
+        features = Features.measure(cluster_features(matrix, clusters, origin), cells, mapper)
         plans = [_with_size(plan) for plan in plans]
         baseline, outcome = _excess_totals(features, np.bincount(clusters, outcome))
         outcome /= mean_size
@@ -155,9 +153,7 @@ def _excess_totals(features: Features, totals: Array) -> tuple[Array, Array]:
 def _outcome_model(
     fit: Regressions, features: Features, levels: Array, unit: float
 ) -> OutcomeModel:
-    return OutcomeModel(
-        unit * fit.intercepts, unit * fit.slopes, features.stratum_means, levels
-    )
+    return OutcomeModel(unit * fit.intercepts, unit * fit.slopes, features.stratum_means, levels)
 
 
 def _diagnose(

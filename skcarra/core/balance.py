@@ -24,20 +24,16 @@ def treatment_dependent(features: Features) -> Array:
     if len(features.cells.sizes) == 1 or not features.count:
         return np.array([], dtype=int)
     chance = _FALSE_ALARM / (len(features.cells.sizes) * features.count)
-    return np.flatnonzero(
-        _imbalanced(features, chance) | _constant_in_an_arm(features, chance)
-    )
+    return np.flatnonzero(_imbalanced(features, chance) | _constant_in_an_arm(features, chance))
 
 
 def _imbalanced(features: Features, chance: float) -> Array:
     cells = features.cells
     factors = cells.shares**2 * (1 / cells.sizes - 1 / cells.stratum_sizes)
     permutation = (factors / (cells.stratum_sizes - 1)) @ features.stratum_squares
-    # An arm's own spread keeps one outlier in a small arm from raising the alarm.
-    own = np.einsum(
-        "as,ask->ak", factors / np.maximum(cells.sizes - 1, 1), features.squares
-    )
-    limit = special.ndtri(chance / 2) ** 2 * np.maximum(permutation, own)
+    # The widest cell's spread keeps one outlier in a small arm from raising the alarm.
+    widest = (features.squares / np.maximum(cells.sizes - 1, 1)[..., None]).max(axis=0)
+    limit = special.ndtri(chance / 2) ** 2 * np.maximum(permutation, factors @ widest)
     beyond = (cells.shares @ features.imbalance) ** 2 > limit
     return np.asarray((beyond & (permutation > 0)).any(axis=0))
 
@@ -51,7 +47,5 @@ def _constant_in_an_arm(features: Features, chance: float) -> Array:
         constant = np.broadcast_to(features.anchors[arm, :, column], cells.sizes.shape)
         differs = features.matrix[cells.order, column] != cells.repeat(constant)
         log_miss = np.log1p(-(cells.sizes[arm] - 1) / cells.stratum_sizes)
-        flagged[column] |= cells.sum(differs.astype(int)).sum(
-            axis=0
-        ) @ log_miss < np.log(chance)
+        flagged[column] |= cells.sum(differs.astype(int)).sum(axis=0) @ log_miss < np.log(chance)
     return flagged

@@ -47,3 +47,9 @@ def published_weights(covariance: Array, ridge: float = 0.0) -> Array:
         return np.array([1.0, 0.0])
     weight = (unadjusted - cross) / denominator
     return np.array([1 - weight, weight])
+
+
+def variance_between(covariance: Array, fit: int, weights: Array) -> Array:
+    """Compute the variance as weight moves from the unadjusted fit to another."""
+    both = np.stack([1 - weights, weights])
+    return np.einsum("dw,de,ew->w", both, covariance[np.ix_([0, fit], [0, fit])], both)

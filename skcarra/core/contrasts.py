@@ -30,9 +30,7 @@ class Contrasts:
 
     def mean(self, arm: int, estimator: str) -> Effect:
         """Estimate an arm's mean."""
-        return self._combine(
-            self.arm_means([arm])[:, 0], self._contrast(arm), estimator
-        )
+        return self._combine(self.arm_means([arm])[:, 0], self._contrast(arm), estimator)
 
     def difference(self, arm: int, versus: int, estimator: str) -> Effect:
         """Estimate the difference of two arms' means."""
@@ -60,20 +58,15 @@ class Contrasts:
                 self.unit / (means[0] * (1 - means[0])),
             )
         contrast = slope[0] * self._contrast(arm) - slope[1] * self._contrast(versus)
-        return self._combine(
-            linked[:, 0] - linked[:, 1], contrast, estimator, scale, usable
-        )
+        return self._combine(linked[:, 0] - linked[:, 1], contrast, estimator, scale, usable)
 
     def joint_test(self) -> JointTest:
         """Test that all arms have the same mean."""
         n_arms = self.means.shape[1]
         contrasts = {
-            (a, b): self._contrast(b) - self._contrast(a)
-            for a, b in combinations(range(n_arms), 2)
+            (a, b): self._contrast(b) - self._contrast(a) for a, b in combinations(range(n_arms), 2)
         }
-        matrices = {
-            pair: covariance_matrix(self.fits, g) for pair, g in contrasts.items()
-        }
+        matrices = {pair: covariance_matrix(self.fits, g) for pair, g in contrasts.items()}
         total = np.sum(list(matrices.values()), axis=0)
         _refuse_zero_variance(total.diagonal(), total)
         ridge = len(matrices) * self._scaled_ridge(self.unit)
@@ -122,9 +115,7 @@ class Contrasts:
         size = np.abs(contrast).max() ** 2
         _refuse_zero_variance(covariance.diagonal()[used] / size, covariance / size)
         weights = np.zeros(len(self.fits))
-        weights[used] = optimal_weights(
-            covariance[used[:, None], used], self._scaled_ridge(unit)
-        )
+        weights[used] = optimal_weights(covariance[used[:, None], used], self._scaled_ridge(unit))
         estimate = float(weights @ estimates)
         return Effect(
             estimate=estimate if scale == "difference" else math.exp(estimate),

@@ -111,7 +111,7 @@ def by_qr(pieces: Pieces, between: Array, scale: Array, n_rows: int) -> Factoris
         stacked = np.concatenate([rows, outcome[..., None]], axis=-1)
         if triangle[arms].any():
             stacked = np.concatenate([triangle[arms], stacked], axis=-2)
-        reduced = np.linalg.qr(stacked, mode="r")[..., :height, :]
+        reduced = np.asarray(np.linalg.qr(stacked, mode="r"))[..., :height, :]
         triangle[arms, :, : reduced.shape[-2]] = reduced
     within, outcome = triangle[..., :k], triangle[..., k]
 

@@ -38,7 +38,5 @@ class OutcomeModel:
         for first in range(0, len(values), step):
             rows = slice(first, first + step)
             centred = matrix[rows] - self.stratum_means[strata[rows]]
-            values[rows] += np.einsum(
-                "ik,ik->i", centred, self.slopes[arms[rows], blocks[rows]]
-            )
+            values[rows] += np.einsum("ik,ik->i", centred, self.slopes[arms[rows], blocks[rows]])
         return values

@@ -28,9 +28,7 @@ class PublishedContrast:
     def difference(self, arm: int, versus: int, estimator: str) -> Effect:
         """Estimate the effect. A variance that is not positive gives a NaN error."""
         if estimator == "combined":
-            weights = published_weights(
-                self.covariance, self.ridge / self.unit / self.unit
-            )
+            weights = published_weights(self.covariance, self.ridge / self.unit / self.unit)
         else:
             weights = np.eye(2)[int(estimator == "adjusted")]
         variance = weights @ self.covariance @ weights
@@ -63,9 +61,7 @@ def cell_designs(features: Features) -> list[CellDesign]:
         start = cells.starts[arm, stratum]
         matrix = np.ones((size, features.count + 1))
         if features.count:
-            chunk = Chunk(
-                slice(arm, arm + 1), start + np.arange(size), np.ones(size, bool)
-            )
+            chunk = Chunk(slice(arm, arm + 1), start + np.arange(size), np.ones(size, bool))
             matrix[:, :-1] = features.centred(chunk) + features.imbalance[arm, stratum]
         units = slice(start, start + size)
         designs.append(CellDesign(arm, stratum, units, matrix, *_decompose(matrix)))
@@ -93,22 +89,16 @@ def fit_published(
         projection[units] = cell.projection
     fitted = np.empty((2, n))  # x̆_iᵀ β_a, for every unit i and both arms a.
     for cell in designs:
-        fitted[:, cell.units] = (
-            coefficients[:, cell.stratum, :-1] @ cell.matrix[:, :-1].T
-        )
+        fitted[:, cell.units] = coefficients[:, cell.stratum, :-1] @ cell.matrix[:, :-1].T
 
     intercepts, slopes = coefficients[..., -1], coefficients[..., :-1]
-    own_fit = np.where(np.arange(n) < cells.starts[1, 0], *fitted)
+    own_fit = np.where(np.arange(n) < cells.starts[1, 0], fitted[0], fitted[1])
     residuals = outcome - cells.repeat(intercepts) - own_fit
     room = 1 - projection  # M_ii, without the intercept.
-    crossfit = (
-        outcome * residuals / np.where(room < LEVERAGE_ONE_TOLERANCE, np.inf, room)
-    )
+    crossfit = outcome * residuals / np.where(room < LEVERAGE_ONE_TOLERANCE, np.inf, room)
 
     cell_means, deviations = cells.centre(outcome)
-    by_stratum = np.array(
-        [cell_means[1] - cell_means[0], intercepts[1] - intercepts[0]]
-    )
+    by_stratum = np.array([cell_means[1] - cell_means[0], intercepts[1] - intercepts[0]])
     estimates = by_stratum @ shares
     between = (by_stratum - estimates[:, None]) ** 2 @ shares  # Σ_W
     plain_weights = cells.repeat(shares / sizes)

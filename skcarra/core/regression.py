@@ -124,13 +124,9 @@ class _Rows:
         return ((c.arms, rows, outcome[c.positions] * c.real) for c, rows in self)
 
 
-def _factorise(
-    rows: _Rows, outcome: Array, strata: Array, scale: Array
-) -> Factorisation:
+def _factorise(rows: _Rows, outcome: Array, strata: Array, scale: Array) -> Factorisation:
     features, sizes = rows.features, rows.batch.sizes
-    between = (
-        np.sqrt(features.cells.sizes[:, strata, None]) * features.imbalance[:, strata]
-    )
+    between = np.sqrt(features.cells.sizes[:, strata, None]) * features.imbalance[:, strata]
     if sizes.min() - strata.shape[1] >= features.count:
         fast = by_cholesky(rows.with_outcome(outcome), between, scale)
         if fast is not None:
@@ -138,9 +134,7 @@ def _factorise(
     return by_qr(rows.with_outcome(outcome), between, scale, sizes.max())
 
 
-def _add_slopes(
-    fit: Fit, features: Features, outcome: Array, scale: Array, batch: Batch
-) -> None:
+def _add_slopes(fit: Fit, features: Features, outcome: Array, scale: Array, batch: Batch) -> None:
     """Fit one batch's slopes, and write their consequences into its part of fit."""
     cells = features.cells
     blocks, (n_arms, n_blocks) = batch.blocks, fit.rank.shape
@@ -184,9 +178,7 @@ def _add_slopes(
         fit.unit_weights[units] -= times(orthonormal, weight_shift[arms])[real]
         fit.other_arms_fit[units] = times(working, other_slopes[arms])[real]
         noise = orthonormal @ spread[arms]
-        noise -= (
-            features.lookup(own_shifts, chunk) if n_blocks == 1 else own_shifts[arms]
-        )
+        noise -= features.lookup(own_shifts, chunk) if n_blocks == 1 else own_shifts[arms]
         fit.fitted_noise[units] += _row_dot(noise, orthonormal)[real]
         if fit.orthonormal is not None:
             fit.orthonormal[units, : orthonormal.shape[-1]] = orthonormal[real]

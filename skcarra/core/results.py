@@ -129,9 +129,7 @@ class Effect:
             The lower and the upper limit.
         """
         if not 0 < level < 1:
-            raise SkcarraError(
-                f"level must lie between 0 and 1, as 0.95 does; got {level}."
-            )
+            raise SkcarraError(f"level must lie between 0 and 1, as 0.95 does; got {level}.")
         tail = (1 - level) / 2
         normal = math.isinf(self.df)
         quantile = special.ndtri(tail) if normal else special.stdtrit(self.df, tail)
@@ -141,9 +139,7 @@ class Effect:
         factor = math.inf if margin > 700 else math.exp(margin)
         return self.estimate / factor, self.estimate * factor
 
-    def test(
-        self, null: float | None = None, alternative: str = "two-sided"
-    ) -> WaldTest:
+    def test(self, null: float | None = None, alternative: str = "two-sided") -> WaldTest:
         """Test a null value.
 
         Parameters
@@ -172,13 +168,7 @@ class Effect:
         t = distance / self.std_error
         tails = {"two-sided": (-abs(t), 2), "greater": (-t, 1), "less": (t, 1)}
         if alternative not in tails:
-            raise SkcarraError(
-                f"alternative must be one of {list(tails)}; got {alternative!r}."
-            )
+            raise SkcarraError(f"alternative must be one of {list(tails)}; got {alternative!r}.")
         point, count = tails[alternative]
-        tail = (
-            special.ndtr(point)
-            if math.isinf(self.df)
-            else special.stdtr(self.df, point)
-        )
+        tail = special.ndtr(point) if math.isinf(self.df) else special.stdtr(self.df, point)
         return WaldTest(t, self.df, count * float(tail))

@@ -12,9 +12,7 @@ _OUTCOMES = "gradesq34", "pills_taken", "anemic", "wii_total"
 _MEASURED = "gradesq34", "gradesq1", "age_months", "wii_total"
 
 
-def load_iron_supplements(
-    outcome: str = "gradesq34", *, as_frame: bool = False
-) -> Bunch:
+def load_iron_supplements(outcome: str = "gradesq34", *, as_frame: bool = False) -> Bunch:
     """Load a trial of videos that promote iron pills, among 215 pupils in Peru.
 
     Pupils were assigned within five school years to a video with a footballer, one

@@ -78,9 +78,7 @@ def make_experiment(
     check_integer("n_features", n_features, 0)
     rng = random_generator(random_state)
 
-    m = (
-        5 if model == 4 else max(default, n_features, 2) - 1
-    )  # Covariates after the first.
+    m = 5 if model == 4 else max(default, n_features, 2) - 1  # Covariates after the first.
     first = rng.uniform(-1, 1, n)
     rest, mean_square = _other_covariates(model, n, m, rng)
     covariates = np.column_stack([first, rest])
@@ -93,15 +91,11 @@ def make_experiment(
     else:
         mean = 2 * index + (model == 1) * first
     if model >= 5:
-        control = (
-            rest * rest * rest if model == 5 else (rest**2 - 1 / 3) / 3 + rest / 10
-        )
+        control = rest * rest * rest if model == 5 else (rest**2 - 1 / 3) / 3 + rest / 10
         mean = np.where(treatment == 1, mean, 2 * control.sum(axis=1) / np.sqrt(m))
     spread = np.sqrt((1 + (first + index) ** 2) / (1 + 1 / 3 + mean_square))
     return Bunch(
-        X=_monomials(covariates, n_features)
-        if model == 4
-        else covariates[:, :n_features].copy(),
+        X=_monomials(covariates, n_features) if model == 4 else covariates[:, :n_features].copy(),
         y=effect * treatment + mean + spread * rng.standard_normal(n),
         treatment=treatment,
         strata=strata,
@@ -110,15 +104,11 @@ def make_experiment(
     )
 
 
-def _other_covariates(
-    model: int, n: int, m: int, rng: np.random.Generator
-) -> tuple[Array, float]:
+def _other_covariates(model: int, n: int, m: int, rng: np.random.Generator) -> tuple[Array, float]:
     """Draw m covariates, and give the expected square of their sum over m."""
     if model == 1:
         rate = _DUMMY_RATE
-        return (rng.random((n, m)) < rate).astype(float), rate * (
-            1 - rate
-        ) + m * rate**2
+        return (rng.random((n, m)) < rate).astype(float), rate * (1 - rate) + m * rate**2
     uniform = rng.uniform(-1, 1, (n, m))
     if model in (2, 4):
         return uniform, 1 / 3
@@ -134,9 +124,7 @@ def _correlation_root(m: int) -> Array:
 
 @lru_cache(maxsize=4)
 def _factors(n_columns: int, n_terms: int) -> list[list[int]]:
-    terms = (
-        powers for degree in count(1) for powers in monomials(range(n_columns), degree)
-    )
+    terms = (powers for degree in count(1) for powers in monomials(range(n_columns), degree))
     return [list(powers.elements()) for powers in islice(terms, n_terms)]
 
 

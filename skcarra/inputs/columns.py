@@ -54,19 +54,10 @@ def read_covariate(column: Any, name: str) -> Array | Labels:
             f"{name} holds dates or times, such as {listed(values, 2)}. Convert them to "
             "numbers, such as days since the trial began, or give them a categorical type."
         )
-    numeric = np.array(
-        [_is_number(v) or bool(_NUMBER_AS_TEXT.fullmatch(str(v))) for v in values]
-    )
-    if (
-        numeric.mean() > 0.5
-        or numeric[labels.codes[labels.codes != MISSING]].mean() > 0.5
-    ):
+    numeric = np.array([_is_number(v) or bool(_NUMBER_AS_TEXT.fullmatch(str(v))) for v in values])
+    if numeric.mean() > 0.5 or numeric[labels.codes[labels.codes != MISSING]].mean() > 0.5:
         # Other text, such as "n/a", is the likeliest reason why the column is text.
-        text = [
-            values[i]
-            for i in np.argsort(numeric, kind="stable")
-            if not _is_number(values[i])
-        ]
+        text = [values[i] for i in np.argsort(numeric, kind="stable") if not _is_number(values[i])]
         raise SkcarraError(
             f"{name} holds numbers stored as text, with values such as {listed(text, 3)}. "
             "Convert it to numbers or, if these are categories, to a categorical type."
@@ -106,9 +97,7 @@ def covariate_names(table: Any) -> list[str]:
 
 def is_numeric_matrix(table: Any) -> bool:
     """Tell whether a table is a dense or sparse matrix of real numbers."""
-    return (
-        isinstance(table, np.ndarray) or sparse.issparse(table)
-    ) and table.dtype.kind in "biuf"
+    return (isinstance(table, np.ndarray) or sparse.issparse(table)) and table.dtype.kind in "biuf"
 
 
 def missing_by_column(table: Any) -> dict[str, Array]:

@@ -1,6 +1,6 @@
 """The one place that tells NumPy, lists, sparse matrices and data frames apart."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import narwhals.stable.v2 as nw
@@ -31,30 +31,19 @@ def as_table(X: Any) -> Any:
         names = column_names(X)
         if len(set(names)) < len(names):
             repeated = dict.fromkeys(name for name in names if names.count(name) > 1)
-            raise SkcarraError(
-                f"X has several columns named {listed(repeated)}. Rename them."
-            )
+            raise SkcarraError(f"X has several columns named {listed(repeated)}. Rename them.")
         return X
     X = _unmasked(X)
-    if (
-        type(X) in (np.ndarray, np.memmap)
-        and X.ndim == 2
-        and X.size
-        and X.dtype.kind in "biuf"
-    ):
+    if type(X) in (np.ndarray, np.memmap) and X.ndim == 2 and X.size and X.dtype.kind in "biuf":
         return X
-    if isinstance(X, Mapping) or hasattr(X, "collect"):
-        raise SkcarraError(
-            f"X must be an array or an eager data frame; got a {type(X).__name__}."
-        )
+    if type(X) is dict or hasattr(X, "collect"):
+        raise SkcarraError(f"X must be an array or an eager data frame; got a {type(X).__name__}.")
     try:
         if isinstance(X, list | tuple) and np.asarray(X).dtype.kind in "US":
             X = np.array(X, dtype=object)  # NumPy would turn the numbers into text.
         return check_array(X, accept_sparse="csr", dtype=None, ensure_all_finite=False)
     except ValueError as error:
-        raise SkcarraError(
-            f"X must be a table with one row per unit. {error}"
-        ) from error
+        raise SkcarraError(f"X must be a table with one row per unit. {error}") from error
 
 
 def match_columns(estimator: Any, table: Any, reset: bool) -> None:
@@ -73,9 +62,7 @@ def match_columns(estimator: Any, table: Any, reset: bool) -> None:
 
 def column_names(frame: Any) -> list[Any]:
     """List a frame's column names."""
-    return list(
-        frame.columns if is_pandas_dataframe(frame) else nw.from_native(frame).columns
-    )
+    return list(frame.columns if is_pandas_dataframe(frame) else nw.from_native(frame).columns)
 
 
 def columns_of(table: Any) -> list[Any]:
@@ -126,11 +113,7 @@ def as_column(values: Any, name: str) -> Any:
         values = np.asarray(values, dtype=object)
     array = np.asarray(_unmasked(values))
     if array.ndim == 0:
-        hint = (
-            f" To name a column of X, set {name}_column."
-            if isinstance(values, str)
-            else ""
-        )
+        hint = f" To name a column of X, set {name}_column." if isinstance(values, str) else ""
         raise SkcarraError(
             f"{name} must hold one value per row; got {values!r:.60}.{hint * (name != 'y')}"
         )
@@ -155,17 +138,11 @@ def as_columns(values: Any, name: str, n_rows: int | None = None) -> list[Any]:
 
 def check_aligned(inputs: Sequence[tuple[str, Any]]) -> int:
     """Require equal lengths and equal pandas indexes, and return the length."""
-    lengths = [
-        (name, v.shape[0] if hasattr(v, "shape") else len(v)) for name, v in inputs
-    ]
+    lengths = [(name, v.shape[0] if hasattr(v, "shape") else len(v)) for name, v in inputs]
     if len({length for _, length in lengths}) > 1:
-        found = ", ".join(
-            f"{name} has {length:,}" for name, length in dict.fromkeys(lengths)
-        )
+        found = ", ".join(f"{name} has {length:,}" for name, length in dict.fromkeys(lengths))
         raise SkcarraError(f"The inputs have inconsistent numbers of rows: {found}.")
-    indexed = [
-        (n, v.index) for n, v in inputs if is_pandas_series(v) or is_pandas_dataframe(v)
-    ]
+    indexed = [(n, v.index) for n, v in inputs if is_pandas_series(v) or is_pandas_dataframe(v)]
     for name, index in indexed[1:]:
         if not index.equals(indexed[0][1]):
             raise SkcarraError(
@@ -212,9 +189,7 @@ def factorise(column: Any) -> tuple[Array, list[Any]]:
         if series.dtype in (nw.String, nw.Categorical, nw.Enum):
             series = series.cast(nw.String).fill_null("")
             values = series.unique().to_list()
-            coded = series.replace_strict(
-                values, range(len(values)), return_dtype=nw.Int64
-            )
+            coded = series.replace_strict(values, range(len(values)), return_dtype=nw.Int64)
             return coded.to_numpy(), values
         items = series.to_list()
     elif column.dtype.kind in "biufMm":
@@ -229,4 +204,6 @@ def factorise(column: Any) -> tuple[Array, list[Any]]:
 def _unmasked(values: Any) -> Any:
     if not isinstance(values, np.ma.MaskedArray):
         return values
-    return np.where(np.ma.getmaskarray(values), None, values.data.astype(object))
+    plain = values.data.astype(object)
+    plain[np.ma.getmaskarray(values)] = None
+    return plain

@@ -54,7 +54,7 @@ def with_complete_strata(trial: Trial, policy: str) -> Trial:
     present[arms.codes, strata.codes] = True
     if present.all():
         return trial
-    incomplete = ~present.all(axis=0)
+    incomplete = present.sum(axis=0) < len(present)
     names = listed(strata.values[s] for s in np.flatnonzero(incomplete))
     unwanted = incomplete[strata.codes]
     if policy == "drop":
@@ -78,9 +78,7 @@ def check_clusters(trial: Trial) -> None:
         return
     for role, plural in (("treatment", "arms"), ("strata", "strata")):
         codes = trial.group(role).codes
-        mixed = np.unique(
-            clusters.codes[per_cluster(codes, clusters)[clusters.codes] != codes]
-        )
+        mixed = np.unique(clusters.codes[per_cluster(codes, clusters)[clusters.codes] != codes])
         if len(mixed):
             raise SkcarraError(
                 f"A cluster must lie in one arm and one stratum, but several {plural} appear in "
@@ -108,9 +106,7 @@ def read_design(trial: Trial, control: Any) -> Design:
         )
     clusters, codes = trial.labels.get("cluster"), (arms.codes, strata.codes)
     if clusters is not None:
-        clusters = clusters.reordered(
-            np.unique(clusters.codes, return_index=True)[1].argsort()
-        )
+        clusters = clusters.reordered(np.unique(clusters.codes, return_index=True)[1].argsort())
         codes = per_cluster(arms.codes, clusters), per_cluster(strata.codes, clusters)
     cells = Cells.sort(*codes, (len(arms.values), len(strata.values)))
     singles = (cells.sizes == 1).sum(axis=1)
@@ -137,9 +133,7 @@ def find_arm(arms: list[Any], label: Any, name: str) -> int:
 
 def _control_first(arms: Labels, control: Any) -> Labels:
     if control is None:
-        whole = all(
-            isinstance(arm, Real) and arm == int(float(arm)) for arm in arms.values
-        )
+        whole = all(isinstance(arm, Real) and arm == int(float(arm)) for arm in arms.values)
         if not (whole and 0 in arms.values):
             raise SkcarraError(
                 f"The arms are {listed(arms.values, 12)}. Say which is the control with "

@@ -47,9 +47,7 @@ class Labels:
     def codes_among(self, known: Sequence[Any]) -> Array:
         """Code the rows by another list of values, with UNSEEN for those it lacks."""
         position = {value: code for code, value in enumerate(known)}
-        return np.array([*(position.get(v, UNSEEN) for v in self.values), MISSING])[
-            self.codes
-        ]
+        return np.array([*(position.get(v, UNSEEN) for v in self.values), MISSING])[self.codes]
 
     def counts(self) -> dict[Any, int]:
         """Count each value's rows, where none is missing."""
@@ -96,9 +94,7 @@ def distinct_values(column: Any, name: str) -> Labels:
             f"Each value of the {name} argument must be a string, a number or another "
             f"hashable label; found an {error}."
         ) from error
-    values = [
-        v.item() if isinstance(v, np.number | np.bool_ | np.str_) else v for v in values
-    ]
+    values = [v.item() if isinstance(v, np.number | np.bool_ | np.str_) else v for v in values]
     present = [i for i, value in enumerate(values) if not _is_missing(value)]
     return Labels(codes, values).reordered(present)
 
@@ -110,15 +106,11 @@ def crossed(factors: Sequence[Labels]) -> Labels:
     complete = np.all([factor.codes != MISSING for factor in factors], axis=0)
     joint = np.zeros(complete.sum(), dtype=np.intp)
     for factor in factors:
-        joint = _integer_labels(
-            joint * len(factor.values) + factor.codes[complete]
-        ).codes
+        joint = _integer_labels(joint * len(factor.values) + factor.codes[complete]).codes
     codes = np.full(len(complete), MISSING)
     codes[complete] = joint
     examples = np.flatnonzero(complete)[np.unique(joint, return_index=True)[1]]
-    return Labels(
-        codes, [tuple(f.values[f.codes[row]] for f in factors) for row in examples]
-    )
+    return Labels(codes, [tuple(f.values[f.codes[row]] for f in factors) for row in examples])
 
 
 def _integer_labels(numbers: Array) -> Labels:

@@ -15,9 +15,7 @@ def listed(values: Iterable[Any], limit: int = 6) -> str:
     """Name the first few values, and count the rest."""
     values = list(values)
     shown = ", ".join(repr(value) for value in values[:limit])
-    return (
-        shown if len(values) <= limit else f"{shown} and {len(values) - limit:,} more"
-    )
+    return shown if len(values) <= limit else f"{shown} and {len(values) - limit:,} more"
 
 
 def counted(count: Any, noun: str) -> str:
@@ -29,17 +27,13 @@ def counted(count: Any, noun: str) -> str:
 def check_choice(name: str, value: Any, choices: Collection[Any]) -> None:
     """Require one of a few values."""
     if not any(isinstance(value, type(c)) and value == c for c in choices):
-        raise SkcarraError(
-            f"{name} must be one of {listed(choices, 10)}; got {value!r}."
-        )
+        raise SkcarraError(f"{name} must be one of {listed(choices, 10)}; got {value!r}.")
 
 
 def check_integer(name: str, value: Any, least: int) -> None:
     """Require a whole number that is large enough."""
     if not isinstance(value, Integral) or isinstance(value, bool) or int(value) < least:
-        raise SkcarraError(
-            f"{name} must be an integer of at least {least}; got {value!r}."
-        )
+        raise SkcarraError(f"{name} must be an integer of at least {least}; got {value!r}.")
 
 
 def check_number(
@@ -51,9 +45,7 @@ def check_number(
 ) -> None:
     """Require a number in an interval, whose ``ends`` are written as in "[)"."""
     number = float(value) if isinstance(value, Real) else math.nan
-    on_closed_end = (number == low and ends[0] == "[") or (
-        number == high and ends[1] == "]"
-    )
+    on_closed_end = (number == low and ends[0] == "[") or (number == high and ends[1] == "]")
     if not (low < number < high or on_closed_end):
         raise SkcarraError(
             f"{name} must be a number in {ends[0]}{low:g}, {high:g}{ends[1]}; got {value!r}."

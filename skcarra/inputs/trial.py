@@ -37,9 +37,7 @@ class Trial:
             self,
             covariates=containers.take_rows(self.covariates, positions),
             outcome=None if self.outcome is None else self.outcome[positions],
-            labels={
-                role: labels.take(positions) for role, labels in self.labels.items()
-            },
+            labels={role: labels.take(positions) for role, labels in self.labels.items()},
             rows=self.rows[positions],
         )
 
@@ -48,17 +46,13 @@ class Trial:
         if unwanted.all():
             raise SkcarraError(f"No rows remain after dropping those {reason}.")
         note = f"Dropped {counted(unwanted.sum(), 'row')} {reason}."
-        return replace(
-            self.take(np.flatnonzero(~unwanted)), dropped=(*self.dropped, note)
-        )
+        return replace(self.take(np.flatnonzero(~unwanted)), dropped=(*self.dropped, note))
 
     def without_missing(
         self, missing: Mapping[str, Array], policy: str, advice: str = ""
     ) -> "Trial":
         """Refuse, or drop, the rows that any of the named masks marks."""
-        found = [
-            f"{name} ({rows.sum():,})" for name, rows in missing.items() if rows.any()
-        ]
+        found = [f"{name} ({rows.sum():,})" for name, rows in missing.items() if rows.any()]
         if not found:
             return self
         unwanted = np.any(list(missing.values()), axis=0)
@@ -72,9 +66,7 @@ class Trial:
 
     def complete(self, policy: str) -> "Trial":
         """Refuse, or drop, the rows whose outcome or labels are missing."""
-        missing = {
-            role: labels.codes == MISSING for role, labels in self.labels.items()
-        }
+        missing = {role: labels.codes == MISSING for role, labels in self.labels.items()}
         if self.outcome is not None:
             missing = {"y": np.isnan(self.outcome), **missing}
         return self.without_missing(missing, policy)
@@ -94,9 +86,7 @@ def named_columns(owner: Any) -> dict[str, Any]:
     return {role: getattr(owner, f"{role}_column") for role in ROLES}
 
 
-def read_trial(
-    X: Any, y: Any, given: Mapping[str, Any], named: Mapping[str, Any]
-) -> Trial:
+def read_trial(X: Any, y: Any, given: Mapping[str, Any], named: Mapping[str, Any]) -> Trial:
     """Read the inputs, with each role either ``given`` or ``named`` as columns of X."""
     table = None if X is None else containers.as_table(X)
     inputs = [] if table is None else [("X", table)]

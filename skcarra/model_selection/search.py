@@ -138,9 +138,7 @@ class CARTreatmentEffectCV(EffectEstimator):
         for name in {"n_features_in_", "feature_names_in_"} & vars(self).keys():
             setattr(best, name, getattr(self, name))
         criterion = "leave-one-out" if folds is None else f"{len(folds)}-fold"
-        choice = ", ".join(
-            f"{name}={value!r}" for name, value in self.best_params_.items()
-        )
+        choice = ", ".join(f"{name}={value!r}" for name, value in self.best_params_.items())
         fitted.notes.append(
             f"Chosen from {counted(len(grid), 'candidate')} by {criterion} error: {choice}."
         )
@@ -152,12 +150,12 @@ class CARTreatmentEffectCV(EffectEstimator):
                 f"param_grid cannot vary {listed(fixed)}, which would change the data or the "
                 "question. Set it on the estimator."
             )
-        if self.estimator.adjustment is None and "adjustment" not in params:
-            if nested := [name for name in params if name.startswith("adjustment__")]:
-                raise SkcarraError(
-                    f"param_grid sets {listed(nested)}, but the estimator has no adjustment. "
-                    "Give it one, as in CARTreatmentEffect(SplineSieve())."
-                )
+        nested = [name for name in params if name.startswith("adjustment__")]
+        if nested and params.get("adjustment", self.estimator.adjustment) is None:
+            raise SkcarraError(
+                f"param_grid sets {listed(nested)}, but the estimator has no adjustment. "
+                "Give it one, as in CARTreatmentEffect(SplineSieve())."
+            )
         return clone(self.estimator).set_params(**clone(params, safe=False))
 
     def _folds(self, trial: Trial) -> Folds:
@@ -166,10 +164,7 @@ class CARTreatmentEffectCV(EffectEstimator):
         clusters = trial.labels.get("cluster")
         if isinstance(cv, CellKFold):
             usable = analysable_rows(self.estimator, trial, trial)
-            return [
-                (usable.rows[train], usable.rows[test])
-                for train, test in cv._split(usable)
-            ]
+            return [(usable.rows[train], usable.rows[test]) for train, test in cv._split(usable)]
         groups = {} if clusters is None else {"groups": clusters.codes}
         cells = trial.group("strata").codes * 64 + trial.group("treatment").codes
         splits = check_cv(cv).split(trial.rows[:, None], cells, **groups)
@@ -199,9 +194,7 @@ def _score(candidate: CARTreatmentEffect, trial: Trial, folds: Folds | None) -> 
                 errors.append(np.hypot.reduce(misses[kept]) / np.sqrt(len(kept)))
                 scored = np.concatenate([scored, kept])
     except SkcarraError as failure:
-        return _Score(
-            np.full(1 if folds is None else len(folds), np.nan), failure=failure
-        )
+        return _Score(np.full(1 if folds is None else len(folds), np.nan), failure=failure)
     rows = len(scored), hash(tuple(scored.tolist()))
     return _Score(np.array(errors), len(fitted.feature_map.names), rows)
 
@@ -217,7 +210,7 @@ def _best(scores: Sequence[_Score]) -> int:
             "be compared. Impute, or drop those rows before the search."
         )
     errors = np.array([np.hypot.reduce(score.errors) for score in scores])
-    tied = np.flatnonzero(errors <= np.nanmin(errors) * (1 + _TIE))
+    tied = np.flatnonzero(errors <= np.nanmin(errors) * (1 + _TIE)).tolist()
     return int(min(tied, key=lambda index: scores[index].n_features))
 
 
@@ -231,23 +224,15 @@ def _results(
     with np.errstate(over="ignore", invalid="ignore"):
         by_fold = -(np.array([score.errors for score in scores]) ** 2)
         if folds is not None:
-            results |= {
-                f"split{i}_test_score": column for i, column in enumerate(by_fold.T)
-            }
+            results |= {f"split{i}_test_score": column for i, column in enumerate(by_fold.T)}
             results["std_test_score"] = by_fold.std(axis=1)
     results["mean_test_score"] = means = by_fold.mean(axis=1)
-    results["rank_test_score"] = rankdata(
-        np.nan_to_num(-means, nan=np.inf), "min"
-    ).astype(int)
+    results["rank_test_score"] = rankdata(np.nan_to_num(-means, nan=np.inf), "min").astype(int)
     return results
 
 
-def _failures(
-    grid: list[dict[str, Any]], scores: Sequence[_Score]
-) -> list[FailedCandidateWarning]:
-    failed = [
-        (params, s.failure) for params, s in zip(grid, scores, strict=True) if s.failure
-    ]
+def _failures(grid: list[dict[str, Any]], scores: Sequence[_Score]) -> list[FailedCandidateWarning]:
+    failed = [(params, s.failure) for params, s in zip(grid, scores, strict=True) if s.failure]
     if not failed:
         return []
     return [

@@ -61,9 +61,7 @@ class CellKFold(BaseCrossValidator):
         self.cluster_column = cluster_column
         self.random_state = random_state
 
-    def get_n_splits(
-        self, X: Any = None, y: Any = None, groups: Any = None, **design: Any
-    ) -> int:
+    def get_n_splits(self, X: Any = None, y: Any = None, groups: Any = None, **design: Any) -> int:
         """Return the number of folds; the arguments are ignored."""
         return self.n_splits
 
@@ -95,13 +93,9 @@ class CellKFold(BaseCrossValidator):
             Row positions.
         """
         if groups is not None and cluster is not None:
-            raise SkcarraError(
-                "groups is another name for cluster; pass only one of them."
-            )
+            raise SkcarraError("groups is another name for cluster; pass only one of them.")
         design = treatment, strata, groups if cluster is None else cluster
-        trial = read_trial(
-            X, None, dict(zip(ROLES, design, strict=True)), named_columns(self)
-        )
+        trial = read_trial(X, None, dict(zip(ROLES, design, strict=True)), named_columns(self))
         if not trial.labels.keys() & {"treatment", "strata"}:
             raise SkcarraError(
                 "CellKFold got neither treatment nor strata, so it has no cells to balance. Give "
@@ -116,9 +110,7 @@ class CellKFold(BaseCrossValidator):
         cells = (strata.codes + 1) * (len(arms.values) + 1) + arms.codes + 1
         units = np.arange(len(cells))
         if (clusters := trial.labels.get("cluster")) is not None:
-            units = (
-                clusters.codes - MISSING
-            )  # Rows without a cluster count as one more.
+            units = clusters.codes - MISSING  # Rows without a cluster count as one more.
             cells = per_cluster(cells, Labels(units, [None, *clusters.values]))
             cells[0] = -1
 

@@ -57,9 +57,7 @@ def bcs(trial: Any) -> Effect:
     """
     strata, none = _read(trial, None), np.empty(0)
     effects = [treated.mean - control.mean for control, treated in strata]
-    variances = [
-        sum(cell.variance_of_mean(none, ddof=1) for cell in cells) for cells in strata
-    ]
+    variances = [sum(cell.variance_of_mean(none, ddof=1) for cell in cells) for cells in strata]
     return _average(strata, effects, variances, effects)
 
 
@@ -82,9 +80,7 @@ def yys(trial: Any) -> Effect:
         slopes0, slopes1 = _least_squares(control), _least_squares(treated)
         effects.append(treated.adjusted_mean(slopes1) - control.adjusted_mean(slopes0))
         gap = slopes1 - slopes0
-        by_unit = np.concatenate(
-            [c.X @ gap + c.imbalance @ gap for c in (control, treated)]
-        )
+        by_unit = np.concatenate([c.X @ gap + c.imbalance @ gap for c in (control, treated)])
         variances.append(
             control.variance_of_mean(slopes0, ddof=1)
             + treated.variance_of_mean(slopes1, ddof=1)
@@ -112,70 +108,47 @@ def ltm(trial: Any, penalty_constant: float = 0.5) -> Effect:
     strata, effects, variances = _read(trial, trial.X), [], []
     for control, treated in strata:
         with config_context(skip_parameter_validation=True):
-            slopes0, slopes1 = (
-                _lasso(cell, penalty_constant) for cell in (control, treated)
-            )
+            slopes0, slopes1 = (_lasso(cell, penalty_constant) for cell in (control, treated))
         share = len(treated.y) / (len(control.y) + len(treated.y))
         slopes = (1 - share) * slopes1 + share * slopes0
         effects.append(treated.adjusted_mean(slopes) - control.adjusted_mean(slopes))
-        variances.append(
-            sum(cell.variance_of_mean(slopes, ddof=0) for cell in (control, treated))
-        )
+        variances.append(sum(cell.variance_of_mean(slopes, ddof=0) for cell in (control, treated)))
     return _average(strata, effects, variances, effects)
 
 
 def _read(data: Any, X: Any) -> list[list[_Cell]]:
     given = {"treatment": data.treatment, "strata": data.strata}
-    trial = with_complete_strata(
-        read_trial(X, data.y, given, {}).complete("raise"), "raise"
-    )
+    trial = with_complete_strata(read_trial(X, data.y, given, {}).complete("raise"), "raise")
     cells, matrix = read_design(trial, None).cells, FeatureMap.fit(None, trial)[1]
-    if (
-        len(cells.sizes) != 2
-        or cells.sizes.min() < 2
-        or getattr(data, "cluster", None) is not None
-    ):
-        raise SkcarraError(
-            "This method needs two arms, no clusters, and two units in every cell."
-        )
+    if len(cells.sizes) != 2 or cells.sizes.min() < 2 or getattr(data, "cluster", None) is not None:
+        raise SkcarraError("This method needs two arms, no clusters, and two units in every cell.")
     outcome, strata = np.asarray(trial.outcome), []
     for starts, sizes in zip(cells.starts.T, cells.sizes.T, strict=True):
         rows = [
-            cells.order[start : start + size]
-            for start, size in zip(starts, sizes, strict=True)
+            cells.order[start : start + size] for start, size in zip(starts, sizes, strict=True)
         ]
-        features = [
-            np.subtract(matrix[r], matrix[rows[0][0]], dtype=float) for r in rows
-        ]
+        features = [np.subtract(matrix[r], matrix[rows[0][0]], dtype=float) for r in rows]
         means = [x.mean(axis=0) for x in features]
         centre = sizes @ np.array(means) / sizes.sum()
         strata.append(
             [
                 _Cell(y.mean(), mean - centre, y - y.mean(), x - mean)
-                for y, x, mean in zip(
-                    (outcome[r] for r in rows), features, means, strict=True
-                )
+                for y, x, mean in zip((outcome[r] for r in rows), features, means, strict=True)
             ]
         )
     return strata
 
 
-def _average(
-    strata: list[list[_Cell]], effects: Any, variances: Any, for_spread: Any
-) -> Effect:
+def _average(strata: list[list[_Cell]], effects: Any, variances: Any, for_spread: Any) -> Effect:
     """Weight strata by size, and add the variance that comes from their differing effects."""
     sizes = np.array([len(control.y) + len(treated.y) for control, treated in strata])
     shares = sizes / sizes.sum()
     between = shares @ (np.array(for_spread) - shares @ for_spread) ** 2
     variance = float(shares**2 @ variances + between / sizes.sum())
     if variance == 0:
-        raise SkcarraError(
-            "The estimate has zero variance: the outcome is constant in each arm."
-        )
+        raise SkcarraError("The estimate has zero variance: the outcome is constant in each arm.")
     estimate = float(shares @ effects)
-    return Effect(
-        estimate, math.sqrt(variance), math.inf, np.ones(1), np.array([[variance]])
-    )
+    return Effect(estimate, math.sqrt(variance), math.inf, np.ones(1), np.array([[variance]]))
 
 
 def _least_squares(cell: _Cell) -> Array:

@@ -31,9 +31,7 @@ def read(path: Path) -> tuple[dict[str, Any], list[Draw]]:
             f"{path} is not a study's checkpoint, or is damaged. It was left as it is."
         )
     if version != FORMAT["version"]:
-        raise SkcarraError(
-            f"{path} has format version {version}, which needs a newer skcarra."
-        )
+        raise SkcarraError(f"{path} has format version {version}, which needs a newer skcarra.")
     return header["settings"], draws
 
 

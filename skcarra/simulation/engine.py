@@ -105,9 +105,7 @@ def run_study(
         delayed(plan.run)(remaining[first : first + size])
         for first in range(0, len(remaining), size)
     )
-    for draw in with_progress(
-        chain.from_iterable(batches), len(remaining), "draw", progress
-    ):
+    for draw in with_progress(chain.from_iterable(batches), len(remaining), "draw", progress):
         draws.append(draw)
         if path is not None:
             storage.append(path, [draw])
@@ -147,19 +145,11 @@ class _Plan:
 
     def _draw(self, number: int) -> Draw:
         trial = self.generate(random_state=(self.first_seed + number) % 2**32)
-        trial = Bunch(
-            **(trial if isinstance(trial, Mapping) else getattr(trial, "__dict__", {}))
-        )
-        if absent := [
-            name for name in ("X", "y", "treatment", "effect") if name not in trial
-        ]:
-            raise SkcarraError(
-                f"generate must return a Bunch or a dict; it lacks {absent}."
-            )
+        trial = Bunch(**(trial if isinstance(trial, Mapping) else getattr(trial, "__dict__", {})))
+        if absent := [name for name in ("X", "y", "treatment", "effect") if name not in trial]:
+            raise SkcarraError(f"generate must return a Bunch or a dict; it lacks {absent}.")
         trial.setdefault("strata", None)
-        results = {
-            name: self._apply(method, trial) for name, method in self.estimators.items()
-        }
+        results = {name: self._apply(method, trial) for name, method in self.estimators.items()}
         return {"effect": float(trial.effect), "results": results}
 
     def _apply(self, method: Any, trial: Bunch) -> dict[str, list[float]] | str:
@@ -188,13 +178,9 @@ class _Plan:
 
 def _check_estimators(estimators: Any) -> None:
     if not isinstance(estimators, Mapping) or not estimators:
-        raise SkcarraError(
-            'estimators must be a dict such as {"default": CARTreatmentEffect()}.'
-        )
+        raise SkcarraError('estimators must be a dict such as {"default": CARTreatmentEffect()}.')
     for name, method in estimators.items():
-        usable = (callable(method) or hasattr(method, "effect")) and not isinstance(
-            method, type
-        )
+        usable = (callable(method) or hasattr(method, "effect")) and not isinstance(method, type)
         if not isinstance(name, str) or not usable:
             raise SkcarraError(
                 "Each estimator needs a string as its name, and must be an instance of "
@@ -223,9 +209,7 @@ def _agree(stored: Any, fresh: Any) -> bool:
     if type(stored) is not type(fresh):
         return False
     if isinstance(stored, dict):
-        return stored.keys() == fresh.keys() and all(
-            _agree(stored[k], fresh[k]) for k in stored
-        )
+        return stored.keys() == fresh.keys() and all(_agree(stored[k], fresh[k]) for k in stored)
     if isinstance(stored, str):  # Both failed, though the wording may have changed.
         return True
     return bool(np.allclose(stored, fresh, rtol=1e-7, atol=0, equal_nan=True))

@@ -78,21 +78,13 @@ class Study(Mapping[str, Performance]):
         )
         for estimator in settings["estimators"]:
             results = [draw["results"][estimator] for draw in draws]
-            if messages := Counter(
-                result for result in results if isinstance(result, str)
-            ):
+            if messages := Counter(result for result in results if isinstance(result, str)):
                 self.failures[estimator] = messages
             results = [{} if isinstance(result, str) else result for result in results]
-            for output in dict.fromkeys(
-                key for result in results for key in result
-            ) or [""]:
+            for output in dict.fromkeys(key for result in results for key in result) or [""]:
                 values = np.array([result.get(output, failed) for result in results])
-                columns = dict(
-                    zip(FIELDS, values.reshape(-1, len(FIELDS)).T, strict=True)
-                )
-                self.draws[f"{estimator} {output}".strip()] = columns | {
-                    "effect": truth
-                }
+                columns = dict(zip(FIELDS, values.reshape(-1, len(FIELDS)).T, strict=True))
+                self.draws[f"{estimator} {output}".strip()] = columns | {"effect": truth}
         self._performances = {
             name: _measure(columns, self.level, settings["null"])
             for name, columns in self.draws.items()
@@ -122,10 +114,7 @@ class Study(Mapping[str, Performance]):
         rows = []
         for record in records:
             values = [write(record[key]) for key, (_, write) in measures.items()]
-            errors = [
-                f"({write(record[key + '_error'])})"
-                for key, (_, write) in measures.items()
-            ]
+            errors = [f"({write(record[key + '_error'])})" for key, (_, write) in measures.items()]
             rows += [
                 [record["estimator"], *values, f"{record['n_failed']:,}"],
                 ["", *errors, ""],
@@ -140,9 +129,7 @@ class Study(Mapping[str, Performance]):
             for name, messages in self.failures.items()
             for message, count in messages.most_common(1)
         ]
-        title = (
-            f"{records[0]['n_draws']:,} draws, with Monte Carlo errors in parentheses"
-        )
+        title = f"{records[0]['n_draws']:,} draws, with Monte Carlo errors in parentheses"
         return RecordTable(title, columns, rows, notes, records)
 
     def __repr__(self) -> str:
@@ -169,9 +156,7 @@ def _measure(draws: Mapping[str, Array], level: float, null: float) -> Performan
     rejected = np.where(failed, truth == null, draws["pvalue"] < 1 - level)
     bias, bias_error = _mean(misses)
     # The delta method on the variance, so that heavy tails widen the spread's error.
-    variance, variance_error = _mean(
-        (misses - bias) ** 2 * len(misses) / max(len(misses) - 1, 1)
-    )
+    variance, variance_error = _mean((misses - bias) ** 2 * len(misses) / max(len(misses) - 1, 1))
     spread = math.sqrt(variance) if len(misses) > 1 else math.nan
     return Performance(
         len(truth),

@@ -42,9 +42,7 @@ def results_table(models: Mapping[Any, Any], *, scale: str = "difference") -> Ta
     Standard errors are in parentheses.
     """
     if not isinstance(models, Mapping) or not models:
-        raise SkcarraError(
-            'models must map names to fitted models, as in {"Grades": model}.'
-        )
+        raise SkcarraError('models must map names to fitted models, as in {"Grades": model}.')
     of_logarithm = " of the logarithm" * (scale != "difference")
     records, notes = [], [f"Standard errors{of_logarithm} are in parentheses."]
     for name, model in models.items():

@@ -45,9 +45,7 @@ class Summary:
         All that was dropped, left unadjusted or warned about.
     """
 
-    def __init__(
-        self, fitted: Fitted, level: float, scale: str, comparisons: str
-    ) -> None:
+    def __init__(self, fitted: Fitted, level: float, scale: str, comparisons: str) -> None:
         check_number("level", level, 0, 1)
         check_choice("scale", scale, SCALES)
         check_choice("comparisons", comparisons, ("control", "all"))
@@ -58,9 +56,7 @@ class Summary:
             if versus == 0 or comparisons == "all":
                 self._estimates[arm, versus] = self._estimate(arm, versus)
         if len(fitted.arms) == 1:
-            self._estimates[0, 0] = {
-                name: fitted.mean(None, name) for name in ESTIMATORS
-            }
+            self._estimates[0, 0] = {name: fitted.mean(None, name) for name in ESTIMATORS}
         self.notes = [one_line(note) for note in (*self._caveats, *_advice(fitted))]
 
     def _estimate(self, arm: int, versus: int) -> dict[str, Effect]:
@@ -69,13 +65,9 @@ class Summary:
         if self._scale != "difference":
             caveats = self._fitted.caveats(arm, versus, self._scale, "combined")
             self._caveats += map(str, caveats)
-        found = {
-            "unadjusted": self._fitted.effect(arm, versus, self._scale, "unadjusted")
-        }
+        found = {"unadjusted": self._fitted.effect(arm, versus, self._scale, "unadjusted")}
         try:
-            found["adjusted"] = self._fitted.effect(
-                arm, versus, self._scale, "adjusted"
-            )
+            found["adjusted"] = self._fitted.effect(arm, versus, self._scale, "adjusted")
         except SkcarraError:
             if not caveats:  # Otherwise the note has said why this row is absent.
                 raise
@@ -92,9 +84,7 @@ class Summary:
     def effects(self) -> Table:
         """The estimates, with standard errors, intervals and p-values."""
         estimates, several = self._estimates, len(self._estimates) > 1
-        adjusted = holm(
-            np.array([found["combined"].pvalue for found in estimates.values()])
-        )
+        adjusted = holm(np.array([found["combined"].pvalue for found in estimates.values()]))
         rows = [
             [
                 *self._labels(pair),
@@ -108,14 +98,10 @@ class Summary:
                 ),
                 *[holm_pvalue if name == "combined" else None] * several,
             ]
-            for (pair, found), holm_pvalue in zip(
-                estimates.items(), adjusted.tolist(), strict=True
-            )
+            for (pair, found), holm_pvalue in zip(estimates.items(), adjusted.tolist(), strict=True)
             for name, e in found.items()
         ]
-        number = to_precision_of(
-            found["combined"].std_error for found in estimates.values()
-        )
+        number = to_precision_of(found["combined"].std_error for found in estimates.values())
         percent, logged = f"{100 * self._level:g}%", self._scale != "difference"
         columns = [
             *self._pair_columns,
@@ -129,9 +115,7 @@ class Summary:
             *[Column("pvalue_holm", "Holm", pvalue)] * several,
         ]
         title = f"Effects ({self._scale.replace('_', ' ')})"
-        return Table(
-            title if self._pair_columns else "Mean", columns, rows, self._joint_test()
-        )
+        return Table(title if self._pair_columns else "Mean", columns, rows, self._joint_test())
 
     def _joint_test(self) -> list[str]:
         if len(self._fitted.arms) < 3:
@@ -155,25 +139,16 @@ class Summary:
             rows.append([*self._labels(pair), *weights, 1 - ratio, n / ratio - n])
         columns = [
             *self._pair_columns,
-            *(
-                Column(f"weight_{fit}", fit, formatter("z.3f"))
-                for fit in self._fitted.fits
-            ),
+            *(Column(f"weight_{fit}", fit, formatter("z.3f")) for fit in self._fitted.fits),
             Column("variance_saved", "variance saved", formatter("z.1%")),
-            Column(
-                "extra_sample", f"as if extra {self._fitted.unit}s", formatter("z,.0f")
-            ),
+            Column("extra_sample", f"as if extra {self._fitted.unit}s", formatter("z,.0f")),
         ]
-        return Table(
-            "Weights of the fits, and the gain over the unadjusted one", columns, rows
-        )
+        return Table("Weights of the fits, and the gain over the unadjusted one", columns, rows)
 
     @cached_property
     def cells(self) -> Table:
         """The largest fit, cell by cell."""
-        return self._cell_table(
-            "Cells", np.arange(self._fitted.analysis.diagnostics.sizes.size)
-        )
+        return self._cell_table("Cells", np.arange(self._fitted.analysis.diagnostics.sizes.size))
 
     def _cell_table(self, title: str, positions: Any) -> Table:
         fitted, cells = self._fitted, self._fitted.analysis.diagnostics
@@ -196,9 +171,7 @@ class Summary:
             Column("arm", "arm"),
             Column("size", f"{fitted.unit}s", _COUNT),
             Column("rank", "rank", _COUNT),
-            Column(
-                "features_per_unit", f"features per {fitted.unit}", formatter(".3f")
-            ),
+            Column("features_per_unit", f"features per {fitted.unit}", formatter(".3f")),
             Column("largest_leverage", "largest leverage", formatter(".3f")),
         ]
         return Table(title, columns, rows)
@@ -214,9 +187,7 @@ class Summary:
             )
             for arm, difference in zip(fitted.arms[1:], row.tolist(), strict=True)
         ]
-        difference = Column(
-            "standardised_difference", "standardised difference", formatter("z.3f")
-        )
+        difference = Column("standardised_difference", "standardised difference", formatter("z.3f"))
         return Table(
             "Balance within strata",
             [Column("feature", "feature"), *_PAIR, difference],
@@ -238,9 +209,7 @@ class Summary:
         leverage = self._fitted.analysis.diagnostics.largest_leverage.T.ravel()
         if len(leverage) <= _MOST_PRINTED_CELLS:
             return [self.effects, self.precision, self.cells]
-        title = (
-            f"The 10 cells with the most leverage (all {len(leverage):,} are in .cells)"
-        )
+        title = f"The 10 cells with the most leverage (all {len(leverage):,} are in .cells)"
         worst = self._cell_table(title, np.argsort(-leverage, kind="stable")[:10])
         return [self.effects, self.precision, worst]
 
@@ -259,9 +228,7 @@ class Summary:
         """
         tables = (table.to_html() for table in self._printed_tables())
         notes = (html_paragraph(f"Note: {note}") for note in self.notes)
-        return "\n".join(
-            ["<div>", html_paragraph(self._heading()), *tables, *notes, "</div>"]
-        )
+        return "\n".join(["<div>", html_paragraph(self._heading()), *tables, *notes, "</div>"])
 
     def _repr_html_(self) -> str:
         return self.to_html()
@@ -304,9 +271,5 @@ def _advice(fitted: Fitted) -> Iterator[str]:
         yield (
             f"Slopes per stratum use up to {costliest:.2f} features per {fitted.unit}, which costs "
             'precision. slopes="both" also tries sharing them across strata'
-            + (
-                ", with the default variance."
-                if fitted.variance == "published"
-                else "."
-            )
+            + (", with the default variance." if fitted.variance == "published" else ".")
         )

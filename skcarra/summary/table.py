@@ -61,9 +61,7 @@ class Table:
         lines = [[column.heading for column in self._columns]]
         for row in self._rows:
             pairs = zip(self._columns, row, strict=True)
-            lines.append(
-                ["" if v is None and c.is_numeric else c.write(v) for c, v in pairs]
-            )
+            lines.append(["" if v is None and c.is_numeric else c.write(v) for c, v in pairs])
         return lines
 
     def _aligned(self, cell: Callable[[str, bool], str]) -> list[list[str]]:
@@ -127,14 +125,10 @@ class Table:
         -------
         str
         """
-        lines = self._aligned(
-            lambda text, numeric: (latex_number if numeric else latex_text)(text)
-        )
+        lines = self._aligned(lambda text, numeric: (latex_number if numeric else latex_text)(text))
         lines[0] = [latex_text(column.heading) for column in self._columns]
         heading, *body = (" & ".join(line) + r" \\" for line in lines)
-        alignment = "".join(
-            "r" if column.is_numeric else "l" for column in self._columns
-        )
+        alignment = "".join("r" if column.is_numeric else "l" for column in self._columns)
         tabular = [
             rf"\begin{{tabular}}{{{alignment}}}",
             r"\hline",
@@ -143,8 +137,7 @@ class Table:
             *body,
         ]
         notes = [
-            rf"\par\smallskip\noindent{{\footnotesize {latex_text(n)}\par}}"
-            for n in self._notes
+            rf"\par\smallskip\noindent{{\footnotesize {latex_text(n)}\par}}" for n in self._notes
         ]
         return "\n".join([*tabular, r"\hline", r"\end{tabular}", *notes])
 
@@ -155,9 +148,7 @@ class Table:
         -------
         dict of list
         """
-        return {
-            c.key: [row[i] for row in self._rows] for i, c in enumerate(self._columns)
-        }
+        return {c.key: [row[i] for row in self._rows] for i, c in enumerate(self._columns)}
 
     def to_frame(self) -> Any:
         """Give the unrounded values as a data frame.
@@ -194,9 +185,7 @@ class RecordTable(Table):
 
 def wrap(text: str) -> str:
     """Break a paragraph into lines."""
-    return textwrap.fill(
-        text, TEXT_WIDTH, subsequent_indent="  ", break_on_hyphens=False
-    )
+    return textwrap.fill(text, TEXT_WIDTH, subsequent_indent="  ", break_on_hyphens=False)
 
 
 def html_text(text: str) -> str:

@@ -1,0 +1,100 @@
+import itertools
+import sys
+from functools import partial
+
+import numpy as np
+import pytest
+from matplotlib import pyplot
+from numpy.testing import assert_allclose
+from sklearn.model_selection import GridSearchCV
+
+from skcarra import CARTreatmentEffect, CARTreatmentEffectCV, PolynomialSieve, plotting
+from skcarra.datasets import make_experiment
+from skcarra.simulation import bcs, run_study
+from tests.trials import changed, fit, make_trial
+
+BAD_MATHS = r"_$\nosuchcommand$ 50%"
+
+
+@pytest.fixture(autouse=True)
+def draw_and_close():
+    yield
+    for number in pyplot.get_fignums():
+        pyplot.figure(number).canvas.draw()
+    pyplot.close("all")
+
+
+@pytest.mark.parametrize("scale", ["difference", "ratio"])
+def test_effects(trial, scale):
+    arms = np.array(["a", BAD_MATHS])[trial.treatment]
+    model, (_, given) = (
+        fit(changed(trial, y=trial.y + 9, treatment=arms), control="a"),
+        pyplot.subplots(),
+    )
+    ax = plotting.plot_effects(model, given, level=0.9, scale=scale)
+    assert ax is given
+    assert_allclose(ax.lines[4].get_xdata(), model.effect(scale=scale).conf_int(0.9))
+    assert BAD_MATHS in ax.get_yticklabels()[0].get_text()
+
+
+def test_weights(trial):
+    model = fit(trial)
+    curve, chosen = plotting.plot_weights(model).lines[:2]
+    errors = np.array(
+        [model.effect(estimator=e).std_error for e in ("unadjusted", "adjusted", "combined")]
+    )
+    assert_allclose([*curve.get_ydata()[[0, -1]], *chosen.get_ydata()], (errors / errors[0]) ** 2)
+
+
+@pytest.mark.parametrize("own_axes", [False, True])
+def test_eighty_strata_with_long_labels_do_not_overlap(own_axes):
+    trial = make_trial(0, np.full((2, 80), 10))
+    names = np.array(
+        [f"{BAD_MATHS} regional teaching hospital and outpatient clinic {s}" for s in range(80)]
+    )
+    model = fit(changed(trial, strata=names[trial.strata]))
+    ax = plotting.plot_cells(model, pyplot.subplots()[1] if own_axes else None)
+    ax.figure.canvas.draw()
+    labels = ax.get_yticklabels()
+    assert len({label.get_text() for label in labels}) == len(labels) == (21 if own_axes else 80)
+    boxes = [label.get_window_extent() for label in labels]
+    assert not any(a.overlaps(b) for a, b in itertools.pairwise(boxes))
+    assert max(line.get_xdata().max() for line in ax.lines) == model.leverage_.max()
+
+
+def test_searches(trial):
+    estimator, grid = (
+        CARTreatmentEffect(PolynomialSieve()),
+        {"adjustment__degree": [2, 1]},
+    )
+    search = CARTreatmentEffectCV(estimator, grid).fit(**trial)
+    path = plotting.plot_search(search).lines[0]
+    assert path.get_xdata().tolist() == [3, 9]
+    assert_allclose(path.get_ydata(), -search.cv_results_["mean_test_score"][::-1])
+    assert plotting.plot_effects(search).lines[5].get_xdata() == [search.ate_]
+    assert (
+        plotting.plot_search(GridSearchCV(estimator, grid).fit(trial.X, trial.y)).get_xlabel()
+        == "degree"
+    )
+
+
+def test_rejection_rates():
+    studies = {
+        e: run_study({BAD_MATHS: bcs}, partial(make_experiment, 2, 60, effect=e), 20)
+        for e in (2, 0)
+    }
+    ax = plotting.plot_rejection_rates(studies, xlabel="Effect")
+    assert list(ax.lines[0].get_ydata()) == [studies[e][BAD_MATHS].rejection_rate for e in (0, 2)]
+    assert ax.get_legend().get_texts()[0].get_text() == BAD_MATHS
+
+
+def test_variance_inflation():
+    x, y = plotting.plot_variance_inflation().lines[0].get_data()
+    assert_allclose(y, x / (1 - x) / 2)
+
+
+def test_the_message_without_matplotlib(monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setitem(sys.modules, "matplotlib.pyplot", None)
+        with pytest.raises(ImportError, match=r"pip install matplotlib.*\[plot\]"):
+            plotting.plot_variance_inflation()
