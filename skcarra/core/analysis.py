@@ -33,7 +33,6 @@ class Diagnostics:
 
     leverage: Array  # Per unit, in the input's order.
     loo_residuals: Array
-    loo_error: float  # Root mean square.
     sizes: Array  # This and the next four are (arms, strata).
     rank: Array
     residual_df: Array
@@ -91,7 +90,8 @@ def analyse(
         outcome /= mean_size
     cell_means, outcome = cells.centre(outcome)
 
-    sums, weights, unadjusted = [], [], {}  # type: ignore[var-annotated]
+    sums, unadjusted = [], {}
+    weights: list[Array] = []
     for plan in plans:
         fit = None  # Free the last fit's arrays before making the next one's.
         fit = regress(
@@ -110,7 +110,7 @@ def analyse(
     means = baseline + np.array([fit_sums.means for fit_sums in sums])
     contrasts = Contrasts(tuple(sums), means, level, unit, weight_ridge / len(outcome))
     model = _outcome_model(fit, features, level + unit * baseline, unit * mean_size)
-    diagnostics = _diagnose(fit, features, outcome, unit * mean_size)
+    diagnostics = _diagnose(fit, features, unit * mean_size)
     return Analysis(contrasts, replace(model, origin=origin), diagnostics, unadjusted)
 
 
@@ -124,7 +124,7 @@ def analyse_as_published(
     return Analysis(
         PublishedContrast(estimates, covariance, unit, weight_ridge / len(outcome)),
         _outcome_model(fit, features, np.zeros(2), unit),
-        _diagnose(fit, features, cells.centre(outcome)[1], unit),
+        _diagnose(fit, features, unit),
         unadjusted_strata={},
     )
 
@@ -156,21 +156,12 @@ def _outcome_model(
     return OutcomeModel(unit * fit.intercepts, unit * fit.slopes, features.stratum_means, levels)
 
 
-def _diagnose(
-    fit: Regressions, features: Features, centred_outcome: Array, unit: float
-) -> Diagnostics:
-    cells, loo_residuals = features.cells, fit.loo_residuals
-    errors = loo_residuals
-    if np.isnan(errors).any():
-        # Predict an interpolated unit by the rest of its cell, so that interpolating
-        # earns nothing. A cell of one unit counts as zero for every set of features.
-        inflation = cells.repeat(cells.sizes / np.maximum(cells.sizes - 1, 1))
-        errors = np.where(np.isnan(errors), centred_outcome * inflation, errors)
+def _diagnose(fit: Regressions, features: Features, unit: float) -> Diagnostics:
+    cells = features.cells
     filler = np.zeros_like(cells.sizes)
     return Diagnostics(
         leverage=cells.unsort(np.minimum(fit.leverage, 1)),
-        loo_residuals=cells.unsort(unit * loo_residuals),
-        loo_error=unit * math.sqrt(np.square(errors).mean()),
+        loo_residuals=cells.unsort(unit * fit.loo_residuals),
         sizes=cells.sizes,
         rank=filler + fit.rank,
         residual_df=filler + fit.residual_df,

@@ -1,26 +1,31 @@
 """A search over adjustments that needs no metadata routing."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from numbers import Integral
 from typing import Any
 
 import numpy as np
-from scipy.stats import rankdata
 from sklearn.base import clone
 from sklearn.model_selection import ParameterGrid, check_cv
 from sklearn.utils.parallel import Parallel, delayed
 
 from skcarra._parallel import with_progress
-from skcarra._typing import Array
 from skcarra.base import EffectEstimator
 from skcarra.estimator import CARTreatmentEffect
 from skcarra.exceptions import FailedCandidateWarning, SkcarraError
 from skcarra.fitted import Fitted
 from skcarra.fitting import analysable_rows, fit_trial
-from skcarra.inputs.labels import label_array
+from skcarra.inputs.labels import crossed
 from skcarra.inputs.options import counted, listed
 from skcarra.inputs.trial import ROLES, Trial, named_columns
+from skcarra.model_selection.scoring import (
+    Attempt,
+    Folds,
+    best_candidate,
+    prediction_errors,
+    results_by_candidate,
+    try_candidate,
+)
 from skcarra.model_selection.split import CellKFold
 
 _DATA_PARAMETERS = {
@@ -29,19 +34,6 @@ _DATA_PARAMETERS = {
     "incomplete_strata",
     *(f"{r}_column" for r in ROLES),
 }
-_TIE = 1e-10
-
-Folds = Sequence[tuple[Array, Array]]
-
-
-@dataclass(frozen=True)
-class _Score:
-    """What a worker reports about one candidate."""
-
-    errors: Array  # Root mean square: one per fold, or the leave-one-out one.
-    n_features: int = 0
-    rows: tuple[int, int] = (0, 0)  # How many were scored, and a checksum of which.
-    failure: SkcarraError | None = None
 
 
 class CARTreatmentEffectCV(EffectEstimator):
@@ -58,9 +50,10 @@ class CARTreatmentEffectCV(EffectEstimator):
         The candidates, as for scikit-learn's ``GridSearchCV``.
     cv : int, splitter or iterable of (train, test), optional
         None uses the closed-form leave-one-out error, which costs one fit for each
-        candidate and leaves out whole clusters. A unit that a candidate interpolates
-        is predicted by the rest of its cell. An integer means that many ``CellKFold``
-        folds. Any other splitter gets the clusters as ``groups``.
+        candidate and leaves out whole clusters. No unit's error counts for more than
+        the outcome's range within cells, and a unit that a candidate interpolates costs
+        what its worst prediction does. An integer means that many ``CellKFold`` folds.
+        Any other splitter gets the clusters as ``groups``.
     n_jobs : int, optional
         Candidates to fit at once, on joblib's current backend.
     progress : bool, default=False
@@ -124,11 +117,12 @@ class CARTreatmentEffectCV(EffectEstimator):
             raise SkcarraError("param_grid has no candidates.")
         folds = None if self.cv is None else self._folds(trial)
         running = Parallel(self.n_jobs, return_as="generator")(
-            delayed(_score)(candidate, trial, folds) for candidate in candidates
+            delayed(try_candidate)(candidate, trial, folds) for candidate in candidates
         )
-        scores = list(with_progress(running, len(grid), "candidate", self.progress))
-        self.best_index_ = _best(scores)
-        self.cv_results_ = _results(grid, scores, folds)
+        attempts = list(with_progress(running, len(grid), "candidate", self.progress))
+        errors = prediction_errors(attempts, trial, folds, self.estimator.control)
+        self.best_index_ = best_candidate(attempts, errors)
+        self.cv_results_ = results_by_candidate(grid, attempts, errors, folds)
         self.best_params_ = grid[self.best_index_]
         self.best_score_ = float(self.cv_results_["mean_test_score"][self.best_index_])
 
@@ -142,7 +136,7 @@ class CARTreatmentEffectCV(EffectEstimator):
         fitted.notes.append(
             f"Chosen from {counted(len(grid), 'candidate')} by {criterion} error: {choice}."
         )
-        return replace(fitted, warnings=[*_failures(grid, scores), *fitted.warnings])
+        return replace(fitted, warnings=[*_failures(grid, attempts), *fitted.warnings])
 
     def _candidate(self, params: dict[str, Any]) -> CARTreatmentEffect:
         if fixed := sorted(_DATA_PARAMETERS & params.keys()):
@@ -166,7 +160,7 @@ class CARTreatmentEffectCV(EffectEstimator):
             usable = analysable_rows(self.estimator, trial, trial)
             return [(usable.rows[train], usable.rows[test]) for train, test in cv._split(usable)]
         groups = {} if clusters is None else {"groups": clusters.codes}
-        cells = trial.group("strata").codes * 64 + trial.group("treatment").codes
+        cells = crossed([trial.group("strata"), trial.group("treatment")]).codes
         splits = check_cv(cv).split(trial.rows[:, None], cells, **groups)
         folds = [(trial.rows[train], trial.rows[test]) for train, test in splits]
         if clusters is not None and any(
@@ -180,59 +174,8 @@ class CARTreatmentEffectCV(EffectEstimator):
         return folds
 
 
-def _score(candidate: CARTreatmentEffect, trial: Trial, folds: Folds | None) -> _Score:
-    try:
-        if folds is None:
-            fitted = fit_trial(candidate, trial)
-            errors, scored = [fitted.analysis.diagnostics.loo_error], fitted.rows
-        else:
-            errors, scored = [], trial.rows[:0]
-            for train, test in folds:
-                fitted = fit_trial(candidate, trial.take(train))
-                misses = fitted.predict(trial.take(test)) - np.asarray(trial.outcome)
-                kept = np.flatnonzero(~np.isnan(misses))
-                errors.append(np.hypot.reduce(misses[kept]) / np.sqrt(len(kept)))
-                scored = np.concatenate([scored, kept])
-    except SkcarraError as failure:
-        return _Score(np.full(1 if folds is None else len(folds), np.nan), failure=failure)
-    rows = len(scored), hash(tuple(scored.tolist()))
-    return _Score(np.array(errors), len(fitted.feature_map.names), rows)
-
-
-def _best(scores: Sequence[_Score]) -> int:
-    working = [score for score in scores if score.failure is None]
-    if not working:
-        assert scores[0].failure is not None
-        raise scores[0].failure
-    if len({score.rows for score in working}) > 1:
-        raise SkcarraError(
-            "The candidates drop different rows for missing covariates, so their errors cannot "
-            "be compared. Impute, or drop those rows before the search."
-        )
-    errors = np.array([np.hypot.reduce(score.errors) for score in scores])
-    tied = np.flatnonzero(errors <= np.nanmin(errors) * (1 + _TIE)).tolist()
-    return int(min(tied, key=lambda index: scores[index].n_features))
-
-
-def _results(
-    grid: list[dict[str, Any]], scores: Sequence[_Score], folds: Folds | None
-) -> dict[str, Any]:
-    results: dict[str, Any] = {"params": grid}
-    for name in dict.fromkeys(name for params in grid for name in params):
-        results[f"param_{name}"] = label_array([params.get(name) for params in grid])
-    results["n_features"] = np.array([score.n_features for score in scores])
-    with np.errstate(over="ignore", invalid="ignore"):
-        by_fold = -(np.array([score.errors for score in scores]) ** 2)
-        if folds is not None:
-            results |= {f"split{i}_test_score": column for i, column in enumerate(by_fold.T)}
-            results["std_test_score"] = by_fold.std(axis=1)
-    results["mean_test_score"] = means = by_fold.mean(axis=1)
-    results["rank_test_score"] = rankdata(np.nan_to_num(-means, nan=np.inf), "min").astype(int)
-    return results
-
-
-def _failures(grid: list[dict[str, Any]], scores: Sequence[_Score]) -> list[FailedCandidateWarning]:
-    failed = [(params, s.failure) for params, s in zip(grid, scores, strict=True) if s.failure]
+def _failures(grid: list[dict[str, Any]], attempts: list[Attempt]) -> list[FailedCandidateWarning]:
+    failed = [(params, a.failure) for params, a in zip(grid, attempts, strict=True) if a.failure]
     if not failed:
         return []
     return [

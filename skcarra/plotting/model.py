@@ -55,6 +55,7 @@ def plot_effects(
         f"{style.wrapped(fitted.arms[arm])}\nvs {style.shortened(fitted.arms[versus], 26)}"
         for arm, versus in estimates
     ]
+    ticks = [tick.replace("\n", " ") if len(tick) < 20 else tick for tick in ticks]
     ax.set_yticks(range(len(ticks)), ticks, **style.PLAIN_TEXT)
     ax.set_ylim(len(ticks) - 0.5, -0.5)
     ax.axvline(float(scale != "difference"), **style.GUIDE)

@@ -64,4 +64,4 @@ def legend(ax: Any, handles: Sequence[Any], names: Sequence[str], beside: bool =
 
 def percent_axis(axis: Any) -> None:
     """Write an axis of fractions as percentages."""
-    axis.set_major_formatter(require("matplotlib.ticker", "plot").PercentFormatter(1))
+    axis.set_major_formatter(lambda value, _: f"{round(100 * value, 6):zg}%")

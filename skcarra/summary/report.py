@@ -240,7 +240,9 @@ class Summary:
         -------
         str
         """
-        return self.effects._with_notes([f"{self._heading()}.", *self.notes]).to_latex()
+        return self.effects._with_notes(
+            [f"{self.effects._title}: {self._heading()}.", *self.notes]
+        ).to_latex()
 
     def to_frame(self) -> Any:
         """Give the effects, unrounded, as a data frame.

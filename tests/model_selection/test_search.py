@@ -8,6 +8,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer
 
 from skcarra import CARTreatmentEffect, CARTreatmentEffectCV, CellKFold, PolynomialSieve
+from skcarra.core.selection import comparable_errors
 from skcarra.exceptions import FailedCandidateWarning, SkcarraError
 from tests.trials import (
     as_frame,
@@ -76,6 +77,19 @@ def test_interpolating_the_hard_units_does_not_win(trial):
     errors = -search(trial, {"adjustment": [plain, None]}).cv_results_["mean_test_score"]
     assert np.nanmean(fit(trial).loo_residuals_ ** 2) < 5  # What skipping those units would score.
     assert errors[1] > 6 * 25**2 / 126
+
+
+def test_one_extreme_unit_does_not_decide_the_search(trial):
+    trial.X[0, 1] = 1e4
+    found = search(trial)
+    assert np.abs(fit(trial).loo_residuals_).max() > 1e3
+    assert found.best_params_ == {"adjustment__max_terms": 3}
+
+
+def test_an_interpolated_unit_costs_its_worst_prediction():
+    residuals = np.array([[1, 3, np.nan, 100], [1, np.nan, np.nan, np.nan]])
+    errors = comparable_errors(residuals, unadjusted=np.array([2, 1, -2, 3]))
+    assert_allclose(errors**2, (1 + 9 + 4 + 25) / 4)  # The range is 5.
 
 
 def test_candidates_with_more_features_than_units_lose_quietly():

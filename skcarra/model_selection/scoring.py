@@ -1,0 +1,100 @@
+"""Fit a search's candidates, and compare their prediction errors."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+from scipy.stats import rankdata
+
+from skcarra._typing import Array
+from skcarra.core.selection import comparable_errors
+from skcarra.estimator import CARTreatmentEffect
+from skcarra.exceptions import SkcarraError
+from skcarra.fitting import fit_trial
+from skcarra.inputs.labels import label_array
+from skcarra.inputs.trial import Trial
+
+_TIE = 1e-10
+
+Folds = Sequence[tuple[Array, Array]]
+
+
+@dataclass(frozen=True)
+class Attempt:
+    """What a worker reports about one candidate."""
+
+    residuals: list[Array] = field(default_factory=list)  # By fold, or the leave-one-out ones.
+    rows: list[Array] = field(default_factory=list)  # The input rows behind them.
+    n_features: int = 0
+    failure: SkcarraError | None = None
+
+
+def try_candidate(candidate: CARTreatmentEffect, trial: Trial, folds: Folds | None) -> Attempt:
+    """Fit a candidate once, or once for each fold."""
+    try:
+        if folds is None:
+            fitted = fit_trial(candidate, trial)
+            residuals, rows = [fitted.analysis.diagnostics.loo_residuals], [fitted.rows]
+        else:
+            residuals, rows = [], []
+            for train, test in folds:
+                fitted = fit_trial(candidate, trial.take(train))
+                misses = np.asarray(trial.outcome) - fitted.predict(trial.take(test))
+                rows.append(np.flatnonzero(~np.isnan(misses)))
+                residuals.append(misses[rows[-1]])
+    except SkcarraError as failure:
+        return Attempt(failure=failure)
+    return Attempt(residuals, rows, len(fitted.feature_map.names))
+
+
+def prediction_errors(
+    attempts: Sequence[Attempt], trial: Trial, folds: Folds | None, control: Any
+) -> Array:
+    """Give the root mean square error by candidate and fold; NaN for one that failed."""
+    working = [attempt for attempt in attempts if attempt.failure is None]
+    if not working:
+        raise SkcarraError(f"No candidate could be fitted. {attempts[0].failure}")
+    first = working[0]
+    if not all(all(map(np.array_equal, attempt.rows, first.rows)) for attempt in working):
+        raise SkcarraError(
+            "The candidates drop different rows for missing covariates, so their errors cannot "
+            "be compared. Impute, or drop those rows before the search."
+        )
+    if folds is None:
+        bare = replace(trial, covariates=None).take(first.rows[0])
+        unadjusted = fit_trial(CARTreatmentEffect(control=control), bare)
+        residuals = np.array([attempt.residuals[0] for attempt in working])
+        found = comparable_errors(residuals, unadjusted.analysis.diagnostics.loo_residuals)[:, None]
+    else:
+        found = np.array(
+            [[np.hypot.reduce(r) / np.sqrt(len(r)) for r in a.residuals] for a in working]
+        )
+    errors = np.full((len(attempts), found.shape[1]), np.nan)
+    errors[[attempt.failure is None for attempt in attempts]] = found
+    return errors
+
+
+def best_candidate(attempts: Sequence[Attempt], errors: Array) -> int:
+    """Choose the least error, and among ties the fewest features."""
+    total = np.hypot.reduce(errors, axis=1)
+    tied: list[int] = np.flatnonzero(total <= np.nanmin(total) * (1 + _TIE)).tolist()
+    return min(tied, key=lambda index: attempts[index].n_features)
+
+
+def results_by_candidate(
+    grid: list[dict[str, Any]], attempts: Sequence[Attempt], errors: Array, folds: Folds | None
+) -> dict[str, Any]:
+    """Lay out the scores as scikit-learn's cv_results_ does."""
+    results: dict[str, Any] = {"params": grid}
+    for name in dict.fromkeys(name for params in grid for name in params):
+        results[f"param_{name}"] = label_array([params.get(name) for params in grid])
+    results["n_features"] = np.array([attempt.n_features for attempt in attempts])
+    with np.errstate(over="ignore", invalid="ignore"):
+        scores = -(errors**2)
+        if folds is not None:
+            results |= {f"split{i}_test_score": column for i, column in enumerate(scores.T)}
+            results["std_test_score"] = scores.std(axis=1)
+    results["mean_test_score"] = means = scores.mean(axis=1)
+    results["rank_test_score"] = rankdata(np.nan_to_num(-means, nan=np.inf), "min").astype(int)
+    return results

@@ -1,0 +1,64 @@
+"""Every example in the manual runs, and prints what the manual says."""
+
+import contextlib
+import importlib
+import io
+import re
+import runpy
+from pathlib import Path
+
+import pytest
+from matplotlib import pyplot
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+EXAMPLE = re.compile(r"```python\n(.*?)```\n(?:\n```text\n(.*?)```)?", re.DOTALL)
+
+
+@pytest.fixture(autouse=True)
+def scratch_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    yield
+    pyplot.close("all")
+
+
+@pytest.mark.parametrize(
+    "page",
+    [page for page in PAGES if EXAMPLE.search(page.read_text("utf-8"))],
+    ids=lambda p: p.name,
+)
+def test_page(page):
+    namespace = {"__name__": "__main__"}
+    for example in EXAMPLE.finditer(page.read_text("utf-8")):
+        with contextlib.redirect_stdout(io.StringIO()) as printed:
+            exec(example[1], namespace)
+        if example[2] is not None:
+            assert printed.getvalue() == example[2]
+
+
+@pytest.mark.parametrize("script", sorted(ROOT.glob("docs/examples/*.py")), ids=lambda p: p.name)
+def test_script(script, capsys):
+    runpy.run_path(script)
+    assert "0.0735" in capsys.readouterr().out  # The combined effect on grades.
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda p: p.name)
+def test_links(page):
+    for target, anchor in re.findall(r"\]\(([\w./]+)#?([\w-]*)\)", page.read_text("utf-8")):
+        assert (page.parent / target).exists(), target
+        if anchor:
+            headings = re.findall(
+                "^#+ (.*)", (page.parent / target).read_text("utf-8"), re.MULTILINE
+            )
+            assert anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings]
+
+
+def test_the_reference_lists_exactly_the_public_names():
+    sections = re.split(
+        "^## `(.*)`$", (ROOT / "docs/reference.md").read_text("utf-8"), flags=re.MULTILINE
+    )
+    assert len(sections) == 15
+    for module, text in zip(sections[1::2], sections[2::2], strict=True):
+        first_cells = re.findall(r"^\| (`.*?) \|", text.partition("###")[0], re.MULTILINE)
+        listed = re.findall(r"`(\w+)[(`]", " ".join(first_cells))
+        assert sorted(listed) == sorted(importlib.import_module(module).__all__)
