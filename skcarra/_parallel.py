@@ -1,8 +1,8 @@
 """Threads, BLAS limits and progress bars."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import AbstractContextManager
 from functools import cache
 from typing import Any, TypeVar
 
@@ -26,14 +26,29 @@ def one_blas_thread() -> AbstractContextManager[Any]:
     return limit
 
 
-@contextmanager
-def thread_map(n_jobs: int | None) -> Iterator[Mapper]:
-    """Provide a map that runs in ``n_jobs`` threads without oversubscribing."""
-    if n_jobs is None or n_jobs == 1:
-        yield map
-        return
-    with one_blas_thread(), ThreadPoolExecutor(effective_n_jobs(n_jobs)) as pool:
-        yield pool.map
+def thread_map(n_jobs: int | None) -> Mapper:
+    """Make a map that shares tasks among threads, without oversubscribing.
+
+    None takes over the threads that BLAS would use, and so obeys the same limits. On
+    cache-sized matrices they do far more this way than inside BLAS.
+    """
+
+    def run(function: Callable[[Any], Any], tasks: Iterable[Any]) -> Iterable[Any]:
+        tasks = list(tasks)
+        count = (
+            1 if len(tasks) < 2 else _blas_threads() if n_jobs is None else effective_n_jobs(n_jobs)
+        )
+        if count == 1 or (n_jobs is None and len(tasks) < count):
+            return map(function, tasks)
+        with one_blas_thread(), ThreadPoolExecutor(count) as pool:
+            return list(pool.map(function, tasks))
+
+    return run
+
+
+def _blas_threads() -> int:
+    libraries = _controller().select(user_api="blas").info()
+    return int(min((library["num_threads"] or 1 for library in libraries), default=1))
 
 
 def with_progress(items: Iterable[T], total: int, unit: str, show: bool) -> Iterable[T]:

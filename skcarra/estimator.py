@@ -47,8 +47,8 @@ class CARTreatmentEffect(EffectEstimator):
     incomplete_strata : {"raise", "drop"}, default="raise"
         What to do about strata that lack an arm.
     n_jobs : int, optional
-        Threads over strata, each with one BLAS thread; -1 is all cores. None leaves
-        threading to BLAS.
+        Threads over strata, each with one BLAS thread; -1 is all cores. None uses as
+        many threads as BLAS is allowed, where the data is large enough to share out.
 
     Attributes
     ----------

@@ -36,17 +36,16 @@ def fit_trial(options: Any, original: Trial) -> Fitted:
         _check_published(options, len(design.arms.values), clusters is not None)
         analysis = analyse_as_published(matrix, outcome, design.cells, options.weight_ridge)
     else:
-        with thread_map(options.n_jobs) as mapper:
-            analysis = analyse(
-                matrix,
-                outcome,
-                design.cells,
-                plans,
-                variance=options.variance,
-                weight_ridge=options.weight_ridge,
-                clusters=None if clusters is None else clusters.codes,
-                mapper=mapper,
-            )
+        analysis = analyse(
+            matrix,
+            outcome,
+            design.cells,
+            plans,
+            variance=options.variance,
+            weight_ridge=options.weight_ridge,
+            clusters=None if clusters is None else clusters.codes,
+            mapper=thread_map(options.n_jobs),
+        )
     fitted = Fitted(
         analysis=analysis,
         feature_map=feature_map,

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from skcarra._typing import Array, Mapper
-from skcarra.core.batches import Batch, Chunk, make_batches
+from skcarra.core.batches import Batch, Chunk, Scratch, make_batches
 from skcarra.core.cells import Cells
 
 
@@ -24,17 +24,18 @@ class Features:
     offsets: Array
     squares: Array  # Sum of squares about the cell mean.
     imbalance: Array  # Cell mean less stratum mean, x̄_s.
+    scratch: Scratch
 
     @classmethod
     def measure(cls, matrix: Array, cells: Cells, mapper: Mapper = map) -> "Features":
         """Take the cell moments in one pass over the rows."""
-        anchors = _gather(matrix, cells.order[cells.lasts])
+        anchors, scratch = matrix[cells.order[cells.lasts]].astype(np.float64), Scratch()
         sums, squares = np.zeros_like(anchors), np.zeros_like(anchors)
 
         def accumulate(batch: Batch) -> None:
             for chunk in batch.chunks():
                 where = chunk.arms, batch.blocks
-                rows = _gather(matrix, cells.order[chunk.positions])
+                rows = _gather(matrix, cells.order[chunk.positions], scratch, "rows 0")
                 rows -= anchors[where][:, :, None]  # This zeroes the padding too.
                 sums[where] += np.ones(rows.shape[2]) @ rows
                 squares[where] += np.einsum("abik,abik->abk", rows, rows)
@@ -46,7 +47,7 @@ class Features:
         means = anchors - anchors[0] + offsets
         imbalance = means - (sizes * means).sum(axis=0) / sizes.sum(axis=0)
         squares = np.maximum(squares - sums * offsets, 0)
-        return cls(matrix, cells, anchors, offsets, squares, imbalance)
+        return cls(matrix, cells, anchors, offsets, squares, imbalance, scratch)
 
     @property
     def count(self) -> int:
@@ -72,7 +73,8 @@ class Features:
             return self
         moments = self.anchors, self.offsets, self.squares, self.imbalance
         matrix = np.ascontiguousarray(self.matrix[:, list(columns)])
-        return Features(matrix, self.cells, *(m[..., list(columns)] for m in moments))
+        anchors, offsets, squares, imbalance = (m[..., list(columns)] for m in moments)
+        return Features(matrix, self.cells, anchors, offsets, squares, imbalance, self.scratch)
 
     def lookup(self, per_cell: Array, chunk: Chunk) -> Array:
         """Give a chunk's units their cells' vectors, ready to broadcast."""
@@ -81,16 +83,18 @@ class Features:
         index = ends[..., :1] if one_cell_each else self.cells.index[chunk.positions]
         return per_cell.reshape(-1, per_cell.shape[-1]).take(index, axis=0)
 
-    def centred(self, chunk: Chunk) -> Array:
-        """Read a chunk's rows less their cell means, X_c, with zeros as padding."""
-        rows = _gather(self.matrix, self.cells.order[chunk.positions])
+    def centred(self, chunk: Chunk, slot: int = 0) -> Array:
+        """Read a chunk's X_c, with zeros as padding, over whatever the slot last held."""
+        rows = _gather(self.matrix, self.cells.order[chunk.positions], self.scratch, f"rows {slot}")
         rows -= self.lookup(self.anchors, chunk)
         rows -= self.lookup(self.offsets, chunk)
-        rows[~chunk.real] = 0
-        return rows
+        return chunk.zero_padding(rows)
 
 
-def _gather(matrix: Array, rows: Array) -> Array:
-    # take is faster than indexing, but copies a non-contiguous matrix whole.
-    found = matrix.take(rows, axis=0) if matrix.flags.c_contiguous else matrix[rows]
-    return np.asarray(found, dtype=np.float64)
+def _gather(matrix: Array, rows: Array, scratch: Scratch, name: str) -> Array:
+    out = scratch.array(name, (*rows.shape, matrix.shape[1]))
+    if matrix.flags.c_contiguous and matrix.dtype == np.float64:
+        matrix.take(rows, axis=0, out=out, mode="clip")  # "raise" would go through a copy.
+    else:
+        out[...] = matrix[rows]
+    return out

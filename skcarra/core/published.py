@@ -61,7 +61,7 @@ def cell_designs(features: Features) -> list[CellDesign]:
         start = cells.starts[arm, stratum]
         matrix = np.ones((size, features.count + 1))
         if features.count:
-            chunk = Chunk(slice(arm, arm + 1), start + np.arange(size), np.ones(size, bool))
+            chunk = Chunk(slice(arm, arm + 1), start + np.arange(size))
             matrix[:, :-1] = features.centred(chunk) + features.imbalance[arm, stratum]
         units = slice(start, start + size)
         designs.append(CellDesign(arm, stratum, units, matrix, *_decompose(matrix)))

@@ -21,6 +21,7 @@ from skcarra.core.features import Features
 
 FEWEST_RESIDUAL_DF = 3
 LEVERAGE_ONE_TOLERANCE = 1e-8
+_MOST_KEPT_CHUNKS = 4
 
 
 @dataclass(frozen=True)
@@ -108,20 +109,22 @@ def regress(
 
 @dataclass(frozen=True)
 class _Rows:
-    """A batch's centred features, kept between passes if they are one chunk."""
+    """A batch's centred features, kept between passes if they are few."""
 
     features: Features
     batch: Batch
     kept: list[tuple[Chunk, Array]]
 
     def __iter__(self) -> Iterator[tuple[Chunk, Array]]:
-        read = ((c, self.features.centred(c)) for c in self.batch.chunks())
-        if self.batch.is_one_chunk and not self.kept:
-            self.kept.extend(read)
-        return iter(self.kept) if self.kept else read
+        chunks = self.batch.chunks()
+        if self.batch.n_chunks > _MOST_KEPT_CHUNKS:
+            return ((chunk, self.features.centred(chunk)) for chunk in chunks)
+        if not self.kept:
+            self.kept.extend((c, self.features.centred(c, slot)) for slot, c in enumerate(chunks))
+        return iter(self.kept)
 
     def with_outcome(self, outcome: Array) -> Pieces:
-        return ((c.arms, rows, outcome[c.positions] * c.real) for c, rows in self)
+        return ((c.arms, rows, c.zero_padding(outcome[c.positions])) for c, rows in self)
 
 
 def _factorise(rows: _Rows, outcome: Array, strata: Array, scale: Array) -> Factorisation:
@@ -169,19 +172,18 @@ def _add_slopes(fit: Fit, features: Features, outcome: Array, scale: Array, batc
     weight_shift = times(transposed(basis), block_imbalance)
 
     for chunk, centred in rows:
-        arms, real = chunk.arms, chunk.real
-        units = chunk.positions[real]
+        arms, units, real = chunk.arms, chunk.units, chunk.unpadded
         working = factors.to_working(centred)
-        orthonormal = working @ basis[arms]
-        fit.leverage[units] += _row_dot(orthonormal, orthonormal)[real]
-        fit.residuals[units] -= times(orthonormal, factors.coordinates[arms])[real]
-        fit.unit_weights[units] -= times(orthonormal, weight_shift[arms])[real]
-        fit.other_arms_fit[units] = times(working, other_slopes[arms])[real]
-        noise = orthonormal @ spread[arms]
+        orthonormal = features.scratch.product("orthonormal", working, basis[arms])
+        fit.leverage[units] += real(_row_dot(orthonormal, orthonormal))
+        fit.residuals[units] -= real(times(orthonormal, factors.coordinates[arms]))
+        fit.unit_weights[units] -= real(times(orthonormal, weight_shift[arms]))
+        fit.other_arms_fit[units] = real(times(working, other_slopes[arms]))
+        noise = features.scratch.product("noise", orthonormal, spread[arms])
         noise -= features.lookup(own_shifts, chunk) if n_blocks == 1 else own_shifts[arms]
-        fit.fitted_noise[units] += _row_dot(noise, orthonormal)[real]
+        fit.fitted_noise[units] += real(_row_dot(noise, orthonormal))
         if fit.orthonormal is not None:
-            fit.orthonormal[units, : orthonormal.shape[-1]] = orthonormal[real]
+            fit.orthonormal[units, : orthonormal.shape[-1]] = real(orthonormal)
 
 
 def _row_dot(left: Array, right: Array) -> Array:

@@ -54,7 +54,8 @@ def prediction_errors(
     """Give the root mean square error by candidate and fold; NaN for one that failed."""
     working = [attempt for attempt in attempts if attempt.failure is None]
     if not working:
-        raise SkcarraError(f"No candidate could be fitted. {attempts[0].failure}")
+        assert attempts[0].failure is not None
+        raise attempts[0].failure
     first = working[0]
     if not all(all(map(np.array_equal, attempt.rows, first.rows)) for attempt in working):
         raise SkcarraError(
