@@ -1,5 +1,6 @@
 """Treatment effects in stratified randomized experiments with many covariates."""
 
+from skcarra import datasets, exceptions, planning, plotting, randomization, simulation  # noqa: F401
 from skcarra.adjustment import (
     PolynomialSieve,
     RawFeatures,

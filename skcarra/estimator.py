@@ -2,9 +2,9 @@
 
 from typing import Any
 
-from skcarra.base import EffectEstimator
-from skcarra.fitted import Fitted
-from skcarra.fitting import fit_trial
+from skcarra._base import EffectEstimator
+from skcarra._fitted import Fitted
+from skcarra._fitting import fit_trial
 from skcarra.inputs.trial import Trial, named_columns
 
 __all__ = ["CARTreatmentEffect"]

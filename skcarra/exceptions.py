@@ -1,6 +1,7 @@
 """The error and the warnings that skcarra raises."""
 
 __all__ = [
+    "CategoryAsNumberWarning",
     "DomainWarning",
     "FailedCandidateWarning",
     "HighLeverageWarning",
@@ -33,6 +34,10 @@ class SingleUnitCellWarning(SkcarraWarning):
 
 class TreatmentLeakWarning(SkcarraWarning):
     """A feature appears to depend on the treatment."""
+
+
+class CategoryAsNumberWarning(SkcarraWarning):
+    """An adjustment used a categorical column's codes as a number."""
 
 
 class HighLeverageWarning(SkcarraWarning):

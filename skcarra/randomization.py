@@ -201,10 +201,11 @@ def _minimization(
 ) -> list[int]:
     check_integer("n_arms", n_arms, 2)
     check_number("bias", bias, 1 / n_arms, 1, "(]")
-    weights = np.ones(len(factors)) if factor_weights is None else np.array(factor_weights, float)
-    if weights.shape != (len(factors),) or not (np.isfinite(weights) & (weights > 0)).all():
+    weights = np.ones(len(factors)) if factor_weights is None else np.array(factor_weights)
+    numeric = weights.shape == (len(factors),) and weights.dtype.kind in "iuf"
+    if not (numeric and (np.isfinite(weights) & (weights > 0)).all()):
         raise SkcarraError(
-            f"factor_weights must be a positive number for each of the "
+            f"factor_weights must be a list with a positive number for each of the "
             f"{counted(len(factors), 'column')} of strata; got {factor_weights!r}."
         )
     # Whole-number weights make ties exact.

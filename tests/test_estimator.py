@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from sklearn.utils import Bunch
+from sklearn.utils import Bunch, estimator_html_repr
 
 from skcarra import CARTreatmentEffect, PolynomialSieve
 from skcarra import exceptions as problems
@@ -16,6 +16,7 @@ from tests.trials import (
     fit,
     fit_quietly,
     make_trial,
+    rows_of,
 )
 
 THREE_ARMS = make_trial(0, ((20, 20), (20, 20), (20, 20)))
@@ -34,6 +35,25 @@ def test_several_arms_give_arrays():
         model.effect()
     with pytest.raises(SkcarraError, match="two different arms"):
         model.effect("c")
+
+
+def test_one_comparison_without_variance_leaves_the_others():
+    model = fit(changed(THREE_ARMS, y=(THREE_ARMS.y > 2) & (THREE_ARMS.treatment == 2)))
+    assert_allclose(model.effect(2).estimate, model.mean(2).estimate)
+    assert set(model.summary().to_frame().arm) == {2}
+    assert model.summary().notes[0].startswith("Not shown. Arm 1 against 0")
+    assert "CARTreatmentEffect" in estimator_html_repr(model)
+    with pytest.raises(SkcarraError, match="Arm 1 against 0: The estimate has zero variance"):
+        _ = model.ate_
+
+
+def test_split_clusters_are_told_from_dropped_rows():
+    pairs = rows_of(make_trial(), np.arange(126).repeat(2))
+    pairs = changed(pairs, X=pairs.X + np.arange(252)[:, None] % 2, cluster=np.arange(252) // 2)
+    with pytest.warns(problems.SplitClusterWarning, match="126 clusters"):
+        fit(rows_of(pairs, slice(0, None, 2))).score(**rows_of(pairs, slice(1, None, 2)))
+    model = fit(changed(pairs, y=np.where(np.arange(252) % 11, pairs.y, np.nan)), missing="drop")
+    assert np.isfinite(model.predict(pairs.X, pairs.treatment, pairs.strata, pairs.cluster)).all()
 
 
 def test_without_a_treatment_there_is_no_effect(trial):

@@ -118,6 +118,7 @@ def test_seeds_repeat_and_earlier_units_keep_their_arms(method):
         ("srs", {"share": [0.5, 0.6]}, "must sum to 1"),
         ("srs", {"share": 50}, "share must be"),
         ("sbr", {"share": {0: 0.5}}, "no entry for 1 stratum: 1"),
+        ("minimization", {"factor_weights": {"site": 1}}, "factor_weights must be"),
         ("blocks", {"block_size": 5}, "does not divide"),
         ("minimization", {"factor_weights": [1, 2]}, "factor_weights must be"),
     ],
@@ -125,6 +126,15 @@ def test_seeds_repeat_and_earlier_units_keep_their_arms(method):
 def test_refusals(method, options, message):
     with pytest.raises(SkcarraError, match=message):
         assign([0, 1, 0, 1], method, **options)
+
+
+def test_a_list_of_columns_is_never_read_as_rows():
+    site, sex = pd.Series(list("ab") * 10), pd.Series(list("ffmm") * 5)
+    expected = assign(pd.concat([site, sex], axis=1, keys=["site", "sex"]), "minimization", 0)
+    for strata in ([site.array, sex.array], np.column_stack([site, sex]).tolist()):
+        assert_array_equal(assign(strata, "minimization", 0), expected)
+    with pytest.raises(SkcarraError, match="could be 2 rows or 2 columns"):
+        assign([list(site), list(sex)], "minimization")
 
 
 def test_missing_strata_are_refused():

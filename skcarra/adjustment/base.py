@@ -78,7 +78,11 @@ def refuse_too_many(count: int, maker: Any) -> None:
 
 def plain_basis(column: Column) -> Basis:
     """Pass numbers through, and turn categories into dummies."""
-    return Dummies(column.values) if isinstance(column, Labels) else Unchanged()
+    if not isinstance(column, Labels):
+        return Unchanged()
+    if len(column.values) < 2 and (column.codes == MISSING).any():
+        return Dummies([None, *(column.values or ["missing"])])  # A column to carry the NaN.
+    return Dummies(column.values)
 
 
 def distinct_if_continuous(column: Column) -> Array | None:

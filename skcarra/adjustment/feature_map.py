@@ -19,13 +19,17 @@ from skcarra.inputs.columns import (
     covariate_names,
     is_numeric_matrix,
     missing_by_column,
+    numbered_categories,
     refuse_infinity,
 )
 from skcarra.inputs.containers import as_table, is_frame, take_rows
 from skcarra.inputs.options import counted, listed
 from skcarra.inputs.trial import Trial
 
-_IMPUTE = "To keep them, impute in the adjustment, with SimpleImputer(add_indicator=True). "
+_IMPUTE = (
+    "To keep them, impute with indicators, as in "
+    "adjustment=make_pipeline(RawFeatures(), SimpleImputer(add_indicator=True)). "
+)
 
 
 @dataclass(frozen=True)
@@ -36,6 +40,7 @@ class FeatureMap:
     encoder: RawFeatures | None  # For an adjustment that leaves text in its output.
     names: list[str]
     units: Array | None  # Divisors for features whose squares would not fit a float.
+    categories_as_numbers: tuple[str, ...] = ()
 
     @classmethod
     def fit(cls, adjustment: Any, trial: Trial) -> tuple["FeatureMap", Array]:
@@ -56,7 +61,12 @@ class FeatureMap:
             names = encoder.get_feature_names_out(given).tolist()
         matrix = _to_matrix(output, encoder)
         units = _check_finite(matrix, names)
-        return cls(adjustment, encoder, names, units), matrix if units is None else matrix / units
+        declared = [] if isinstance(adjustment, Expansion) else numbered_categories(covariates)
+        kept_whole = {*names, *(name.partition("__")[2] for name in names)}
+        fitted = cls(
+            adjustment, encoder, names, units, tuple(c for c in declared if c in kept_whole)
+        )
+        return fitted, matrix if units is None else matrix / units
 
     def transform(self, trial: Trial) -> Array:
         """Compute the features of new rows."""

@@ -112,5 +112,14 @@ def missing_by_column(table: Any) -> dict[str, Array]:
     return {name: rows for name, rows in found.items() if rows.any()}
 
 
+def numbered_categories(table: Any) -> list[str]:
+    """Name the categorical columns whose three or more categories could pass for numbers."""
+    if not is_frame(table):
+        return []
+    columns = zip(covariate_names(table), columns_of(table), strict=True)
+    levels = {name: distinct_values(c, name).values for name, c in columns if is_categorical(c)}
+    return [name for name, v in levels.items() if len(v) > 2 and all(map(_is_number, v))]
+
+
 def _is_number(value: Any) -> bool:
     return isinstance(value, Real | Decimal) and not isinstance(value, np.timedelta64)

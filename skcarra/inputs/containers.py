@@ -32,6 +32,12 @@ def as_table(X: Any) -> Any:
         if len(set(names)) < len(names):
             repeated = dict.fromkeys(name for name in names if names.count(name) > 1)
             raise SkcarraError(f"X has several columns named {listed(repeated)}. Rename them.")
+        if len({isinstance(name, str) for name in names}) > 1:
+            odd = (name for name in names if not isinstance(name, str))
+            raise SkcarraError(
+                f"X mixes text column names with others, such as {listed(odd, 3)}. Make them all "
+                "text, with X.rename(columns=str)."
+            )
         return X
     X = _unmasked(X)
     if type(X) in (np.ndarray, np.memmap) and X.ndim == 2 and X.size and X.dtype.kind in "biuf":
@@ -125,15 +131,28 @@ def as_column(values: Any, name: str) -> Any:
 def as_columns(values: Any, name: str, n_rows: int | None = None) -> list[Any]:
     """Read one column, or several: a frame, a matrix, or a list of columns or rows."""
     if isinstance(values, list | tuple) and values and np.ndim(values[0]) == 1:
-        first = values[0]
-        by_column = len(first) == n_rows != len(values) or is_into_series(first)
-        if by_column or (n_rows is None and isinstance(first, np.ndarray)):
+        if _is_by_column(values, name, n_rows):
             return [as_column(column, name) for column in values]
-        if not isinstance(first, tuple):
+        if not isinstance(values[0], tuple):
             values = np.array(values, dtype=object)
     if is_frame(values) or getattr(values, "ndim", 1) == 2:
         return [as_column(column, name) for column in columns_of(values)]
     return [as_column(values, name)]
+
+
+def _is_by_column(values: Sequence[Any], name: str, n_rows: int | None) -> bool:
+    first = values[0]
+    if is_into_series(first):
+        return True
+    if n_rows is not None:
+        return len(first) == n_rows != len(values)
+    looks_like_rows = isinstance(first, list | tuple)
+    if not isinstance(first, tuple) and looks_like_rows == (len(first) > len(values)):
+        raise SkcarraError(
+            f"{name} could be {len(values):,} rows or {len(values):,} columns. Pass a data frame, "
+            "or a 2D array with one row per unit."
+        )
+    return not looks_like_rows
 
 
 def check_aligned(inputs: Sequence[tuple[str, Any]]) -> int:
@@ -175,7 +194,7 @@ def is_categorical(column: Any) -> bool:
     if isinstance(column, np.ndarray):
         return False
     if is_pandas_series(column):
-        return bool(column.dtype.name == "category")
+        return bool(column.dtype.name.startswith(("category", "dictionary")))
     return nw.from_native(column, series_only=True).dtype in (nw.Categorical, nw.Enum)
 
 

@@ -1,6 +1,7 @@
 """Columns of labels: arms, strata, clusters and categories."""
 
 import math
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -50,8 +51,8 @@ class Labels:
         return np.array([*(position.get(v, UNSEEN) for v in self.values), MISSING])[self.codes]
 
     def counts(self) -> dict[Any, int]:
-        """Count each value's rows, where none is missing."""
-        return dict(zip(self.values, np.bincount(self.codes).tolist(), strict=True))
+        """Count each value's rows."""
+        return dict(zip(self.values, np.bincount(self.codes + 1)[1:].tolist(), strict=True))
 
 
 def label_array(values: Sequence[Any]) -> Array:
@@ -71,7 +72,7 @@ def read_labels(column: Any, name: str) -> Labels:
     for value in labels.values:
         if isinstance(value, float) and math.isinf(value):
             raise SkcarraError(f"{name} contains infinity, which is not a label.")
-        twin = spellings.setdefault("".join(str(value).split()).casefold(), value)
+        twin = spellings.setdefault(_spelling(value), value)
         if twin is not value:
             raise SkcarraError(
                 f"{name} has labels that differ only in case, spaces or type: "
@@ -121,6 +122,12 @@ def _integer_labels(numbers: Array) -> Labels:
     present = np.bincount(positions) > 0
     values = np.flatnonzero(present).astype(numbers.dtype)
     return Labels((present.cumsum() - 1)[positions], values.tolist())
+
+
+def _spelling(value: Any) -> str:
+    """Ignore case and spaces, but keep "1 10" apart from "11 0"."""
+    text = " ".join(str(value).split()).casefold()
+    return re.sub(r"(?<!\d) | (?!\d)", "", text) if " " in text else text
 
 
 def _is_missing(value: Any) -> bool:

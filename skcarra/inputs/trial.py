@@ -130,7 +130,7 @@ def _check_names(table: Any, role: str, names: Any, also_given: bool) -> list[An
         raise SkcarraError(
             f"{role} is given both as an argument and as {role}_column={names!r}. Use one."
         )
-    names = list(names) if isinstance(names, list | tuple) else [names]
+    names = list(names) if np.ndim(names) else [names]
     if not names or (len(names) > 1 and role != "strata"):
         raise SkcarraError(f"{role}_column must name one column; got {names!r}.")
     if table is None or not containers.is_frame(table):

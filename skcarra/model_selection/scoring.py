@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 from scipy.stats import rankdata
 
+from skcarra._fitted import about
+from skcarra._fitting import fit_trial
 from skcarra._typing import Array
 from skcarra.core.selection import comparable_errors
 from skcarra.estimator import CARTreatmentEffect
 from skcarra.exceptions import SkcarraError
-from skcarra.fitting import fit_trial
 from skcarra.inputs.labels import label_array
 from skcarra.inputs.trial import Trial
 
@@ -39,8 +40,9 @@ def try_candidate(candidate: CARTreatmentEffect, trial: Trial, folds: Folds | No
         else:
             residuals, rows = [], []
             for train, test in folds:
-                fitted = fit_trial(candidate, trial.take(train))
-                misses = np.asarray(trial.outcome) - fitted.predict(trial.take(test))
+                with about("In one fold of cv"):
+                    fitted = fit_trial(candidate, trial.take(train))
+                    misses = np.asarray(trial.outcome) - fitted.predict(trial.take(test))
                 rows.append(np.flatnonzero(~np.isnan(misses)))
                 residuals.append(misses[rows[-1]])
     except SkcarraError as failure:
@@ -76,11 +78,11 @@ def prediction_errors(
     return errors
 
 
-def best_candidate(attempts: Sequence[Attempt], errors: Array) -> int:
-    """Choose the least error, and among ties the fewest features."""
+def best_candidates(attempts: Sequence[Attempt], errors: Array) -> list[int]:
+    """List the candidates that tie for the least error, fewest features first."""
     total = np.hypot.reduce(errors, axis=1)
     tied: list[int] = np.flatnonzero(total <= np.nanmin(total) * (1 + _TIE)).tolist()
-    return min(tied, key=lambda index: attempts[index].n_features)
+    return sorted(tied, key=lambda index: attempts[index].n_features)
 
 
 def results_by_candidate(

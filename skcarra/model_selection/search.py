@@ -9,19 +9,19 @@ from sklearn.base import clone
 from sklearn.model_selection import ParameterGrid, check_cv
 from sklearn.utils.parallel import Parallel, delayed
 
+from skcarra._base import EffectEstimator
+from skcarra._fitted import Fitted
+from skcarra._fitting import analysable_rows, fit_trial
 from skcarra._parallel import with_progress
-from skcarra.base import EffectEstimator
 from skcarra.estimator import CARTreatmentEffect
 from skcarra.exceptions import FailedCandidateWarning, SkcarraError
-from skcarra.fitted import Fitted
-from skcarra.fitting import analysable_rows, fit_trial
 from skcarra.inputs.labels import crossed
 from skcarra.inputs.options import counted, listed
 from skcarra.inputs.trial import ROLES, Trial, named_columns
 from skcarra.model_selection.scoring import (
     Attempt,
     Folds,
-    best_candidate,
+    best_candidates,
     prediction_errors,
     results_by_candidate,
     try_candidate,
@@ -121,7 +121,7 @@ class CARTreatmentEffectCV(EffectEstimator):
         )
         attempts = list(with_progress(running, len(grid), "candidate", self.progress))
         errors = prediction_errors(attempts, trial, folds, self.estimator.control)
-        self.best_index_ = best_candidate(attempts, errors)
+        self.best_index_, *tied = best_candidates(attempts, errors)
         self.cv_results_ = results_by_candidate(grid, attempts, errors, folds)
         self.best_params_ = grid[self.best_index_]
         self.best_score_ = float(self.cv_results_["mean_test_score"][self.best_index_])
@@ -135,6 +135,7 @@ class CARTreatmentEffectCV(EffectEstimator):
         choice = ", ".join(f"{name}={value!r}" for name, value in self.best_params_.items())
         fitted.notes.append(
             f"Chosen from {counted(len(grid), 'candidate')} by {criterion} error: {choice}."
+            + f" It tied with {len(tied):,} more, which the error cannot tell apart." * bool(tied)
         )
         return replace(fitted, warnings=[*_failures(grid, attempts), *fitted.warnings])
 

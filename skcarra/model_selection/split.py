@@ -8,8 +8,7 @@ from sklearn.model_selection import BaseCrossValidator
 
 from skcarra._typing import Array, Seed
 from skcarra.exceptions import SkcarraError
-from skcarra.inputs.design import per_cluster
-from skcarra.inputs.labels import MISSING, Labels
+from skcarra.inputs.labels import MISSING, crossed
 from skcarra.inputs.options import check_integer, random_generator
 from skcarra.inputs.trial import ROLES, Trial, named_columns, read_trial
 
@@ -81,7 +80,7 @@ class CellKFold(BaseCrossValidator):
         X : array-like, data frame or None
             Read only for the named columns.
         y : array-like, optional
-            Ignored.
+            Read only for which values are missing.
         groups : array-like, optional
             scikit-learn's name for ``cluster``.
         treatment, strata, cluster : array-like, optional
@@ -95,7 +94,7 @@ class CellKFold(BaseCrossValidator):
         if groups is not None and cluster is not None:
             raise SkcarraError("groups is another name for cluster; pass only one of them.")
         design = treatment, strata, groups if cluster is None else cluster
-        trial = read_trial(X, None, dict(zip(ROLES, design, strict=True)), named_columns(self))
+        trial = read_trial(X, y, dict(zip(ROLES, design, strict=True)), named_columns(self))
         if not trial.labels.keys() & {"treatment", "strata"}:
             raise SkcarraError(
                 "CellKFold got neither treatment nor strata, so it has no cells to balance. Give "
@@ -106,18 +105,22 @@ class CellKFold(BaseCrossValidator):
 
     def _split(self, trial: Trial) -> Iterator[tuple[Array, Array]]:
         check_integer("n_splits", self.n_splits, 2)
-        arms, strata = trial.group("treatment"), trial.group("strata")
-        cells = (strata.codes + 1) * (len(arms.values) + 1) + arms.codes + 1
-        units = np.arange(len(cells))
+        row_cells = crossed([trial.group("strata"), trial.group("treatment")]).codes
+        usable = row_cells != MISSING
+        if trial.outcome is not None:
+            usable &= ~np.isnan(trial.outcome)
+        units = np.arange(len(row_cells))
         if (clusters := trial.labels.get("cluster")) is not None:
-            units = clusters.codes - MISSING  # Rows without a cluster count as one more.
-            cells = per_cluster(cells, Labels(units, [None, *clusters.values]))
-            cells[0] = -1
+            usable &= clusters.codes != MISSING
+            units = np.unique(clusters.codes, return_inverse=True)[1]
+        # Units that fit would drop form a cell of their own, so they prop up no real one.
+        cells = np.full(units.max() + 1, MISSING)
+        cells[units[usable]] = row_cells[usable]
 
         shuffled = random_generator(self.random_state).permutation(len(cells))
         dealt = shuffled[cells[shuffled].argsort(kind="stable")]
-        _, sizes = np.unique(cells, return_counts=True)
-        dealt = dealt[(sizes > 1).repeat(sizes)]
+        codes, sizes = np.unique(cells, return_counts=True)
+        dealt = dealt[((sizes > 1) | (codes == MISSING)).repeat(sizes)]
         if len(dealt) < self.n_splits:
             raise SkcarraError(
                 f"n_splits={self.n_splits} is more than the {len(dealt)} units or clusters that "

@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
+from skcarra._fitted import ESTIMATORS, NO_TREATMENT, fitted_of
 from skcarra._optional import require
 from skcarra.core.combination import variance_between
 from skcarra.exceptions import SkcarraError
-from skcarra.fitted import ESTIMATORS, NO_TREATMENT, fitted_of
 from skcarra.plotting import style
 from skcarra.summary import Summary
 
@@ -108,7 +108,7 @@ def plot_weights(model: Any, ax: Any = None, *, arm: Any = None, versus: Any = N
         handles += ax.plot(weights, curve, markevery=[-1], **style.series(fit))
     handles += ax.plot(chosen, least, linestyle="none", markersize=8, zorder=3, **style.series(0))
     ax.axhline(1, **style.GUIDE)
-    ax.set(xlabel="Weight on the adjusted fit", ylabel="Variance, relative to unadjusted")
+    ax.set(xlabel="Weight on the adjusted fit", ylabel="Variance over unadjusted")
     style.percent_axis(ax.yaxis)
     style.legend(
         ax,

@@ -1,6 +1,7 @@
 """Run estimators on many simulated trials."""
 
 import os
+import re
 import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -9,7 +10,8 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from sklearn.base import clone
+from sklearn import config_context
+from sklearn.base import BaseEstimator, clone
 from sklearn.utils import Bunch
 from sklearn.utils.parallel import Parallel, delayed
 
@@ -22,6 +24,10 @@ from skcarra.simulation.checkpoint import Draw
 from skcarra.simulation.performance import Study
 
 _LARGEST_BATCH = 50
+_ONE_CONTRAST = (
+    "With more than two arms, study one contrast: give a function that fits the trial and "
+    "returns model.effect(arm)."
+)
 
 
 def run_study(
@@ -93,6 +99,9 @@ def run_study(
         "random_state": int(random_state),
         "level": float(level),
         "null": float(null),
+        "parameters": {
+            n: _described(m) for n, m in estimators.items() if isinstance(m, BaseEstimator)
+        },
     }
     first_seed = int(np.random.SeedSequence(random_state).generate_state(1)[0])
     plan = _Plan(dict(estimators), generate, level, first_seed)
@@ -148,6 +157,8 @@ class _Plan:
         trial = Bunch(**(trial if isinstance(trial, Mapping) else getattr(trial, "__dict__", {})))
         if absent := [name for name in ("X", "y", "treatment", "effect") if name not in trial]:
             raise SkcarraError(f"generate must return a Bunch or a dict; it lacks {absent}.")
+        if np.ndim(trial.effect):
+            raise SkcarraError(f"A trial's true effect must be one number. {_ONE_CONTRAST}")
         trial.setdefault("strata", None)
         results = {name: self._apply(method, trial) for name, method in self.estimators.items()}
         return {"effect": float(trial.effect), "results": results}
@@ -156,7 +167,10 @@ class _Plan:
         try:
             if hasattr(method, "fit"):
                 design = {role: trial.get(role) for role in ROLES}
-                found = clone(method).fit(trial.X, trial.y, **design).effect()
+                model = clone(method).fit(trial.X, trial.y, **design)
+                if len(model.arms_) > 2:
+                    raise SkcarraError(_ONE_CONTRAST)
+                found = model.effect()
             else:
                 found = method(trial)
             effects = found if isinstance(found, Mapping) else {"": found}
@@ -193,16 +207,32 @@ def _resume(path: Path, settings: dict[str, Any], plan: _Plan) -> list[Draw]:
     if not path.exists() or not path.stat().st_size:
         storage.create(path, settings)
     stored, draws = storage.read(path)
-    probes = sorted({0, len(draws) // 2, len(draws) - 1}) if draws else []
-    if stored != settings or not all(
-        _agree(draws[i], plan.run(range(i, i + 1))[0]) for i in probes
-    ):
+    same = all(settings.get(key) == value for key, value in stored.items())
+    if not same or not all(_agree(draws[i], plan.run(range(i, i + 1))[0]) for i in _probes(draws)):
         raise SkcarraError(
             f"{path} holds a different study: its settings differ, or its draws do not come out "
             "the same now. Choose another checkpoint; load_study still opens this one."
         )
     storage.discard_partial_line(path)
     return draws
+
+
+def _probes(draws: list[Draw]) -> list[int]:
+    """Pick a few draws, and each estimator's last failure, which a change may have cured."""
+    failures = {
+        name: number
+        for number, draw in enumerate(draws)
+        for name, result in draw["results"].items()
+        if isinstance(result, str)
+    }
+    return sorted({0, len(draws) // 2, len(draws) - 1, *failures.values()}) if draws else []
+
+
+def _described(estimator: Any) -> str:
+    """Write the parameters that differ from the defaults, the same way in any process."""
+    with config_context(print_changed_only=True):
+        text = estimator.__repr__(N_CHAR_MAX=100_000)
+    return re.sub(r" at 0x\w+|\s", "", text)
 
 
 def _agree(stored: Any, fresh: Any) -> bool:

@@ -4,8 +4,8 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
+from skcarra._fitted import ESTIMATORS, NO_TREATMENT, fitted_of
 from skcarra.exceptions import SkcarraError
-from skcarra.fitted import ESTIMATORS, NO_TREATMENT, fitted_of
 from skcarra.summary.formatting import label, to_precision_of
 from skcarra.summary.report import Summary
 from skcarra.summary.table import Column, RecordTable, Table

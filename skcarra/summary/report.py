@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from skcarra._fitted import ESTIMATORS, SCALES, Fitted
 from skcarra.core.multiplicity import holm
 from skcarra.core.results import Effect
 from skcarra.exceptions import SkcarraError
-from skcarra.fitted import ESTIMATORS, SCALES, Fitted
 from skcarra.inputs.options import check_choice, check_number, counted
 from skcarra.summary.formatting import (
     formatter,
@@ -52,9 +52,16 @@ class Summary:
         self._fitted, self._level, self._scale = fitted, level, scale
         self._caveats = [*fitted.notes, *map(str, fitted.warnings)]
         self._estimates: dict[tuple[int, int], dict[str, Effect]] = {}
+        failures = []
         for versus, arm in combinations(range(len(fitted.arms)), 2):
             if versus == 0 or comparisons == "all":
-                self._estimates[arm, versus] = self._estimate(arm, versus)
+                try:
+                    self._estimates[arm, versus] = self._estimate(arm, versus)
+                except SkcarraError as error:
+                    failures.append(error)
+        if failures and not self._estimates:
+            raise failures[0]
+        self._caveats += [f"Not shown. {error}" for error in failures]
         if len(fitted.arms) == 1:
             self._estimates[0, 0] = {name: fitted.mean(None, name) for name in ESTIMATORS}
         self.notes = [one_line(note) for note in (*self._caveats, *_advice(fitted))]
@@ -197,8 +204,8 @@ class Summary:
     def _heading(self) -> str:
         fitted = self._fitted
         counts = [counted(len(fitted.rows), "row")]
-        if fitted.cluster_sizes is not None:
-            counts.append(counted(len(fitted.cluster_sizes), "cluster"))
+        if fitted.clusters is not None:
+            counts.append(counted(len(fitted.clusters), "cluster"))
         counts.append(counted(len(fitted.arms), "arm"))
         counts.append(counted(len(fitted.strata), "stratum"))
         counts.append(counted(len(fitted.feature_map.names), "feature"))

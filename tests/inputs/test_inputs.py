@@ -290,6 +290,37 @@ def test_missing_values_do_not_hide_another_fault(holed):
         fit(holed)
 
 
+def test_a_checkbox_column_does_not_vanish(trial):
+    ticked = trial.X[:, 0] > 1
+    boxes = changed(trial, X=pd.DataFrame({"smoker": np.where(ticked, "yes", "")}))
+    with pytest.raises(SkcarraError, match=rf"'smoker' \({(~ticked).sum()}\)"):
+        fit(boxes)
+    imputer = make_pipeline(RawFeatures(), SimpleImputer(add_indicator=True))
+    assert_same(fit(boxes, imputer), fit(changed(trial, X=ticked[:, None])))
+
+
+def test_numbered_categories_that_pass_as_a_number(trial):
+    X = pd.DataFrame({"x": trial.X[:, 0], "region": pd.Categorical(np.arange(126) % 3)})
+    coded, scale = changed(trial, X=X), (StandardScaler(), ["x"])
+    for adjustment in (SimpleImputer(), make_column_transformer(scale, remainder="passthrough")):
+        with pytest.warns(problems.CategoryAsNumberWarning, match="'region'"):
+            fit(coded, adjustment)
+    assert_same(fit(coded, make_column_transformer(scale, remainder=RawFeatures())), fit(coded))
+
+
+def test_spaces_between_digits_tell_labels_apart(trial):
+    labels = np.array(["1 10", "11 0", "110"])
+    assert_same(fit(changed(trial, strata=labels[trial.strata])), fit(trial))
+
+
+def test_column_names_of_other_types(trial):
+    X = as_frame(trial)
+    model = CARTreatmentEffect(treatment_column="treatment", strata_column=X.columns[-1:])
+    assert_same(model.fit(X, trial.y), fit(trial))
+    with pytest.raises(SkcarraError, match="mixes text column names with others, such as 2019"):
+        model.fit(X.rename(columns={"x0": 2019}), trial.y)
+
+
 def test_a_blank_category_is_missing(trial):
     area = np.resize(["town", "farm"], 126)
     area[0] = ""

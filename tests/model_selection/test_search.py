@@ -138,6 +138,17 @@ def test_a_failed_candidate_is_reported(trial):
     assert found.cv_results_["rank_test_score"].tolist() == [2, 1]
 
 
+def test_a_tie_is_reported(trial):
+    assert "tied with 1 more" in search(trial, {"variance": ["hc3", "crossfit"]}).summary().notes[0]
+
+
+def test_folds_balance_the_rows_that_have_an_outcome():
+    strata, arms = np.arange(240) // 8, np.arange(240) % 2
+    y = np.where(np.arange(240) % 8 < 4, np.nan, 1.0)
+    for train, _ in CellKFold(2).split(None, y, treatment=arms, strata=strata):
+        assert (np.bincount((2 * strata + arms)[train], ~np.isnan(y[train])) == 1).all()
+
+
 def test_refused_searches(trial):
     with pytest.raises(SkcarraError, match="cannot vary 'control'"):
         search(trial, {"control": [0, 1]})

@@ -1,4 +1,5 @@
 import itertools
+import math
 import os
 from functools import partial
 from pathlib import Path
@@ -132,6 +133,16 @@ def test_another_studys_checkpoint_is_refused(tmp_path, change):
     with pytest.raises(SkcarraError, match="holds a different study"):
         run_study(**call | change)
     assert path.read_bytes() == stored
+
+
+def test_a_change_that_touches_few_draws_is_refused(tmp_path):
+    run_study({"a": CARTreatmentEffect()}, GENERATE, 5, checkpoint=tmp_path / "a")
+    with pytest.raises(SkcarraError, match="holds a different study"):
+        run_study({"a": CARTreatmentEffect(missing="drop")}, GENERATE, 5, checkpoint=tmp_path / "a")
+    fragile = {"z": lambda trial: normal(trial.y + 0 * math.sqrt(1.5 - trial.y))}
+    assert run_study(fragile, one_number, 100, checkpoint=tmp_path / "z")["z"].n_failed
+    with pytest.raises(SkcarraError, match="holds a different study"):
+        run_study({"z": lambda trial: normal(trial.y)}, one_number, 100, checkpoint=tmp_path / "z")
 
 
 def test_other_files_are_left_alone(tmp_path):

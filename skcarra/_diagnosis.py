@@ -4,8 +4,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from skcarra._fitted import ESTIMATORS, Fitted
 from skcarra._typing import Array
 from skcarra.exceptions import (
+    CategoryAsNumberWarning,
     HighLeverageWarning,
     RankDeficiencyWarning,
     SingleUnitCellWarning,
@@ -14,7 +16,6 @@ from skcarra.exceptions import (
     TooFewUnitsWarning,
     TreatmentLeakWarning,
 )
-from skcarra.fitted import ESTIMATORS, Fitted
 from skcarra.inputs.options import counted, listed
 
 
@@ -35,13 +36,19 @@ def diagnose(fitted: Fitted) -> Iterator[SkcarraWarning]:
             f"{cells.largest_leverage.max():.2f}, and passes 1/2 in {_name_cells(fitted, high)}. "
             "Tests may reject too often. Use the default variance, or fewer features."
         )
+    if codes := fitted.feature_map.categories_as_numbers:
+        yield CategoryAsNumberWarning(
+            f"The adjustment turned the categories of {listed(codes)} into one number each. For "
+            "dummies, send those columns through RawFeatures(); for a number, drop their "
+            "categorical type."
+        )
     if len(cells.suspect_features):
         names = [fitted.column_names[position] for position in cells.suspect_features]
         yield TreatmentLeakWarning(
             f"The arms differ far more than chance allows in {counted(len(names), 'feature')}: "
             f"{listed(names)}. A feature computed from the treatment, or measured after it, "
-            "biases the estimate. Keep only baseline covariates in X, and keep the treatment "
-            "column away from earlier pipeline steps."
+            "makes the estimate and its standard error wrong. Keep only baseline covariates in X, "
+            "and keep the treatment column away from earlier pipeline steps."
         )
 
 

@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
+from skcarra._diagnosis import diagnose
+from skcarra._fitted import Fitted, describe_clusters
 from skcarra._parallel import thread_map
 from skcarra._typing import Array
 from skcarra.adjustment.feature_map import FeatureMap, without_unusable_rows
 from skcarra.core.analysis import analyse, analyse_as_published, plan_fits
-from skcarra.diagnosis import diagnose
 from skcarra.exceptions import SkcarraError
-from skcarra.fitted import Fitted
 from skcarra.inputs.design import (
     check_arm_count,
     check_clusters,
@@ -51,7 +51,9 @@ def fit_trial(options: Any, original: Trial) -> Fitted:
         feature_map=feature_map,
         arms=design.arms.values,
         strata=design.strata.values,
-        cluster_sizes=None if clusters is None else clusters.counts(),
+        clusters=None
+        if clusters is None
+        else describe_clusters(clusters, matrix, original.labels["cluster"]),
         roles=tuple(trial.labels),
         fits=tuple(plan.name for plan in plans),
         variance=options.variance,
@@ -64,7 +66,9 @@ def fit_trial(options: Any, original: Trial) -> Fitted:
         notes=list(trial.dropped),
     )
     fitted.warnings.extend(diagnose(fitted))
-    _ = fitted.effects  # An effect without a standard error is an error now, not later.
+    failures = [effect for effect in fitted.effects if isinstance(effect, SkcarraError)]
+    if failures and len(failures) == len(fitted.effects):
+        raise failures[0]
     return fitted
 
 

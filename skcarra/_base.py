@@ -12,16 +12,20 @@ from sklearn.metrics import r2_score
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
+from skcarra._fitted import NO_TREATMENT, Fitted
 from skcarra._typing import Array
 from skcarra.core.results import Effect, JointTest
 from skcarra.exceptions import SkcarraError
-from skcarra.fitted import NO_TREATMENT, Fitted
 from skcarra.inputs.containers import as_table, match_columns
 from skcarra.inputs.labels import label_array
 from skcarra.inputs.trial import ROLES, Trial, read_trial
 from skcarra.summary import Summary
 
 _DESIGN = dict.fromkeys(ROLES, True)
+
+
+class _NoValueError(SkcarraError, AttributeError):
+    """A fitted attribute has no value. As an AttributeError, it lets hasattr work."""
 
 
 class EffectEstimator(RegressorMixin, BaseEstimator, ABC):
@@ -94,7 +98,7 @@ class EffectEstimator(RegressorMixin, BaseEstimator, ABC):
         return self
 
     def _adopt(self, result: Fitted) -> None:
-        diagnostics, clusters = result.analysis.diagnostics, result.cluster_sizes
+        diagnostics, clusters = result.analysis.diagnostics, result.clusters
         self.arms_ = label_array(result.arms)
         self.strata_ = label_array(result.strata)
         self.clusters_ = None if clusters is None else label_array(list(clusters))
@@ -131,7 +135,11 @@ class EffectEstimator(RegressorMixin, BaseEstimator, ABC):
         return self._result
 
     def _against_control(self, read: Callable[[Effect], float]) -> float | Array:
-        values = [read(effect) for effect in self._fitted.effects]
+        values = []
+        for effect in self._fitted.effects:
+            if isinstance(effect, SkcarraError):
+                raise _NoValueError(f"{effect} effect(arm) and summary() give the other arms.")
+            values.append(read(effect))
         if not values:
             raise AttributeError(NO_TREATMENT)
         return values[0] if len(values) == 1 else np.array(values)

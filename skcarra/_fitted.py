@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -35,6 +35,21 @@ NO_TREATMENT = (
 )
 
 
+class SeenCluster(NamedTuple):
+    """Enough about a cluster's rows to tell them from its other rows."""
+
+    size: int
+    size_with_dropped: int
+    checksum: float
+
+
+def describe_clusters(clusters: Labels, matrix: Array, original: Labels) -> dict[Any, SeenCluster]:
+    """Describe the clusters of some rows, which are among the ``original`` rows."""
+    checksums = np.bincount(clusters.codes, matrix.sum(axis=1, dtype=np.float64)).tolist()
+    sizes, all_rows = clusters.counts().items(), original.counts()
+    return {c: SeenCluster(n, all_rows[c], s) for (c, n), s in zip(sizes, checksums, strict=True)}
+
+
 @dataclass(frozen=True)
 class Fitted:
     """All that fit learned. Later changes to the estimator's parameters leave it alone."""
@@ -43,7 +58,7 @@ class Fitted:
     feature_map: FeatureMap
     arms: list[Any]  # Control first; [None] for a one-arm sample.
     strata: list[Any]
-    cluster_sizes: dict[Any, int] | None
+    clusters: dict[Any, SeenCluster] | None
     roles: tuple[str, ...]  # Which of treatment, strata and cluster fit had.
     fits: tuple[str, ...]
     variance: str
@@ -59,21 +74,27 @@ class Fitted:
     @property
     def column_names(self) -> list[str]:
         """Name the regressors: the features, after the size where there are clusters."""
-        return ["cluster size"] * (self.cluster_sizes is not None) + self.feature_map.names
+        return ["cluster size"] * (self.clusters is not None) + self.feature_map.names
 
     @property
     def unit(self) -> str:
         """Name what was assigned to arms."""
-        return "unit" if self.cluster_sizes is None else "cluster"
+        return "unit" if self.clusters is None else "cluster"
 
     @cached_property
-    def effects(self) -> list[Effect]:
-        """The combined effect of each arm against the control."""
-        return [self.effect(arm, 0) for arm in range(1, len(self.arms))]
+    def effects(self) -> list[Effect | SkcarraError]:
+        """The combined effect of each arm against the control, or why it has none."""
+        found: list[Effect | SkcarraError] = []
+        for arm in range(1, len(self.arms)):
+            try:
+                found.append(self.effect(arm, 0))
+            except SkcarraError as error:
+                found.append(error.with_traceback(None))
+        return found
 
     def by_input_unit(self, values: Array) -> Array:
         """Align values per unit with the input's rows; those per cluster stay as they are."""
-        if self.cluster_sizes is not None:
+        if self.clusters is not None:
             return values
         return at_input_rows(values, self.rows, self.n_input_rows)
 
@@ -103,7 +124,7 @@ class Fitted:
         """Estimate the effect of one arm against another, given by position."""
         check_choice("scale", scale, SCALES)
         check_choice("estimator", estimator, ESTIMATORS)
-        with _about(f"Arm {self.arms[arm]!r} against {self.arms[versus]!r}"):
+        with about(f"Arm {self.arms[arm]!r} against {self.arms[versus]!r}"):
             if scale == "difference":
                 return self.analysis.contrasts.difference(arm, versus, estimator)
             return self._ratio_contrasts(arm, versus, scale, estimator).ratio(
@@ -135,7 +156,7 @@ class Fitted:
         """Estimate the mean of an arm, given by label."""
         check_choice("estimator", estimator, ESTIMATORS)
         position = find_arm(self.arms, arm, "arm")
-        with _about(f"The mean of {'the sample' if arm is None else f'arm {arm!r}'}"):
+        with about(f"The mean of {'the sample' if arm is None else f'arm {arm!r}'}"):
             return self._general("An arm's mean").mean(position, estimator)
 
     def joint_test(self) -> JointTest:
@@ -161,7 +182,7 @@ class Fitted:
         clusters = trial.labels.get("cluster")
         if clusters is not None:
             check_clusters(trial)
-            self._warn_of_split(clusters)
+            self._warn_of_split(clusters, matrix)
         codes = None if clusters is None else clusters.codes
         predicted = self.analysis.model.predict(matrix, arms, strata, codes)
         return at_input_rows(predicted, trial.rows, trial.n_input_rows)
@@ -204,10 +225,14 @@ class Fitted:
                 "default scoring, and not in cross_val_predict."
             )
 
-    def _warn_of_split(self, clusters: Labels) -> None:
-        known = self.cluster_sizes or {}
-        sizes = clusters.counts().items()
-        if split := [label for label, size in sizes if known.get(label, size) != size]:
+    def _warn_of_split(self, clusters: Labels, matrix: Array) -> None:
+        def differs(now: SeenCluster, seen: SeenCluster) -> bool:
+            if now.size != seen.size:
+                return not seen.size < now.size <= seen.size_with_dropped
+            return not math.isclose(now.checksum, seen.checksum, rel_tol=1e-6, abs_tol=1e-9)
+
+        known, given = self.clusters or {}, describe_clusters(clusters, matrix, clusters)
+        if split := [c for c, now in given.items() if c in known and differs(now, known[c])]:
             message = (
                 f"The model was fitted on other rows of {counted(len(split), 'cluster')} "
                 f"({listed(split)}). If this is cross-validation, its folds split clusters and "
@@ -244,8 +269,8 @@ def fitted_of(model: Any) -> Fitted:
 
 
 @contextmanager
-def _about(subject: str) -> Iterator[None]:
-    """Add the user's labels to an error from the core, which knows none."""
+def about(subject: str) -> Iterator[None]:
+    """Say what an error is about, which the code that raised it could not know."""
     try:
         yield
     except SkcarraError as error:
