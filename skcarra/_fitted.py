@@ -11,7 +11,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from skcarra._typing import Array
-from skcarra.adjustment.feature_map import FeatureMap, without_unusable_rows
+from skcarra.adjustment.feature_map import FeatureMap
+from skcarra.adjustment.missing import without_unusable_rows
 from skcarra.core.analysis import Analysis
 from skcarra.core.contrasts import Contrasts
 from skcarra.core.results import Effect, JointTest

@@ -11,7 +11,8 @@ from skcarra._diagnosis import diagnose
 from skcarra._fitted import Fitted, describe_clusters
 from skcarra._parallel import thread_map
 from skcarra._typing import Array
-from skcarra.adjustment.feature_map import FeatureMap, without_unusable_rows
+from skcarra.adjustment.feature_map import FeatureMap
+from skcarra.adjustment.missing import without_unusable_rows
 from skcarra.core.analysis import analyse, analyse_as_published, plan_fits
 from skcarra.exceptions import SkcarraError
 from skcarra.inputs.design import (

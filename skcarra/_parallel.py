@@ -1,8 +1,9 @@
 """Threads, BLAS limits and progress bars."""
 
+import threading
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, ExitStack
 from functools import cache
 from typing import Any, TypeVar
 
@@ -20,10 +21,31 @@ def _controller() -> ThreadpoolController:
     return ThreadpoolController()  # Finding the loaded libraries takes milliseconds.
 
 
-def one_blas_thread() -> AbstractContextManager[Any]:
+class _SharedLimit:
+    """A limit on BLAS, which is global: the first caller in sets it, the last out lifts it."""
+
+    def __init__(self) -> None:
+        self._lock, self._holders, self._limit = threading.Lock(), 0, ExitStack()
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._holders:
+                self._limit.enter_context(_controller().limit(limits=1, user_api="blas"))
+            self._holders += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._holders -= 1
+            if not self._holders:
+                self._limit.close()
+
+
+_LIMIT = _SharedLimit()
+
+
+def one_blas_thread() -> AbstractContextManager[None]:
     """Keep BLAS to one thread, where the caller brings its own parallelism."""
-    limit: AbstractContextManager[Any] = _controller().limit(limits=1, user_api="blas")
-    return limit
+    return _LIMIT
 
 
 def thread_map(n_jobs: int | None) -> Mapper:
@@ -35,9 +57,9 @@ def thread_map(n_jobs: int | None) -> Mapper:
 
     def run(function: Callable[[Any], Any], tasks: Iterable[Any]) -> Iterable[Any]:
         tasks = list(tasks)
-        count = (
-            1 if len(tasks) < 2 else _blas_threads() if n_jobs is None else effective_n_jobs(n_jobs)
-        )
+        if len(tasks) < 2:
+            return map(function, tasks)
+        count = _blas_threads() if n_jobs is None else effective_n_jobs(n_jobs)
         if count == 1 or (n_jobs is None and len(tasks) < count):
             return map(function, tasks)
         with one_blas_thread(), ThreadPoolExecutor(count) as pool:

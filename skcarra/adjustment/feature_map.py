@@ -18,18 +18,12 @@ from skcarra.exceptions import SkcarraError
 from skcarra.inputs.columns import (
     covariate_names,
     is_numeric_matrix,
-    missing_by_column,
     numbered_categories,
     refuse_infinity,
 )
 from skcarra.inputs.containers import as_table, is_frame, take_rows
 from skcarra.inputs.options import counted, listed
 from skcarra.inputs.trial import Trial
-
-_IMPUTE = (
-    "To keep them, impute with indicators, as in "
-    "adjustment=make_pipeline(RawFeatures(), SimpleImputer(add_indicator=True)). "
-)
 
 
 @dataclass(frozen=True)
@@ -77,40 +71,6 @@ class FeatureMap:
         matrix = _to_matrix(_transform(self.adjustment, trial.covariates), self.encoder)
         _check_finite(matrix, self.names)
         return matrix if self.units is None else matrix / self.units
-
-
-def without_unusable_rows(
-    trial: Trial, attempt: Callable[[Trial], Any], error: ValueError, policy: str
-) -> Trial:
-    """Refuse or drop the rows whose missing covariates made ``attempt`` raise ``error``.
-
-    Only trying tells which columns an adjustment imputes or ignores, and rows must
-    not be lost to those.
-    """
-    blocking = {} if trial.covariates is None else missing_by_column(trial.covariates)
-
-    def failure(missing: dict[str, Array]) -> ValueError | None:
-        complete = np.flatnonzero(~np.any(list(missing.values()), axis=0))
-        if not missing or not len(complete):
-            return error
-        try:
-            attempt(trial.take(complete))
-        except ValueError as found:
-            return found
-        return None
-
-    for name in sorted(blocking, key=lambda name: -blocking[name].sum()):
-        others = {other: rows for other, rows in blocking.items() if other != name}
-        if failure(others) is None:
-            blocking = others
-    if not blocking:
-        raise error
-    if not np.any(list(blocking.values()), axis=0).all() and (other := failure(blocking)):
-        raise other from None
-    try:
-        return trial.without_missing({repr(n): r for n, r in blocking.items()}, policy, _IMPUTE)
-    except SkcarraError as refusal:
-        raise refusal from None
 
 
 def _input_for(adjustment: Any, covariates: Any) -> Any:

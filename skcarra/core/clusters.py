@@ -8,9 +8,11 @@ from skcarra.core.batches import CHUNK_VALUES
 
 
 def feature_origin(matrix: Array) -> Array:
-    """Find the features' means, exactly where a column is constant."""
+    """Find the features' means, exactly where a column is constant or already centred."""
     lowest, highest = matrix.min(axis=0), matrix.max(axis=0)
-    return np.where(lowest == highest, lowest, matrix.mean(axis=0, dtype=np.float64))
+    means = matrix.mean(axis=0, dtype=np.float64)
+    means[np.abs(means) < 1e-12 * np.subtract(highest, lowest, dtype=np.float64)] = 0
+    return np.where(lowest == highest, lowest, means)
 
 
 def cluster_features(matrix: Array, clusters: Array, origin: Array) -> Array:
@@ -20,11 +22,15 @@ def cluster_features(matrix: Array, clusters: Array, origin: Array) -> Array:
     fit, but it keeps a large offset from making every total look like the size.
     """
     sizes = np.bincount(clusters)
-    totals = np.zeros((len(sizes), matrix.shape[1] + 1))
+    totals, magnitudes = np.zeros((2, len(sizes), matrix.shape[1] + 1))
     totals[:, 0] = sizes
     step = max(8 * CHUNK_VALUES // max(matrix.shape[1], 1), 1)
     for first in range(0, len(clusters), step):
         present, codes = np.unique(clusters[first : first + step], return_inverse=True)
         member = sparse.csr_array((np.ones(len(codes)), (codes, np.arange(len(codes)))))
-        totals[present, 1:] += member @ (matrix[first : first + step] - origin)
+        rows = matrix[first : first + step] - origin
+        totals[present, 1:] += member @ rows
+        magnitudes[present, 1:] += member @ np.abs(rows)
+    # Deviations from a cluster's own mean total zero, and their rounding is no feature.
+    totals[np.abs(totals) < 1e-12 * magnitudes] = 0
     return totals

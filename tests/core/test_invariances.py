@@ -6,7 +6,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from sklearn.utils import Bunch
+from threadpoolctl import threadpool_info, threadpool_limits
 
+from skcarra._parallel import one_blas_thread
 from skcarra.core import batches
 from skcarra.exceptions import SkcarraError
 from tests.trials import (
@@ -168,6 +170,24 @@ def test_huge_exact_offsets(make):
 def test_a_column_constant_up_to_rounding_is_constant(trial):
     noise = np.where(np.arange(len(trial.y)) % 2, 0.1 + 0.2, 0.3)
     assert_same(fit(changed(trial, X=np.column_stack([trial.X, noise]))), fit(trial))
+
+
+def test_deviations_from_the_cluster_mean_add_nothing():
+    trial = clustered_trial()
+    means = np.bincount(trial.cluster, trial.X[:, 0]) / np.bincount(trial.cluster)
+    X = np.column_stack([trial.X, trial.X[:, 0] - means[trial.cluster]])
+    assert_same(fit(changed(trial, X=X)), fit(trial))
+
+
+def test_overlapping_fits_restore_the_blas_threads():
+    with threadpool_limits(2, "blas"):
+        before, first, second = threadpool_info(), one_blas_thread(), one_blas_thread()
+        first.__enter__()
+        second.__enter__()
+        first.__exit__(None, None, None)
+        assert {p["num_threads"] for p in threadpool_info() if p["user_api"] == "blas"} == {1}
+        second.__exit__(None, None, None)
+        assert threadpool_info() == before
 
 
 def test_a_signal_common_to_the_arms_cancels(trial):
