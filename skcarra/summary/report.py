@@ -1,6 +1,6 @@
 """The summary of one fitted model."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from functools import cached_property
 from itertools import combinations
 from typing import Any
@@ -23,6 +23,7 @@ from skcarra.summary.table import Column, Table, html_paragraph, wrap
 
 _MOST_PRINTED_CELLS = 20
 _COSTLY_FEATURES_PER_UNIT = 0.2  # Where variance inflation reaches an eighth.
+_COSTLY_ERROR_RATIO = 1.5
 _COUNT = formatter(",.0f")
 _PAIR = Column("arm", "arm"), Column("versus", "versus")
 
@@ -64,7 +65,9 @@ class Summary:
         self._caveats += [f"Not shown. {error}" for error in failures]
         if len(fitted.arms) == 1:
             self._estimates[0, 0] = {name: fitted.mean(None, name) for name in ESTIMATORS}
-        self.notes = [one_line(note) for note in (*self._caveats, *_advice(fitted))]
+        self.notes = [
+            one_line(note) for note in (*self._caveats, *_advice(fitted, self._estimates.values()))
+        ]
 
     def _estimate(self, arm: int, versus: int) -> dict[str, Effect]:
         caveats = []
@@ -261,7 +264,7 @@ class Summary:
         return self.effects.to_frame()
 
 
-def _advice(fitted: Fitted) -> Iterator[str]:
+def _advice(fitted: Fitted, estimates: Iterable[dict[str, Effect]]) -> Iterator[str]:
     cells = fitted.analysis.diagnostics
     adjusted = ~fitted.analysis.unadjusted_strata.get(fitted.fits[-1], np.False_)
     if (reduced := (cells.rank < len(fitted.column_names)) & adjusted).any():
@@ -271,14 +274,21 @@ def _advice(fitted: Fitted) -> Iterator[str]:
         )
     if count := np.isnan(cells.loo_residuals).sum():
         yield f"Leverage is one for {counted(count, fitted.unit)}."
-    costliest = cells.features_per_unit.max()
-    if (
-        costliest > _COSTLY_FEATURES_PER_UNIT
-        and "pooled" not in fitted.fits
-        and len(fitted.strata) > 1
-    ):
+    can_pool = "pooled" not in fitted.fits and len(fitted.strata) > 1
+    pool = ' slopes="both" also tries sharing slopes across strata' + (
+        ", with the default variance." if fitted.variance == "published" else "."
+    )
+    ratios = (
+        e["adjusted"].std_error / e["unadjusted"].std_error for e in estimates if "adjusted" in e
+    )
+    if (noisiest := max(ratios, default=0)) > _COSTLY_ERROR_RATIO:
+        yield (
+            f"The adjusted standard error is up to {noisiest:,.1f} times the unadjusted one, as "
+            "happens when slopes rest on a few units. Fewer features, or a sieve of lower "
+            f"degree, may gain more.{pool * can_pool}"
+        )
+    elif can_pool and (costliest := cells.features_per_unit.max()) > _COSTLY_FEATURES_PER_UNIT:
         yield (
             f"Slopes per stratum use up to {costliest:.2f} features per {fitted.unit}, which costs "
-            'precision. slopes="both" also tries sharing them across strata'
-            + (", with the default variance." if fitted.variance == "published" else ".")
+            f"precision.{pool}"
         )

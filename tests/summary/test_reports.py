@@ -72,6 +72,12 @@ def test_many_cells_print_briefly():
     assert 'slopes="both"' in summary.notes[-1]
 
 
+def test_an_adjustment_that_extrapolates_gets_advice(trial):
+    assert not fit(trial).summary().notes
+    trial.X[0, 1] = 1e3
+    assert "times the unadjusted one" in fit(trial).summary().notes[-1]
+
+
 def test_balance_against_pandas(trial):
     X = pd.DataFrame(trial.X)
     means = X.groupby([trial.treatment, trial.strata]).mean()
