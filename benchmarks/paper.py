@@ -44,12 +44,14 @@ def printed_figures():
 
 def measure(null, shifted):
     """Summarise one method. A failed draw counts for size, and against power."""
-    spread = np.nanstd(null["estimate"], ddof=1)
+    if np.isnan(null["estimate"]).any():
+        raise SystemExit("A method gave no estimate on some draws; see load_study(...).failures.")
+    spread = np.std(null["estimate"], ddof=1)
     detected = (shifted["ci_lower"] + EFFECT > 0) | (shifted["ci_upper"] + EFFECT < 0)
     return {
         "size": 100 * np.mean(~(null["pvalue"] >= 0.05)),
         "power": 100 * detected.mean(),
-        "bias": np.nanmean(null["estimate"]),
+        "bias": np.mean(null["estimate"]),
         "spread": spread,
         "spread_over_error": spread / np.nanmean(null["std_error"]),
         "draws": len(detected),

@@ -16,7 +16,7 @@ from skcarra._fitted import NO_TREATMENT, Fitted
 from skcarra._typing import Array
 from skcarra.core.results import Effect, JointTest
 from skcarra.exceptions import SkcarraError
-from skcarra.inputs.containers import as_table, match_columns
+from skcarra.inputs.containers import as_table, match_columns, refuse_no_columns
 from skcarra.inputs.labels import label_array
 from skcarra.inputs.trial import ROLES, Trial, read_trial
 from skcarra.summary import Summary
@@ -125,6 +125,8 @@ class EffectEstimator(RegressorMixin, BaseEstimator, ABC):
         if table is not None:
             if not reset and not hasattr(self, "n_features_in_"):
                 raise SkcarraError("The model was fitted with X=None, so X must be None here too.")
+            if design[0] is None:  # With a treatment, no covariates still leaves a question.
+                refuse_no_columns(table)
             match_columns(self, table, reset)
         return read_trial(table, y, dict(zip(ROLES, design, strict=True)), named)
 

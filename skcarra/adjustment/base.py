@@ -17,7 +17,7 @@ from sklearn.utils.validation import check_is_fitted
 from skcarra._typing import Array
 from skcarra.exceptions import SkcarraError
 from skcarra.inputs.columns import covariate_names, read_covariate, refuse_infinity
-from skcarra.inputs.containers import as_table, columns_of, match_columns
+from skcarra.inputs.containers import as_table, columns_of, match_columns, refuse_no_columns
 from skcarra.inputs.labels import MISSING, Labels, read_labels
 from skcarra.inputs.options import counted, listed
 
@@ -187,8 +187,9 @@ class Expansion(TransformerMixin, BaseEstimator):
     def _validated(self, X: Any, reset: bool) -> Any:
         table = as_table(X)
         match_columns(self, table, reset)
-        if not min(table.shape):
-            raise SkcarraError(f"X is empty: its shape is {table.shape}.")
+        refuse_no_columns(table)
+        if not table.shape[0]:
+            raise SkcarraError("X has no rows.")
         if reset:
             self._names = covariate_names(table)
         return table

@@ -40,7 +40,7 @@ def as_table(X: Any) -> Any:
             )
         return X
     X = _unmasked(X)
-    if type(X) in (np.ndarray, np.memmap) and X.ndim == 2 and X.size and X.dtype.kind in "biuf":
+    if type(X) in (np.ndarray, np.memmap) and X.ndim == 2 and len(X) and X.dtype.kind in "biuf":
         return X
     if type(X) is dict or hasattr(X, "collect"):
         raise SkcarraError(f"X must be an array or an eager data frame; got a {type(X).__name__}.")
@@ -50,6 +50,14 @@ def as_table(X: Any) -> Any:
         return check_array(X, accept_sparse="csr", dtype=None, ensure_all_finite=False)
     except ValueError as error:
         raise SkcarraError(f"X must be a table with one row per unit. {error}") from error
+
+
+def refuse_no_columns(table: Any) -> None:
+    """Raise for an array without columns, in the words that scikit-learn expects."""
+    if not table.shape[1]:
+        raise SkcarraError(
+            f"X has 0 feature(s) (shape={table.shape}) while a minimum of 1 is required."
+        )
 
 
 def match_columns(estimator: Any, table: Any, reset: bool) -> None:

@@ -52,6 +52,12 @@ def test_the_lasso_meets_its_optimality_conditions():
     assert np.abs(ratio[slopes == 0]).max() < 1.02
 
 
+def test_without_features_every_method_is_unadjusted():
+    trial = make_experiment(2, n_features=0, random_state=0)
+    estimates = yys(trial).estimate, ltm(trial).estimate, fit(trial).ate_
+    assert_allclose(estimates, bcs(trial).estimate)
+
+
 def test_three_arms_are_refused():
     with pytest.raises(SkcarraError, match="needs two arms"):
         bcs(make_trial(0, ((9,), (9,), (9,))))
