@@ -45,7 +45,7 @@ def by_sreg(trial):
 
 
 def rejections(found):
-    failed = f" ({percent(found.n_failed / found.n_draws)} failed)" * (found.n_failed > 0)
+    failed = f" ({found.n_failed:,} failed)" * (found.n_failed > 0)
     return percent(found.rejection_rate) + failed
 
 
