@@ -14,7 +14,9 @@ from sklearn.base import BaseEstimator, TransformerMixin
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
+from skcarra._parallel import thread_map
 from skcarra._typing import Array
+from skcarra.core.batches import Scratch
 from skcarra.exceptions import SkcarraError
 from skcarra.inputs.columns import covariate_names, read_covariate, refuse_infinity
 from skcarra.inputs.containers import as_table, columns_of, match_columns, refuse_no_columns
@@ -22,6 +24,7 @@ from skcarra.inputs.labels import MISSING, Labels, read_labels
 from skcarra.inputs.options import counted, listed
 
 MOST_FEATURES = 20_000
+_BLOCK_ROWS = 8200  # Not a power of two, whose strides would collide in the cache.
 
 Column = Array | Labels
 Term = tuple[tuple[int, int], ...]  # (input column, function of its basis) pairs.
@@ -222,16 +225,19 @@ class Expansion(TransformerMixin, BaseEstimator):
         pairs = zip(self._bases, self._read(table), strict=True)
         functions = [list(basis.evaluate(column)) for basis, column in pairs]
         features = np.empty((table.shape[0], len(self._products)))
-        # Columns are built in a small buffer, since writing them with a stride is slow.
-        buffer = np.empty((len(self._products), min(len(features), 4104)))
-        for first in range(0, len(features), buffer.shape[1]):
-            rows = slice(first, first + buffer.shape[1])
-            block = buffer[:, : len(features[rows])]
+        scratch = Scratch()
+
+        def fill(first: int) -> None:
+            # Columns are built in a small buffer, since writing them with a stride is slow.
+            rows = slice(first, first + _BLOCK_ROWS)
+            block = scratch.array("block", features[rows].T.shape)
             for values, ((column, function), *others) in zip(block, self._products, strict=True):
                 values[:] = functions[column][function][rows]
                 for column, function in others:
                     values *= functions[column][function][rows]
             features[rows] = block.T
+
+        list(thread_map(None)(fill, range(0, len(features), _BLOCK_ROWS)))
         return features
 
 
