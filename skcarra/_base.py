@@ -24,10 +24,6 @@ from skcarra.summary import Summary
 _DESIGN = dict.fromkeys(ROLES, True)
 
 
-class _NoValueError(SkcarraError, AttributeError):
-    """A fitted attribute has no value. As an AttributeError, it lets hasattr work."""
-
-
 class EffectEstimator(RegressorMixin, BaseEstimator, ABC):
     """A regressor that also estimates treatment effects."""
 
@@ -137,11 +133,7 @@ class EffectEstimator(RegressorMixin, BaseEstimator, ABC):
         return self._result
 
     def _against_control(self, read: Callable[[Effect], float]) -> float | Array:
-        values = []
-        for effect in self._fitted.effects:
-            if isinstance(effect, SkcarraError):
-                raise _NoValueError(f"{effect} effect(arm) and summary() give the other arms.")
-            values.append(read(effect))
+        values = [read(effect) for effect in self._fitted.effects]
         if not values:
             raise AttributeError(NO_TREATMENT)
         return values[0] if len(values) == 1 else np.array(values)

@@ -83,15 +83,13 @@ class Fitted:
         return "unit" if self.clusters is None else "cluster"
 
     @cached_property
-    def effects(self) -> list[Effect | SkcarraError]:
-        """The combined effect of each arm against the control, or why it has none."""
-        found: list[Effect | SkcarraError] = []
-        for arm in range(1, len(self.arms)):
-            try:
-                found.append(self.effect(arm, 0))
-            except SkcarraError as error:
-                found.append(error.with_traceback(None))
-        return found
+    def effects(self) -> list[Effect]:
+        """The combined effect of each arm against the control."""
+        try:
+            return [self.effect(arm, 0) for arm in range(1, len(self.arms))]
+        except SkcarraError as error:
+            remedy = " To compare other arms, make one whose outcome varies the control."
+            raise SkcarraError(f"{error}{remedy * (len(self.arms) > 2)}") from None
 
     def by_input_unit(self, values: Array) -> Array:
         """Align values per unit with the input's rows; those per cluster stay as they are."""

@@ -67,9 +67,7 @@ def fit_trial(options: Any, original: Trial) -> Fitted:
         notes=list(trial.dropped),
     )
     fitted.warnings.extend(diagnose(fitted))
-    failures = [effect for effect in fitted.effects if isinstance(effect, SkcarraError)]
-    if failures and len(failures) == len(fitted.effects):
-        raise failures[0]
+    _ = fitted.effects  # An effect without a standard error is an error now, not later.
     return fitted
 
 

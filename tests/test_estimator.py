@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from sklearn.utils import Bunch, estimator_html_repr
+from sklearn.utils import Bunch
 
 from skcarra import CARTreatmentEffect, PolynomialSieve
 from skcarra import exceptions as problems
@@ -37,14 +37,15 @@ def test_several_arms_give_arrays():
         model.effect("c")
 
 
-def test_one_comparison_without_variance_leaves_the_others():
-    model = fit(changed(THREE_ARMS, y=(THREE_ARMS.y > 2) & (THREE_ARMS.treatment == 2)))
-    assert_allclose(model.effect(2).estimate, model.mean(2).estimate)
-    assert set(model.summary().to_frame().arm) == {2}
-    assert model.summary().notes[0].startswith("Not shown. Arm 1 against 0")
-    assert "CARTreatmentEffect" in estimator_html_repr(model)
-    with pytest.raises(SkcarraError, match="Arm 1 against 0: The estimate has zero variance"):
-        _ = model.ate_
+def test_one_comparison_without_variance_leaves_a_way_to_the_others():
+    trial = changed(THREE_ARMS, y=(THREE_ARMS.y > 2) & (THREE_ARMS.treatment == 2))
+    with pytest.raises(SkcarraError, match=r"Arm 1 against 0: .*zero variance.*varies the control"):
+        fit(trial)
+    model = fit(trial, control=2)
+    assert_allclose(model.effect(2, 0).estimate, model.mean(2).estimate)
+    summary = model.summary(comparisons="all")
+    assert set(summary.to_frame().versus) == {2}
+    assert summary.notes[0].startswith("Not shown. Arm 1 against 0")
 
 
 def test_split_clusters_are_told_from_dropped_rows():
