@@ -14,6 +14,7 @@ from sklearn.utils import get_tags
 from skcarra._typing import Array
 from skcarra.adjustment.base import MOST_FEATURES, Expansion, refuse_too_many
 from skcarra.adjustment.raw import RawFeatures
+from skcarra.core.analysis import power_of_two
 from skcarra.exceptions import SkcarraError
 from skcarra.inputs.columns import (
     covariate_names,
@@ -164,7 +165,7 @@ def _check_finite(matrix: Array, names: list[str]) -> Array | None:
         if np.isnan(largest):
             undefined.append(names[position])
         elif largest and not 1e-50 < largest < 1e50:
-            units[position] = np.ldexp(1.0, np.frexp(largest)[1] - 1)
+            units[position] = power_of_two(largest)
     if undefined:
         raise SkcarraError(
             f"The adjustment produced NaN from complete rows, in the features {listed(undefined)}."

@@ -74,7 +74,7 @@ def analyse(
 ) -> Analysis:
     """Analyse a trial. With ``clusters``, ``cells`` sorts the clusters, not the rows."""
     level = float(outcome.min() / 2 + outcome.max() / 2)
-    unit = _power_of_two(outcome.max() - level)
+    unit = power_of_two(outcome.max() - level)
     outcome = (outcome - level) / unit
     origin, mean_size, baseline = None, 1.0, np.zeros(len(cells.sizes))
     if clusters is None:
@@ -118,7 +118,7 @@ def analyse_as_published(
     matrix: Array, outcome: Array, cells: Cells, weight_ridge: float = 0.0
 ) -> Analysis:
     """Analyse a two-arm trial by the paper's formulas."""
-    unit = _power_of_two(np.abs(outcome).max())
+    unit = power_of_two(np.abs(outcome).max())
     features, outcome = Features.measure(matrix, cells), outcome[cells.order] / unit
     fit, estimates, covariance = fit_published(cell_designs(features), cells, outcome)
     return Analysis(
@@ -129,7 +129,7 @@ def analyse_as_published(
     )
 
 
-def _power_of_two(size: float) -> float:
+def power_of_two(size: float) -> float:
     """Choose a unit near ``size`` that divides without rounding."""
     return math.ldexp(1.0, math.frexp(size)[1] - 1)
 

@@ -77,11 +77,8 @@ def fit_published(
     coefficients = np.zeros((*sizes.shape, designs[0].matrix.shape[1]))
     weights, leverage, projection = np.empty((3, n))
     for cell in designs:
-        units, where, orthonormal = (
-            cell.units,
-            (cell.arm, cell.stratum),
-            cell.orthonormal,
-        )
+        units, orthonormal = cell.units, cell.orthonormal
+        where = cell.arm, cell.stratum
         rank[where] = orthonormal.shape[1] - 1
         coefficients[where] = cell.basis @ (outcome[units] @ orthonormal)
         weights[units] = shares[cell.stratum] * (orthonormal @ cell.basis[-1])
