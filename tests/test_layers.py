@@ -10,7 +10,7 @@ import skcarra
 
 PACKAGE = Path(skcarra.__file__).parent
 LAYERS = [
-    {"_typing", "_optional", "exceptions"},
+    {"_cached", "_typing", "_optional", "exceptions"},
     {"core", "_parallel"},
     {"inputs"},
     {"adjustment", "randomization", "planning"},

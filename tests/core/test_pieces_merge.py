@@ -1,0 +1,71 @@
+"""Any split of the rows gives the answer of tests/dense.py, which sees them all at once."""
+
+from functools import reduce
+
+import numpy as np
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+
+from skcarra.core.passes import add_sums, measure_piece
+from skcarra.core.pieces import Layout
+from skcarra.core.solve import solve
+from skcarra.core.summarise import merge, summarise
+from skcarra.core.units import Units, list_fits
+from tests import dense
+from tests.trials import degenerate_trial, make_trial
+
+DESIGNS = [
+    make_trial,
+    degenerate_trial,
+    lambda seed: degenerate_trial(seed, ((14, 12, 4), (13, 15, 6), (11, 12, 9))),
+    lambda seed: make_trial(seed, ((6, 7, 30), (5, 8, 31)), k=12),
+]
+
+
+def in_pieces(trial, X, y, parts, slopes, one_by_one):
+    shape = trial.treatment.max() + 1, trial.strata.max() + 1
+    layout = Layout(Units(X, y, trial.treatment, trial.strata, shape), np.arange(shape[1]))
+    pieces = [layout.piece(rows) for rows in parts]
+    found = [summarise(piece, pooled=slopes == "pooled") for piece in pieces]
+    moments = reduce(lambda a, b: merge([a, b]), found) if one_by_one else merge(found)
+    solutions = [solve(moments, fit, len(y)) for fit in list_fits(slopes, None)]
+    leverage = np.zeros(len(y))
+
+    def record(chunk, values):
+        chunk.write(leverage, values.leverage[-1])
+
+    rest = moments.cells, solutions, len(y), "crossfit", record
+    return solutions, add_sums([measure_piece(piece, *rest) for piece in pieces]), leverage
+
+
+@given(
+    make=st.sampled_from(DESIGNS),
+    seed=st.integers(0, 10_000),
+    n_pieces=st.integers(1, 12),
+    order=st.sampled_from(["random", "treatment", "strata", "y"]),
+    offset=st.sampled_from([0, 2.0**20, -(2.0**36)]),
+    slopes=st.sampled_from(["stratum", "pooled", "both"]),
+    one_by_one=st.booleans(),
+)
+def test_any_split(make, seed, n_pieces, order, offset, slopes, one_by_one):
+    trial, rng = make(seed), np.random.default_rng(seed)
+    # On this grid the offset is added without rounding, so the answer must not move.
+    trial.X, trial.y = np.round(trial.X * 1024) / 1024, np.round(trial.y * 1024) / 1024
+    if trial.X.shape[1] == 7:
+        trial.X[:, 2] = 2 * trial.X[:, 0] - trial.X[:, 1]
+    n = len(trial.y)
+    rows = rng.permutation(n) if order == "random" else trial[order].argsort()
+    parts = np.split(rows, np.sort(rng.integers(n + 1, size=n_pieces - 1)))  # Some are empty.
+    found = in_pieces(trial, trial.X + offset, trial.y + offset, parts, slopes, one_by_one)
+    solutions, sums, leverage = found
+
+    expected = dense.Dense(trial, slopes=slopes).fits
+    assert_allclose(leverage, expected[-1].leverage, atol=1e-9)
+    for e, fit in enumerate(expected):
+        means = (solutions[e].regressions.intercepts - offset) @ np.bincount(trial.strata) / n
+        assert_allclose(means, fit.means, atol=1e-9 + 4e-16 * abs(offset))
+        known = np.where(np.isnan(fit.loo), 0, fit.variances)
+        for d, smaller in enumerate(expected[: e + 1]):
+            noise = np.bincount(trial.treatment, smaller.weights * fit.weights * known)
+            assert_allclose(sums.noise[d, e].sum(axis=1), noise, rtol=1e-8, atol=1e-11)
