@@ -7,9 +7,10 @@ import numpy as np
 from report import run
 
 from skcarra import CARTreatmentEffect
-from skcarra.core.cells import Cells
-from skcarra.core.features import Features
-from skcarra.core.published import PublishedContrast, cell_designs, fit_published
+from skcarra.core.contrasts import Contrasts
+from skcarra.core.published import cell_designs, fit_designs
+from skcarra.core.scaling import Scaling
+from skcarra.core.units import Units
 from skcarra.datasets import make_experiment
 from skcarra.simulation import bcs, ltm, yys
 
@@ -28,14 +29,13 @@ def published(trial):
     gives both its size and its power. The published variance does change, so it is
     taken twice, through the core so that both share one factorisation.
     """
-    cells = Cells.sort(trial.treatment, trial.strata - 1, (2, 2))
-    designs = cell_designs(Features.measure(trial.X, cells))
-    found = {}
+    units = Units(trial.X, trial.y, trial.treatment, trial.strata - 1, (2, 2))
+    designs, found = cell_designs(units)[1], {}
     for effect, suffix in ((0.0, ""), (EFFECT, " shifted")):
-        outcome = (trial.y + effect * trial.treatment)[cells.order]
-        contrast = PublishedContrast(*fit_published(designs, cells, outcome)[1:], 1.0, 0.0)
-        for name in ("adjusted", "combined"):
-            result = contrast.difference(1, 0, name)
+        shifted = replace(units, outcome=trial.y + effect * trial.treatment)
+        contrasts = Contrasts(fit_designs(designs, shifted)[0], Scaling(0, 1, np.zeros(2)), 0)
+        for name, used in (("adjusted", [1]), ("combined", [0, 1])):
+            result = contrasts.linear(contrasts.difference(1, 0), np.array(used))
             found[name + suffix] = replace(result, estimate=result.estimate - effect)
     return found
 

@@ -12,9 +12,10 @@ from sklearn.metrics import r2_score
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
-from skcarra._fitted import NO_TREATMENT, Fitted
 from skcarra._typing import Array
 from skcarra.core.results import Effect, JointTest
+from skcarra.estimation.prediction import predict
+from skcarra.estimation.result import NO_TREATMENT, Result
 from skcarra.exceptions import SkcarraError
 from skcarra.inputs.containers import as_table, match_columns, refuse_no_columns
 from skcarra.inputs.labels import label_array
@@ -43,14 +44,14 @@ class EffectEstimator(RegressorMixin, BaseEstimator, ABC):
 
     def __sklearn_is_fitted__(self) -> bool:
         """Tell whether fit has finished."""
-        return "_result" in vars(self)
+        return "_stored" in vars(self)
 
     @abstractmethod
     def _named_columns(self) -> dict[str, Any]:
         """Say which columns of X hold the design."""
 
     @abstractmethod
-    def _fit(self, trial: Trial) -> Fitted:
+    def _fit(self, trial: Trial) -> Result:
         """Analyse the rows that fit has read."""
 
     def fit(
@@ -93,20 +94,20 @@ class EffectEstimator(RegressorMixin, BaseEstimator, ABC):
         self._adopt(result)
         return self
 
-    def _adopt(self, result: Fitted) -> None:
-        diagnostics, clusters = result.analysis.diagnostics, result.clusters
+    def _adopt(self, result: Result) -> None:
+        analysis, clusters = result.analysis, result.clusters
         self.arms_ = label_array(result.arms)
         self.strata_ = label_array(result.strata)
-        self.clusters_ = None if clusters is None else label_array(list(clusters))
+        self.clusters_ = None if clusters is None else label_array(clusters.labels)
         self.fits_ = result.fits
         self.adjustment_ = result.feature_map.adjustment
-        self.loo_residuals_ = result.by_input_unit(diagnostics.loo_residuals)
-        self.leverage_ = result.by_input_unit(diagnostics.leverage)
-        self._result = result
+        self.loo_residuals_ = result.by_input_unit(analysis.loo_residuals)
+        self.leverage_ = result.by_input_unit(analysis.leverage)
+        self._stored = result
 
     def _forget(self) -> None:
         for name in list(vars(self)):
-            if name == "_result" or (name.endswith("_") and not name.startswith("_")):
+            if name == "_stored" or (name.endswith("_") and not name.startswith("_")):
                 delattr(self, name)
 
     def _read(
@@ -127,13 +128,13 @@ class EffectEstimator(RegressorMixin, BaseEstimator, ABC):
         return read_trial(table, y, dict(zip(ROLES, design, strict=True)), named)
 
     @property
-    def _fitted(self) -> Fitted:
+    def _result(self) -> Result:
         if not self.__sklearn_is_fitted__():
             check_is_fitted(self)
-        return self._result
+        return self._stored
 
     def _against_control(self, read: Callable[[Effect], float]) -> float | Array:
-        values = [read(effect) for effect in self._fitted.effects]
+        values = [read(effect) for effect in self._result.effects]
         if not values:
             raise AttributeError(NO_TREATMENT)
         return values[0] if len(values) == 1 else np.array(values)
@@ -181,10 +182,10 @@ class EffectEstimator(RegressorMixin, BaseEstimator, ABC):
         -------
         Effect
         """
-        request = *self._fitted.pair(arm, versus), scale, estimator
-        effect = self._fitted.effect(*request)
-        if scale != "difference":  # A difference has had its warnings in fit.
-            for warning in self._fitted.caveats(*request):
+        pair = self._result.pair(arm, versus)
+        effect = self._result.effect(*pair, scale, estimator)
+        if estimator == "combined":
+            for warning in self._result.domain_warnings(*pair, scale):
                 warnings.warn(warning, stacklevel=2)
         return effect
 
@@ -202,7 +203,7 @@ class EffectEstimator(RegressorMixin, BaseEstimator, ABC):
         -------
         Effect
         """
-        return self._fitted.mean(arm, estimator)
+        return self._result.mean(arm, estimator)
 
     def joint_test(self) -> JointTest:
         """Test that all arms have the same mean.
@@ -211,7 +212,7 @@ class EffectEstimator(RegressorMixin, BaseEstimator, ABC):
         -------
         JointTest
         """
-        return self._fitted.joint_test()
+        return self._result.joint_test()
 
     def summary(
         self,
@@ -236,7 +237,7 @@ class EffectEstimator(RegressorMixin, BaseEstimator, ABC):
         -------
         Summary
         """
-        return Summary(self._fitted, level, scale, comparisons)
+        return Summary(self._result, level, scale, comparisons)
 
     def predict(
         self, X: Any, treatment: Any = None, strata: Any = None, cluster: Any = None
@@ -254,8 +255,8 @@ class EffectEstimator(RegressorMixin, BaseEstimator, ABC):
             With clusters, each unit has its cluster's fitted mean. A row that
             ``missing="drop"`` or ``incomplete_strata="drop"`` leaves out is NaN.
         """
-        fitted, design = self._fitted, (treatment, strata, cluster)
-        return fitted.predict(self._read(X, None, design, fitted.named_columns, False))
+        result, design = self._result, (treatment, strata, cluster)
+        return predict(result, self._read(X, None, design, result.options.named_columns, False))
 
     def score(
         self,
@@ -279,9 +280,9 @@ class EffectEstimator(RegressorMixin, BaseEstimator, ABC):
         -------
         float
         """
-        fitted, design = self._fitted, (treatment, strata, cluster)
-        trial = self._read(X, _required(y), design, fitted.named_columns, False)
-        predicted = fitted.predict(trial)
+        result, design = self._result, (treatment, strata, cluster)
+        trial = self._read(X, _required(y), design, result.options.named_columns, False)
+        predicted = predict(result, trial)
         kept = ~np.isnan(predicted)
         weights = None if sample_weight is None else np.asarray(sample_weight)[kept]
         return float(

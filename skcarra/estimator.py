@@ -3,8 +3,9 @@
 from typing import Any
 
 from skcarra._base import EffectEstimator
-from skcarra._fitted import Fitted
-from skcarra._fitting import fit_trial
+from skcarra.estimation.options import Options
+from skcarra.estimation.result import Result
+from skcarra.estimation.steps import fit_trial
 from skcarra.inputs.trial import Trial, named_columns
 
 __all__ = ["CARTreatmentEffect"]
@@ -121,5 +122,5 @@ class CARTreatmentEffect(EffectEstimator):
     def _named_columns(self) -> dict[str, Any]:
         return named_columns(self)
 
-    def _fit(self, trial: Trial) -> Fitted:
-        return fit_trial(self, trial)
+    def _fit(self, trial: Trial) -> Result:
+        return fit_trial(Options.of(self), trial)

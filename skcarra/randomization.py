@@ -9,6 +9,7 @@ import numpy as np
 from skcarra._typing import Array, Seed
 from skcarra.exceptions import SkcarraError
 from skcarra.inputs.containers import as_columns, check_aligned
+from skcarra.inputs.folds import deal
 from skcarra.inputs.labels import MISSING, Labels, crossed, read_labels
 from skcarra.inputs.options import (
     check_choice,
@@ -113,10 +114,9 @@ def _one_block(factors: Factors, rng: Generator, share: Any = 0.5) -> Array:
     # Without the allowance, 0.29 of 100 units would round down to 28.
     counts = np.floor(_shares(share, strata) * sizes[:, None] * (1 + 1e-12)).astype(int)
     counts[:, 0] = sizes - counts[:, 1:].sum(axis=1)
-    shuffled = rng.permutation(len(strata.codes))
-    arms = np.empty_like(shuffled)
+    arms = np.empty_like(strata.codes)
     in_order = np.tile(np.arange(counts.shape[1]), len(sizes)).repeat(counts.ravel())
-    arms[shuffled[strata.codes[shuffled].argsort(kind="stable")]] = in_order
+    arms[deal(strata.codes, rng)] = in_order
     return arms
 
 

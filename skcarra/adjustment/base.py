@@ -16,7 +16,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from skcarra._parallel import thread_map
 from skcarra._typing import Array
-from skcarra.core.batches import Scratch
+from skcarra.core.pieces import Scratch
 from skcarra.exceptions import SkcarraError
 from skcarra.inputs.columns import covariate_names, read_covariate, refuse_infinity
 from skcarra.inputs.containers import as_table, columns_of, match_columns, refuse_no_columns
@@ -26,7 +26,7 @@ from skcarra.inputs.options import counted, listed
 MOST_FEATURES = 20_000
 _BLOCK_ROWS = 8200  # Not a power of two, whose strides would collide in the cache.
 
-Column = Array | Labels
+Covariate = Array | Labels
 Term = tuple[tuple[int, int], ...]  # (input column, function of its basis) pairs.
 
 
@@ -79,7 +79,7 @@ def refuse_too_many(count: int, maker: Any) -> None:
         )
 
 
-def plain_basis(column: Column) -> Basis:
+def plain_basis(column: Covariate) -> Basis:
     """Pass numbers through, and turn categories into dummies."""
     if not isinstance(column, Labels):
         return Unchanged()
@@ -88,7 +88,7 @@ def plain_basis(column: Column) -> Basis:
     return Dummies(column.values)
 
 
-def distinct_if_continuous(column: Column) -> Array | None:
+def distinct_if_continuous(column: Covariate) -> Array | None:
     """Return the distinct values of a numeric column that has more than two."""
     if isinstance(column, Labels):
         return None
@@ -241,7 +241,7 @@ class Expansion(TransformerMixin, BaseEstimator):
         return features
 
 
-def _refuse_missing(column: Column, name: str) -> None:
+def _refuse_missing(column: Covariate, name: str) -> None:
     if isinstance(column, Labels):
         missing = column.codes == MISSING
     else:

@@ -14,7 +14,7 @@ from sklearn.utils import get_tags
 from skcarra._typing import Array
 from skcarra.adjustment.base import MOST_FEATURES, Expansion, refuse_too_many
 from skcarra.adjustment.raw import RawFeatures
-from skcarra.core.analysis import power_of_two
+from skcarra.core.scaling import power_of_two
 from skcarra.exceptions import SkcarraError
 from skcarra.inputs.columns import (
     covariate_names,

@@ -4,48 +4,60 @@ import numpy as np
 from scipy import special
 
 from skcarra._typing import Array
-from skcarra.core.features import Features
+from skcarra.core.summarise import CellMoments
+from skcarra.core.units import Units
 
 # The chance that a properly randomized trial has any feature flagged.
 _FALSE_ALARM = 1e-5
 
+# An arm, a feature, and the one value that the feature has in each of the arm's cells.
+LoneConstant = tuple[int, int, Array]
 
-def standardised_differences(features: Features) -> Array:
+
+def standardised_differences(cells: CellMoments) -> Array:
     """Compare each arm with arm 0 within strata, in within-stratum deviations."""
-    cells = features.cells
-    means = cells.shares @ features.imbalance
-    df = max(len(cells.order) - len(cells.shares), 1)
-    spread = np.sqrt(features.stratum_squares.sum(axis=0) / df)
+    n = cells.stratum_sizes.sum()
+    means = (cells.stratum_sizes / n) @ cells.imbalance
+    spread = np.sqrt(cells.stratum_squares.sum(axis=0) / max(n - len(cells.stratum_sizes), 1))
     return (means[1:] - means[0]) / np.where(spread > 0, spread, np.inf)
 
 
-def treatment_dependent(features: Features) -> Array:
+def lone_constants(cells: CellMoments) -> list[LoneConstant]:
+    """Find the features that vary within the cells of some arms, but not of all."""
+    varies = cells.squares[..., :-1].any(axis=1)
+    found = [] if varies.all() else np.argwhere(~varies & varies.any(axis=0)).tolist()
+    return [(arm, column, cells.anchors[arm, :, column]) for arm, column in found]
+
+
+def count_differing(units: Units, constants: list[LoneConstant]) -> Array:
+    """Count, for each constant and stratum, the units with another value. Counts add."""
+    counts = np.zeros((len(constants), units.shape[1]), dtype=np.intp)
+    for row, (_, column, values) in zip(counts, constants, strict=True):
+        differs = units.features[:, column] != values[units.strata]
+        row += np.bincount(units.strata[differs], minlength=len(row))
+    return counts
+
+
+def treatment_dependent(cells: CellMoments, differing: Array) -> tuple[int, ...]:
     """Find features that random assignment could hardly have produced."""
-    if len(features.cells.sizes) == 1 or not features.count:
-        return np.array([], dtype=int)
-    chance = _FALSE_ALARM / (len(features.cells.sizes) * features.count)
-    return np.flatnonzero(_imbalanced(features, chance) | _constant_in_an_arm(features, chance))
-
-
-def _imbalanced(features: Features, chance: float) -> Array:
-    cells = features.cells
-    factors = cells.shares**2 * (1 / cells.sizes - 1 / cells.stratum_sizes)
-    permutation = (factors / (cells.stratum_sizes - 1)) @ features.stratum_squares
-    # The widest cell's spread keeps one outlier in a small arm from raising the alarm.
-    widest = (features.squares / np.maximum(cells.sizes - 1, 1)[..., None]).max(axis=0)
-    limit = special.ndtri(chance / 2) ** 2 * np.maximum(permutation, factors @ widest)
-    beyond = (cells.shares @ features.imbalance) ** 2 > limit
-    return np.asarray((beyond & (permutation > 0)).any(axis=0))
-
-
-def _constant_in_an_arm(features: Features, chance: float) -> Array:
-    """Ask how likely it is that all the rows with another value missed that arm."""
-    cells = features.cells
-    varies = features.squares.any(axis=1)
-    flagged = np.zeros(features.count, dtype=bool)
-    for arm, column in np.argwhere(~varies & varies.any(axis=0)):
-        constant = np.broadcast_to(features.anchors[arm, :, column], cells.sizes.shape)
-        differs = features.matrix[cells.order, column] != cells.repeat(constant)
+    n_arms, _, k = cells.imbalance.shape
+    if n_arms == 1 or not k:
+        return ()
+    chance = _FALSE_ALARM / (n_arms * k)
+    flagged = _imbalanced(cells, chance)
+    # How likely is it that all the units with another value missed that arm?
+    for (arm, column, _), counts in zip(lone_constants(cells), differing, strict=True):
         log_miss = np.log1p(-(cells.sizes[arm] - 1) / cells.stratum_sizes)
-        flagged[column] |= cells.sum(differs.astype(int)).sum(axis=0) @ log_miss < np.log(chance)
-    return flagged
+        flagged[column] |= counts @ log_miss < np.log(chance)
+    return tuple(np.flatnonzero(flagged).tolist())
+
+
+def _imbalanced(cells: CellMoments, chance: float) -> Array:
+    shares = cells.stratum_sizes / cells.stratum_sizes.sum()
+    factors = shares**2 * (1 / cells.sizes - 1 / cells.stratum_sizes)
+    permutation = (factors / (cells.stratum_sizes - 1)) @ cells.stratum_squares
+    # The widest cell's spread keeps one outlier in a small arm from raising the alarm.
+    widest = (cells.squares[..., :-1] / np.maximum(cells.sizes - 1, 1)[..., None]).max(axis=0)
+    limit = special.ndtri(chance / 2) ** 2 * np.maximum(permutation, factors @ widest)
+    beyond = (shares @ cells.imbalance) ** 2 > limit
+    return np.asarray((beyond & (permutation > 0)).any(axis=0))

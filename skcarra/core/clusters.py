@@ -1,10 +1,14 @@
 """One row per cluster: its size, then its totals of the features."""
 
+from dataclasses import replace
+
 import numpy as np
 from scipy import sparse
 
 from skcarra._typing import Array
-from skcarra.core.batches import CHUNK_VALUES
+from skcarra.core.pieces import CHUNK_VALUES
+from skcarra.core.scaling import Scaling
+from skcarra.core.units import Units
 
 
 def feature_origin(matrix: Array) -> Array:
@@ -34,3 +38,12 @@ def cluster_features(matrix: Array, clusters: Array, origin: Array) -> Array:
     # Deviations from a cluster's own mean total zero, and their rounding is no feature.
     totals[np.abs(totals) < 1e-12 * magnitudes] = 0
     return totals
+
+
+def less_baseline(units: Units, scaling: Scaling, weights: Array) -> tuple[Units, Scaling]:
+    """Take m_a N from each total T, where m_a is the arm's weighted Σ T over its weighted Σ N."""
+    assert units.cluster_sizes is not None
+    sizes = units.cluster_sizes / scaling.mean_size
+    baseline = units.arm_sums(weights * units.outcome) / units.arm_sums(weights * sizes)
+    excess = units.outcome - baseline[units.arms] * sizes
+    return replace(units, outcome=excess), replace(scaling, baseline=baseline)

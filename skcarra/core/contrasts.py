@@ -1,143 +1,115 @@
-"""From the fits' sums to effects, means, ratios and the joint test."""
+"""From any method's estimates to effects, means, ratios and the joint test."""
 
 import math
 from dataclasses import dataclass
-from itertools import combinations
 
 import numpy as np
 from scipy import special
 
 from skcarra._typing import Array
-from skcarra.core.combination import optimal_weights
-from skcarra.core.covariance import FitSums, covariance_matrix
+from skcarra.core.inference import Estimates, Inference, pair_contrasts
 from skcarra.core.results import Effect, JointTest
+from skcarra.core.scaling import Scaling
 from skcarra.exceptions import SkcarraError
 
 
 @dataclass(frozen=True)
-class Contrasts:
-    """All that inference needs, for an outcome held as (y − level) / unit."""
+class Ratio:
+    """Every fit's view of a ratio, or an odds ratio, of two arms' means."""
 
-    fits: tuple[FitSums, ...]
-    means: Array  # (fits, arms)
-    level: float
-    unit: float
+    scale: str
+    means: Array  # (fits, 2), on the outcome's own scale.
+    usable: Array  # The fits whose means are in the scale's domain.
+    gradient: Array  # Of the logarithm, at the unadjusted means, in working units.
+
+
+@dataclass(frozen=True)
+class Contrasts:
+    """Combines the fits' estimates. ``used`` lists the fits that may have weight."""
+
+    inference: Inference
+    scaling: Scaling
     ridge: float  # λ / n
 
-    def arm_means(self, arms: list[int]) -> Array:
-        """Give each fit's means of some arms, on the outcome's own scale."""
-        return self.level + self.unit * self.means[:, arms]
+    def difference(self, arm: int, versus: int) -> Array:
+        """Make the contrast of one arm against another."""
+        arms = np.eye(len(self.scaling.baseline))
+        return np.asarray(arms[arm] - arms[versus])
 
-    def mean(self, arm: int, estimator: str) -> Effect:
-        """Estimate an arm's mean."""
-        return self._combine(self.arm_means([arm])[:, 0], self._contrast(arm), estimator)
+    def by_fit(self, contrast: Array, found: Estimates) -> Array:
+        """Give each fit's estimate of a contrast, on the outcome's own scale."""
+        level, unit, baseline = self.scaling.level, self.scaling.unit, self.scaling.baseline
+        return level * contrast.sum() + unit * ((found.means + baseline) @ contrast)
 
-    def difference(self, arm: int, versus: int, estimator: str) -> Effect:
-        """Estimate the difference of two arms' means."""
-        contrast = self._contrast(arm) - self._contrast(versus)
-        return self._combine(self.unit * (self.means @ contrast), contrast, estimator)
+    def linear(self, contrast: Array, used: Array) -> Effect:
+        """Estimate a weighted sum of the arms' means."""
+        size = float(np.abs(contrast).max())
+        found = self.inference.estimates(contrast / size)
+        estimates = size * self.by_fit(contrast / size, found)
+        return self._combine(estimates, found, size * self.scaling.unit, used, "difference")
 
-    def in_domain(self, arm: int, versus: int, scale: str) -> Array:
-        """Mark the fits whose two means have a log ratio, or a log odds ratio."""
-        means, margin = self.arm_means([arm, versus]), 1e-13 * self.unit
-        upper = 1 - margin if scale == "odds_ratio" else np.inf
-        return np.asarray(((means > margin) & (means < upper)).all(axis=1))
+    def ratio(self, arm: int, versus: int, scale: str) -> Ratio:
+        """Find the means behind a ratio. Its gradient needs the first fit to be usable."""
 
-    def ratio(self, arm: int, versus: int, scale: str, estimator: str) -> Effect:
-        """Estimate a ratio. The unadjusted fit, and a fit asked for, must be in_domain."""
-        usable, means = (
-            self.in_domain(arm, versus, scale),
-            self.arm_means([arm, versus]),
-        )
-        means[~usable] = means[0]  # A stand-in, which gets no weight.
-        if scale == "ratio":
-            linked, slope = np.log(means), self.unit / means[0]
-        else:
-            linked, slope = (
-                special.logit(means),
-                self.unit / (means[0] * (1 - means[0])),
-            )
-        contrast = slope[0] * self._contrast(arm) - slope[1] * self._contrast(versus)
-        return self._combine(linked[:, 0] - linked[:, 1], contrast, estimator, scale, usable)
+        def at(contrast: Array) -> Ratio:
+            found = self.inference.estimates(contrast / np.abs(contrast).max())
+            means = (self.scaling.arm_levels + self.scaling.unit * found.means)[:, [arm, versus]]
+            margin = 1e-13 * self.scaling.unit
+            upper = 1 - margin if scale == "odds_ratio" else np.inf
+            return Ratio(scale, means, ((means > margin) & (means < upper)).min(axis=1), contrast)
+
+        first = at(self.difference(arm, versus))
+        if not first.usable[0]:
+            return first
+        means, gradient = first.means[0], first.gradient.copy()
+        gradient[[arm, versus]] *= self.scaling.unit / means
+        gradient[[arm, versus]] /= 1 - means if scale == "odds_ratio" else 1
+        return at(gradient)
+
+    def of_ratio(self, ratio: Ratio, used: Array) -> Effect:
+        """Estimate a ratio from those of the ``used`` fits that are usable."""
+        means = np.where(ratio.usable[:, None], ratio.means, ratio.means[0])
+        linked = np.log(means) if ratio.scale == "ratio" else special.logit(means)
+        size = float(np.abs(ratio.gradient).max())
+        found, used = self.inference.estimates(ratio.gradient / size), used[ratio.usable[used]]
+        return self._combine(linked[:, 0] - linked[:, 1], found, size, used, ratio.scale)
 
     def joint_test(self) -> JointTest:
         """Test that all arms have the same mean."""
-        n_arms = self.means.shape[1]
-        contrasts = {
-            (a, b): self._contrast(b) - self._contrast(a) for a, b in combinations(range(n_arms), 2)
-        }
-        matrices = {pair: covariance_matrix(self.fits, g) for pair, g in contrasts.items()}
-        total = np.sum(list(matrices.values()), axis=0)
-        _refuse_zero_variance(total.diagonal(), total)
-        ridge = len(matrices) * self._scaled_ridge(self.unit)
-        weights = optimal_weights(total, ridge)
-        variances = np.zeros((n_arms, n_arms))
-        for (a, b), matrix in matrices.items():
-            variances[a, b] = variances[b, a] = weights @ matrix @ weights
-        covariance = (variances[1:, :1] + variances[:1, 1:] - variances[1:, 1:]) / 2
+        n_arms = len(self.scaling.baseline)
+        pairs = pair_contrasts(n_arms)
+        found = {pair: self.inference.estimates(contrast) for pair, contrast in pairs.items()}
+        total = np.sum([estimates.covariance for estimates in found.values()], axis=0)
+        ridge = len(pairs) * self._ridge_in(self.scaling.unit)
+        weights, _ = self.inference.combine(total, np.arange(len(total)), ridge)
+        covariance, df = self.inference.joint_covariance(weights, n_arms)
         values, vectors = np.linalg.eigh(covariance)
         if values[0] <= 1e-12 * values[-1]:
             raise SkcarraError(
                 "The estimated covariance of the effects is not positive definite, so "
                 "there is no joint test. Compare pairs of arms, with Holm's adjustment."
             )
-        effects = weights @ (self.means[:, 1:] - self.means[:, :1])
-        statistic = float(((effects @ vectors) ** 2 / values).sum() / (n_arms - 1))
-        df = min(self._df(weights, g) for g in contrasts.values())
+        effects = [weights @ self.by_fit(pairs[0, a], found[0, a]) for a in range(1, n_arms)]
+        rotated = np.array(effects) / self.scaling.unit @ vectors
+        statistic = float((rotated**2 / values).sum() / (n_arms - 1))
         pvalue = float(special.fdtrc(n_arms - 1, df, statistic))
         return JointTest(statistic, n_arms - 1, df, pvalue, weights)
 
-    def _contrast(self, arm: int) -> Array:
-        return np.eye(self.means.shape[1])[arm]
-
-    def _df(self, weights: Array, contrast: Array) -> float:
-        pairs = zip(weights, self.fits, strict=True)
-        return float(sum(w * fit.df(contrast) for w, fit in pairs if w))
-
-    def _scaled_ridge(self, unit: float) -> float:
+    def _ridge_in(self, unit: float) -> float:
         return min(self.ridge / unit / unit, 1e200)
 
     def _combine(
-        self,
-        estimates: Array,
-        contrast: Array,
-        estimator: str,
-        scale: str = "difference",
-        usable: Array | None = None,
+        self, estimates: Array, found: Estimates, unit: float, used: Array, scale: str
     ) -> Effect:
-        unit = self.unit if scale == "difference" else 1.0
-        covariance = covariance_matrix(self.fits, contrast)
-        used = np.arange(len(self.fits))
-        if estimator != "combined":
-            used = used[:1] if estimator == "unadjusted" else used[-1:]
-        elif usable is not None:
-            used = used[usable]
-        size = np.abs(contrast).max() ** 2
-        _refuse_zero_variance(covariance.diagonal()[used] / size, covariance / size)
-        weights = np.zeros(len(self.fits))
-        weights[used] = optimal_weights(covariance[used[:, None], used], self._scaled_ridge(unit))
+        weights, variance = self.inference.combine(found.covariance, used, self._ridge_in(unit))
         estimate = float(weights @ estimates)
+        with np.errstate(over="ignore"):  # V can overflow where the standard error does not.
+            covariance = found.covariance * unit * unit
         return Effect(
             estimate=estimate if scale == "difference" else math.exp(estimate),
-            std_error=unit * math.sqrt(weights @ covariance @ weights),
-            df=self._df(weights, contrast),
+            std_error=unit * math.sqrt(variance),
+            df=math.inf if np.isinf(found.df[0]) else float(weights @ found.df),
             weights=weights,
-            covariance=in_squared_units(covariance, unit),
+            covariance=covariance,
             scale=scale,
-        )
-
-
-def in_squared_units(covariance: Array, unit: float) -> Array:
-    """Rescale V, which can overflow for outcomes whose standard error does not."""
-    with np.errstate(over="ignore"):
-        return covariance * unit * unit
-
-
-def _refuse_zero_variance(variances: Array, covariance: Array) -> None:
-    """Treat rounding noise as zero; the outcome's range is about one here."""
-    if variances.min() <= max(1e-31, 1e-24 * covariance[0, 0]):
-        raise SkcarraError(
-            "The estimate has zero variance, so it has no standard error: in the arms "
-            "concerned, the outcome is constant or an exact function of the features. "
-            "Check y, and that X does not contain it."
         )

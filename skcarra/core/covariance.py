@@ -1,7 +1,7 @@
-"""The cross-fit covariance of a list of fits, for any contrast of the arms.
+"""The cross-fit covariance of a list of fits: "A contrast" in docs/method.md.
 
-Every term is a sum over units. The sums are taken once, per arm, so that a
-contrast later costs nothing that grows with the sample.
+The sums over units are taken once, per arm, so that a contrast later costs nothing that
+grows with the sample. The first axis is the fit, and the last the arm.
 """
 
 from collections.abc import Sequence
@@ -10,20 +10,21 @@ from dataclasses import dataclass
 import numpy as np
 
 from skcarra._typing import Array
-from skcarra.core.cells import Cells
-from skcarra.core.regression import Fit, against_first_arm
-from skcarra.core.unit_variances import UnitVariances
+from skcarra.core.inference import Estimates, Inference
+from skcarra.core.passes import Totals
+from skcarra.core.solve import against_first_arm
+from skcarra.core.units import Specification
 
 FLOOR = 0.8
-_FLOORED_KINDS = ("crossfit", "cjn")
+_FLOORED_VARIANCES = "crossfit", "cjn"
 
 
 @dataclass(frozen=True)
-class FitSums:
-    """One fit's sums over units. The last axis is the arm."""
+class CrossFit(Inference):
+    """Inference from the variances of units within their cells."""
 
     means: Array  # μ_a
-    noise: Array  # Σ ℓ^d ℓ σ², a row for each fit d up to this one.
+    noise: Array  # Σ ℓ^d ℓ^e σ²: (d, e, arms), of which d ≤ e is used.
     hc2_noise: Array | None  # The same with HC2 variances, where the floor applies.
     spread: Array  # H before its correction, in the terms of against_first_arm.
     spread_noise: Array  # The correction, Σ B σ² / (n − 1).
@@ -33,69 +34,80 @@ class FitSums:
     residual_df: Array  # Σ ν_r
     n: int
 
-    def covariances(self, contrast: Array) -> Array:
-        """Compute V_de for this fit e and every fit d up to it."""
+    def estimates(self, contrast: Array) -> Estimates:
+        """Estimate a contrast by every fit."""
         squared = contrast**2
         noise = self.noise @ squared
         if self.hc2_noise is not None:
             hc2 = self.hc2_noise @ squared
-            if noise[-1] < FLOOR * hc2[-1] and hc2[-1] > 0:
-                fraction = (FLOOR * hc2[-1] - noise[-1]) / (hc2[-1] - noise[-1])
-                noise += fraction * (hc2 - noise)
+            for e, (own, robust) in enumerate(zip(noise.diagonal(), hc2.diagonal(), strict=True)):
+                if own < FLOOR * robust and robust > 0:
+                    noise[:, e] += (FLOOR * robust - own) / (robust - own) * (hc2 - noise)[:, e]
         relative = np.concatenate([[contrast.sum()], contrast[1:]])
-        heterogeneity = relative @ self.spread @ relative - self.spread_noise @ squared
-        return noise + max(heterogeneity, 0) / self.n + contrast @ self.gaps @ contrast
+        heterogeneity = self.spread @ relative @ relative - self.spread_noise @ squared
+        upper = noise + np.maximum(heterogeneity, 0) / self.n + self.gaps @ contrast @ contrast
+        fit = np.arange(len(upper))
+        covariance = np.where(fit[:, None] <= fit, upper, upper.T)
+        return Estimates(self.means, covariance, self._df(squared / squared.max()))
 
-    def df(self, contrast: Array) -> float:
+    def _df(self, squared: Array) -> Array:
         """Compute the Welch-Satterthwaite degrees of freedom."""
-        squared = (contrast / np.abs(contrast).max()) ** 2
         denominator = self.welch_squares @ squared**2
-        if denominator == 0:  # No residual at all, so nothing to weight ν by.
-            return float(self.residual_df[contrast != 0].sum())
-        return float((self.welch_sum @ squared) ** 2 / denominator)
+        without_residuals = self.residual_df @ (squared > 0)  # Nothing to weight ν by.
+        numerator = (self.welch_sum @ squared) ** 2
+        return np.divide(numerator, denominator, out=without_residuals, where=denominator > 0)
 
 
-def sum_over_units(
-    fit: Fit,
-    smaller_weights: Sequence[Array],
-    cells: Cells,
-    centred_outcome: Array,
-    kind: str,
-) -> FitSums:
-    """Reduce a fit to its sums, given the unit weights of the fits before it."""
-    n, weights = len(centred_outcome), fit.unit_weights
-    variances = UnitVariances(fit, cells, centred_outcome)
+@dataclass(frozen=True)
+class RegressionErrors:
+    """Each regression's ν and mse, repeated for each of its cells: (fits, arms, strata)."""
 
-    def by_arm(values: Array) -> Array:
-        return cells.arms.sum(values)[:, 0]
+    pooled: Array
+    df: Array
+    mse: Array
 
-    def noise(unit_variances: Array) -> Array:
-        weighted = weights * unit_variances
-        return np.array([by_arm(w * weighted) for w in (*smaller_weights, weights)])
+    @classmethod
+    def of(cls, totals: Totals, fits: Sequence[Specification]) -> "RegressionErrors":
+        """Find each regression's mean square, or its whole arm's where ν = 0."""
+        pooled, squares = (
+            np.array([f.pooled for f in fits])[:, None, None],
+            totals.sums.residual_squares,
+        )
+        df = _by_regression(totals.cells.sizes - 1, pooled).astype(np.float64)
+        for fit_df, fit in zip(df, totals.fits, strict=True):
+            fit_df -= fit.rank
+        whole_arm = squares.sum(axis=-1) / np.maximum(df.sum(axis=-1), 1)
+        own = _by_regression(squares, pooled) / np.maximum(df, 1)
+        return cls(pooled, df, np.where(df > 0, own, whole_arm[..., None]))
 
-    crossfit = variances.crossfit()
-    means = fit.intercepts @ cells.shares
-    between = against_first_arm(fit.intercepts - means[:, None])
-    spread = (between * cells.stratum_sizes) @ between.T + fit.signal.sum(axis=0)
-    welch = variances.mse * fit.runs.sum(weights**2)
-    residual_df = np.maximum(fit.residual_df, 1)
-    return FitSums(
-        means=means,
-        noise=noise(crossfit if kind == "crossfit" else getattr(variances, kind)()),
-        hc2_noise=noise(variances.hc2()) if kind in _FLOORED_KINDS else None,
-        spread=spread / (n - 1),
-        spread_noise=by_arm((fit.fitted_noise - n * weights**2) * crossfit) / (n - 1),
-        gaps=fit.gaps @ fit.gaps.T,
-        welch_sum=welch.sum(axis=1),
-        welch_squares=(welch**2 / residual_df).sum(axis=1),
-        residual_df=residual_df.sum(axis=1),
+    def over_regressions(self, values: Array) -> Array:
+        """Add up a value per regression within each arm, counting a pooled one once."""
+        return np.where(self.pooled[..., 0], values[..., 0], values.sum(axis=-1))
+
+
+def crossfit_inference(totals: Totals, errors: RegressionErrors, variance: str) -> CrossFit:
+    """Reduce the sums of the cells to those of the arms."""
+    sums, stratum_sizes, mse = totals.sums, totals.cells.stratum_sizes, errors.mse
+    n = int(stratum_sizes.sum())
+    intercepts = np.stack([fit.intercepts for fit in totals.fits], axis=1)
+    means = intercepts @ (stratum_sizes / n)
+    between = against_first_arm(intercepts - means[..., None]).swapaxes(0, 1)
+    within = np.array([fit.signal.sum(axis=1) for fit in totals.fits])
+    hc2_noise = (sums.hc2_noise + sums.hc2_noise_per_mse * mse).sum(axis=-1)
+    welch, df = mse * _by_regression(sums.weight_squares, errors.pooled), np.maximum(errors.df, 1)
+    return CrossFit(
+        means=means.T,
+        noise=(sums.noise + sums.noise_per_mse * mse).sum(axis=-1),
+        hc2_noise=hc2_noise if variance in _FLOORED_VARIANCES else None,
+        spread=((between * stratum_sizes) @ between.swapaxes(1, 2) + within) / (n - 1),
+        spread_noise=(sums.fitted_noise + sums.fitted_noise_per_mse * mse).sum(axis=-1) / (n - 1),
+        gaps=np.array([fit.gaps @ fit.gaps.T for fit in totals.fits]),
+        welch_sum=errors.over_regressions(welch),
+        welch_squares=errors.over_regressions(welch**2 / df),
+        residual_df=errors.over_regressions(df),
         n=n,
     )
 
 
-def covariance_matrix(fits: Sequence[FitSums], contrast: Array) -> Array:
-    """Assemble V, the covariance of the fits' estimates of a contrast."""
-    matrix = np.empty((len(fits), len(fits)))
-    for e, sums in enumerate(fits):
-        matrix[e, : e + 1] = matrix[: e + 1, e] = sums.covariances(contrast)
-    return matrix
+def _by_regression(values: Array, pooled: Array) -> Array:
+    return np.where(pooled, values.sum(axis=-1, keepdims=True), values)

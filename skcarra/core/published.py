@@ -1,120 +1,163 @@
 """The covariance of Jiang, Li, Miao and Zhang, as printed: two arms, no repairs."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from skcarra._typing import Array
-from skcarra.core.batches import Chunk
-from skcarra.core.cells import Cells
+from skcarra.core import balance
+from skcarra.core.bases import BLOCK_RANK_TOLERANCE
 from skcarra.core.combination import published_weights
-from skcarra.core.contrasts import in_squared_units
-from skcarra.core.factorisation import BLOCK_RANK_TOLERANCE, inverse_root
-from skcarra.core.features import Features
-from skcarra.core.regression import LEVERAGE_ONE_TOLERANCE, Regressions
-from skcarra.core.results import Effect
+from skcarra.core.inference import Analysis, Caveats, CellDiagnostics, Estimates, Inference
+from skcarra.core.measure import LEVERAGE_ONE_TOLERANCE
+from skcarra.core.prediction import OutcomeModel
+from skcarra.core.roots import cholesky
+from skcarra.core.scaling import Scaling, power_of_two
+from skcarra.core.summarise import CellMoments
+from skcarra.core.units import Units
+from skcarra.exceptions import SkcarraError
+
+_ESTIMATORS = {"unadjusted": [0], "adjusted": [1], "combined": [0, 1]}
 
 
 @dataclass(frozen=True)
-class PublishedContrast:
-    """The unadjusted and adjusted effects of arm 1, for an outcome held as y / unit."""
+class Published(Inference):
+    """The unadjusted and adjusted means of two arms, and the covariance of their differences."""
 
-    estimates: Array
+    means: Array
     covariance: Array  # The paper's Σ, over n.
-    unit: float
-    ridge: float  # λ / n
 
-    def difference(self, arm: int, versus: int, estimator: str) -> Effect:
-        """Estimate the effect. A variance that is not positive gives a NaN error."""
-        if estimator == "combined":
-            weights = published_weights(self.covariance, self.ridge / self.unit / self.unit)
-        else:
-            weights = np.eye(2)[int(estimator == "adjusted")]
-        variance = weights @ self.covariance @ weights
-        return Effect(
-            estimate=(arm - versus) * self.unit * float(weights @ self.estimates),
-            std_error=self.unit * math.sqrt(variance) if variance > 1e-31 else math.nan,
-            df=math.inf,
-            weights=weights,
-            covariance=in_squared_units(self.covariance, self.unit),
+    def estimates(self, contrast: Array) -> Estimates:
+        """Estimate the difference of the arms, with normal critical values."""
+        return Estimates(self.means, self.covariance, np.full(2, np.inf))
+
+    def require(self, estimand: str) -> None:
+        """Refuse anything but the difference."""
+        raise SkcarraError(
+            f'{estimand} is not available with variance="published", whose formulas cover '
+            "only the difference of two arms. Use the default variance."
         )
+
+    def combine(self, covariance: Array, used: Array, ridge: float) -> tuple[Array, float]:
+        """Take the paper's weight. A variance that is not positive becomes NaN."""
+        weights = published_weights(covariance, ridge) if len(used) > 1 else np.eye(2)[used[0]]
+        variance = float(weights @ covariance @ weights)
+        return weights, variance if variance > 1e-31 else math.nan
 
 
 @dataclass(frozen=True)
 class CellDesign:
     """One cell's matrix [x̆, 1], whose pseudo-inverse is basis @ orthonormal.T."""
 
-    arm: int
-    stratum: int
-    units: slice
+    cell: tuple[int, int]
+    rows: Array
     matrix: Array
     orthonormal: Array
     basis: Array
     projection: Array  # P_ii, the leverage without the intercept.
 
 
-def cell_designs(features: Features) -> list[CellDesign]:
-    """Factor every cell, which does not involve the outcome."""
-    cells, designs = features.cells, []
-    for (arm, stratum), size in np.ndenumerate(cells.sizes):
-        start = cells.starts[arm, stratum]
-        matrix = np.ones((size, features.count + 1))
-        if features.count:
-            chunk = Chunk(slice(arm, arm + 1), start + np.arange(size))
-            matrix[:, :-1] = features.centred(chunk) + features.imbalance[arm, stratum]
-        units = slice(start, start + size)
-        designs.append(CellDesign(arm, stratum, units, matrix, *_decompose(matrix)))
-    return designs
+def analyse(units: Units, scaling: Scaling, ridge: float) -> Analysis:
+    """Analyse a two-arm trial. These formulas depend on the outcome's level, so it is put back."""
+    outcome = scaling.level + scaling.unit * units.outcome
+    scaling = Scaling(0.0, power_of_two(np.abs(outcome).max()), scaling.baseline)
+    units = replace(units, outcome=outcome / scaling.unit)
+    cells, designs = cell_designs(units)
+    inference, coefficients, residuals = fit_designs(designs, units)
 
-
-def fit_published(
-    designs: list[CellDesign], cells: Cells, outcome: Array
-) -> tuple[Regressions, Array, Array]:
-    """Return the cells' regressions, the two estimates and their covariance."""
-    n, sizes, shares = len(outcome), cells.sizes, cells.shares
-    rank = np.zeros_like(sizes)
-    coefficients = np.zeros((*sizes.shape, designs[0].matrix.shape[1]))
-    weights, leverage, projection = np.empty((3, n))
-    for cell in designs:
-        units, orthonormal = cell.units, cell.orthonormal
-        where = cell.arm, cell.stratum
-        rank[where] = orthonormal.shape[1] - 1
-        coefficients[where] = cell.basis @ (outcome[units] @ orthonormal)
-        weights[units] = shares[cell.stratum] * (orthonormal @ cell.basis[-1])
-        leverage[units] = np.einsum("ik,ik->i", orthonormal, orthonormal)
-        projection[units] = cell.projection
-    fitted = np.empty((2, n))  # x̆_iᵀ β_a, for every unit i and both arms a.
-    for cell in designs:
-        fitted[:, cell.units] = coefficients[:, cell.stratum, :-1] @ cell.matrix[:, :-1].T
-
+    rank, largest = np.zeros_like(cells.sizes), np.zeros(units.shape)
+    leverage = np.empty(len(units))
+    for design in designs:
+        found = np.minimum(np.einsum("ik,ik->i", design.orthonormal, design.orthonormal), 1)
+        leverage[design.rows], largest[design.cell] = found, found.max()
+        rank[design.cell] = design.orthonormal.shape[1] - 1
+    room = np.where(1 - leverage < LEVERAGE_ONE_TOLERANCE, np.nan, 1 - leverage)
+    variances = {
+        name: inference.combine(
+            inference.covariance, np.array(used), ridge / scaling.unit / scaling.unit
+        )[1]
+        for name, used in _ESTIMATORS.items()
+    }
+    differing = balance.count_differing(units, balance.lone_constants(cells))
+    caveats = Caveats(
+        rank_deficient=rank < units.features.shape[1],
+        no_residual_df=cells.sizes - 1 - rank < 1,
+        no_variance=tuple(name for name, value in variances.items() if math.isnan(value)),
+        suspect_features=balance.treatment_dependent(cells, differing),
+    )
     intercepts, slopes = coefficients[..., -1], coefficients[..., :-1]
-    own_fit = np.where(np.arange(n) < cells.starts[1, 0], fitted[0], fitted[1])
-    residuals = outcome - cells.repeat(intercepts) - own_fit
+    return Analysis(
+        inference=inference,
+        scaling=scaling,
+        model=OutcomeModel(intercepts, slopes, cells.stratum_means, scaling),
+        cells=CellDiagnostics(cells.sizes, rank, rank / cells.sizes, largest, np.isnan(room).sum()),
+        balance=balance.standardised_differences(cells),
+        caveats=caveats,
+        leverage=leverage,
+        loo_residuals=scaling.unit * residuals / room,
+    )
+
+
+def cell_designs(units: Units) -> tuple[CellMoments, list[CellDesign]]:
+    """Factor every cell, which does not involve the outcome."""
+    shape = *units.shape, units.features.shape[1] + 1
+    anchors, offsets, squares = np.zeros((3, *shape))
+    members, matrices = dict(zip(np.ndindex(units.shape), units.cell_rows(), strict=True)), {}
+    for cell, rows in members.items():
+        matrices[cell] = matrix = np.column_stack([units.features[rows], np.zeros(len(rows))])
+        anchors[cell] = matrix[-1]
+        matrix -= anchors[cell]
+        offsets[cell] = matrix.mean(axis=0)
+        matrix -= offsets[cell]
+        squares[cell] = np.einsum("ik,ik->k", matrix, matrix)
+    cells = CellMoments(units.sizes, anchors, offsets, squares)
+    for cell, matrix in matrices.items():
+        matrix += np.append(cells.imbalance[cell], 1)
+    return cells, [CellDesign(c, members[c], m, *_decompose(m)) for c, m in matrices.items()]
+
+
+def fit_designs(designs: list[CellDesign], units: Units) -> tuple[Published, Array, Array]:
+    """Return the inference, each cell's coefficients on [x̆, 1], and the residuals."""
+    n, outcome, sizes, own = len(units), units.outcome, units.sizes, (units.arms, units.strata)
+    shares = sizes.sum(axis=0) / n
+    coefficients = np.zeros((*sizes.shape, designs[0].matrix.shape[1]))
+    cell_means, (weights, projection) = np.zeros(units.shape), np.empty((2, n))
+    for design in designs:
+        cell, rows, y = design.cell, design.rows, outcome[design.rows]
+        cell_means[cell] = y[0] + (y - y[0]).mean()
+        coefficients[cell] = design.basis @ (y @ design.orthonormal)
+        weights[rows] = shares[cell[1]] * (design.orthonormal @ design.basis[-1])
+        projection[rows] = design.projection
+    fitted = np.empty((2, n))  # x̆_iᵀ β_a, for every unit i and both arms a.
+    for design in designs:
+        fitted[:, design.rows] = coefficients[:, design.cell[1], :-1] @ design.matrix[:, :-1].T
+
+    intercepts, own_fit = coefficients[..., -1], np.where(units.arms, fitted[1], fitted[0])
+    residuals = outcome - intercepts[own] - own_fit
     room = 1 - projection  # M_ii, without the intercept.
     crossfit = outcome * residuals / np.where(room < LEVERAGE_ONE_TOLERANCE, np.inf, room)
 
-    cell_means, deviations = cells.centre(outcome)
-    by_stratum = np.array([cell_means[1] - cell_means[0], intercepts[1] - intercepts[0]])
-    estimates = by_stratum @ shares
-    between = (by_stratum - estimates[:, None]) ** 2 @ shares  # Σ_W
-    plain_weights = cells.repeat(shares / sizes)
+    by_cell = np.array([cell_means, intercepts])
+    by_stratum = by_cell[:, 1] - by_cell[:, 0]
+    between = (by_stratum - (by_stratum @ shares)[:, None]) ** 2 @ shares  # Σ_W
+    plain_weights = (shares / sizes)[own]
     quadratic = plain_weights @ (own_fit**2 - projection * crossfit)
     common = (quadratic - 2 * (fitted[0] @ fitted[1]) / n + between[1]) / n
-    unadjusted = plain_weights**2 @ deviations**2 + between[0] / n
+    unadjusted = plain_weights**2 @ (outcome - cell_means[own]) ** 2 + between[0] / n
     cross = (plain_weights * weights) @ crossfit + common
     adjusted = weights**2 @ crossfit + common
-    regressions = Regressions(cells, rank, intercepts, slopes, residuals, leverage)
-    return regressions, estimates, np.array([[unadjusted, cross], [cross, adjusted]])
+    covariance = np.array([[unadjusted, cross], [cross, adjusted]])
+    return Published(by_cell @ shares, covariance), coefficients, residuals
 
 
 def _decompose(design: Array) -> tuple[Array, Array, Array]:
     """Return U and T with pinv([x̆, 1]) = T Uᵀ, and the diagonal of x̆'s projection."""
     norms = np.sqrt(np.einsum("ik,ik->k", design, design))
-    basis = None
-    if norms.all() and len(design) >= len(norms):
-        basis = inverse_root(design.T @ design, 1 / norms)
-    if basis is None:
+    accurate = norms.all() and len(design) >= len(norms)
+    if accurate:
+        _, basis, accurate = cholesky(design.T @ design, norms)
+    if not accurate:
         orthonormal, basis = _pseudo_inverse(design, norms)
         slopes_only = _pseudo_inverse(design[:, :-1], norms[:-1])[0]
     else:  # T is triangular, so U's leading columns span x̆.

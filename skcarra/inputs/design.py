@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from skcarra._typing import Array
-from skcarra.core.cells import Cells
 from skcarra.exceptions import SkcarraError
 from skcarra.inputs.labels import Labels
 from skcarra.inputs.options import counted, listed
@@ -18,12 +17,11 @@ MOST_ARMS = 50
 
 @dataclass(frozen=True)
 class Design:
-    """Arms, control first, and strata; and the assigned units sorted into cells."""
+    """Arms, control first, strata and any clusters, for each row."""
 
     arms: Labels
     strata: Labels
     clusters: Labels | None  # In order of first appearance.
-    cells: Cells
 
 
 def check_arm_count(trial: Trial, original: Trial) -> None:
@@ -95,7 +93,7 @@ def per_cluster(codes: Array, clusters: Labels) -> Array:
 
 
 def read_design(trial: Trial, control: Any) -> Design:
-    """Sort a trial with complete strata into cells."""
+    """Put the control first, and the clusters in order of appearance."""
     arms, strata = trial.group("treatment"), trial.group("strata")
     if "treatment" in trial.labels:
         arms = _control_first(arms, control)
@@ -104,12 +102,16 @@ def read_design(trial: Trial, control: Any) -> Design:
             f"control={control!r} is set, but there is no treatment. Pass treatment to fit, "
             "or set treatment_column."
         )
-    clusters, codes = trial.labels.get("cluster"), (arms.codes, strata.codes)
+    clusters = trial.labels.get("cluster")
     if clusters is not None:
         clusters = clusters.reordered(np.unique(clusters.codes, return_index=True)[1].argsort())
-        codes = per_cluster(arms.codes, clusters), per_cluster(strata.codes, clusters)
-    cells = Cells.sort(*codes, (len(arms.values), len(strata.values)))
-    singles = (cells.sizes == 1).sum(axis=1)
+    return Design(arms, strata, clusters)
+
+
+def check_replication(design: Design, sizes: Array) -> None:
+    """Refuse a design in which most cells of an arm have one unit."""
+    arms, strata, clusters = design.arms, design.strata, design.clusters
+    singles = (sizes == 1).sum(axis=1)
     if 2 * singles.max() > len(strata.values):
         arm = arms.values[singles.argmax()]
         raise SkcarraError(
@@ -118,7 +120,6 @@ def read_design(trial: Trial, control: Any) -> Design:
             f"{counted(len(strata.values), 'stratum')}, which leaves too little to estimate "
             "its variance. Matched pairs and matched sets are designs that are not covered."
         )
-    return Design(arms, strata, clusters, cells)
 
 
 def find_arm(arms: list[Any], label: Any, name: str) -> int:

@@ -7,10 +7,12 @@ from typing import Any
 import numpy as np
 from scipy.stats import rankdata
 
-from skcarra._fitted import about
-from skcarra._fitting import fit_trial
 from skcarra._typing import Array
 from skcarra.core.selection import comparable_errors
+from skcarra.estimation.options import Options
+from skcarra.estimation.prediction import predict
+from skcarra.estimation.result import about
+from skcarra.estimation.steps import fit_trial
 from skcarra.estimator import CARTreatmentEffect
 from skcarra.exceptions import SkcarraError
 from skcarra.inputs.labels import label_array
@@ -34,20 +36,21 @@ class Attempt:
 def try_candidate(candidate: CARTreatmentEffect, trial: Trial, folds: Folds | None) -> Attempt:
     """Fit a candidate once, or once for each fold."""
     try:
+        options = Options.of(candidate)
         if folds is None:
-            fitted = fit_trial(candidate, trial)
-            residuals, rows = [fitted.analysis.diagnostics.loo_residuals], [fitted.rows]
+            result = fit_trial(options, trial)
+            residuals, rows = [result.analysis.loo_residuals], [result.rows]
         else:
             residuals, rows = [], []
             for train, test in folds:
                 with about("In one fold of cv"):
-                    fitted = fit_trial(candidate, trial.take(train))
-                    misses = np.asarray(trial.outcome) - fitted.predict(trial.take(test))
+                    result = fit_trial(options, trial.take(train))
+                    misses = np.asarray(trial.outcome) - predict(result, trial.take(test))
                 rows.append(np.flatnonzero(~np.isnan(misses)))
                 residuals.append(misses[rows[-1]])
     except SkcarraError as failure:
         return Attempt(failure=failure)
-    return Attempt(residuals, rows, len(fitted.feature_map.names))
+    return Attempt(residuals, rows, len(result.feature_map.names))
 
 
 def prediction_errors(
@@ -66,9 +69,9 @@ def prediction_errors(
         )
     if folds is None:
         bare = replace(trial, covariates=None).take(first.rows[0])
-        unadjusted = fit_trial(CARTreatmentEffect(control=control), bare)
+        unadjusted = fit_trial(Options.of(CARTreatmentEffect(control=control)), bare)
         residuals = np.array([attempt.residuals[0] for attempt in working])
-        found = comparable_errors(residuals, unadjusted.analysis.diagnostics.loo_residuals)[:, None]
+        found = comparable_errors(residuals, unadjusted.analysis.loo_residuals)[:, None]
     else:
         found = np.array(
             [[np.hypot.reduce(r) / np.sqrt(len(r)) for r in a.residuals] for a in working]

@@ -10,9 +10,11 @@ from sklearn.model_selection import ParameterGrid, check_cv
 from sklearn.utils.parallel import Parallel, delayed
 
 from skcarra._base import EffectEstimator
-from skcarra._fitted import Fitted
-from skcarra._fitting import analysable_rows, fit_trial
 from skcarra._parallel import with_progress
+from skcarra.estimation.options import Options
+from skcarra.estimation.result import Result
+from skcarra.estimation.rows import analysable_rows
+from skcarra.estimation.steps import fit_trial
 from skcarra.estimator import CARTreatmentEffect
 from skcarra.exceptions import FailedCandidateWarning, SkcarraError
 from skcarra.inputs.labels import crossed
@@ -110,7 +112,7 @@ class CARTreatmentEffectCV(EffectEstimator):
             )
         return named_columns(self.estimator)
 
-    def _fit(self, trial: Trial) -> Fitted:
+    def _fit(self, trial: Trial) -> Result:
         grid = list(ParameterGrid(self.param_grid))
         candidates = [self._candidate(params) for params in grid]
         if not candidates:
@@ -127,17 +129,18 @@ class CARTreatmentEffectCV(EffectEstimator):
         self.best_score_ = float(self.cv_results_["mean_test_score"][self.best_index_])
 
         self.best_estimator_ = best = candidates[self.best_index_]
-        fitted = fit_trial(best, trial)
-        best._adopt(fitted)
+        result = fit_trial(Options.of(best), trial)
         for name in {"n_features_in_", "feature_names_in_"} & vars(self).keys():
             setattr(best, name, getattr(self, name))
         criterion = "leave-one-out" if folds is None else f"{len(folds)}-fold"
         choice = ", ".join(f"{name}={value!r}" for name, value in self.best_params_.items())
-        fitted.notes.append(
+        note = (
             f"Chosen from {counted(len(grid), 'candidate')} by {criterion} error: {choice}."
             + f" It tied with {len(tied):,} more, which the error cannot tell apart." * bool(tied)
         )
-        return replace(fitted, warnings=[*_failures(grid, attempts), *fitted.warnings])
+        result = replace(result, notes=(*result.notes, note))
+        best._adopt(result)
+        return replace(result, warnings=(*_failures(grid, attempts), *result.warnings))
 
     def _candidate(self, params: dict[str, Any]) -> CARTreatmentEffect:
         if fixed := sorted(_DATA_PARAMETERS & params.keys()):
@@ -158,7 +161,7 @@ class CARTreatmentEffectCV(EffectEstimator):
         cv = CellKFold(int(self.cv)) if isinstance(self.cv, Integral) else self.cv
         clusters = trial.labels.get("cluster")
         if isinstance(cv, CellKFold):
-            usable = analysable_rows(self.estimator, trial, trial)
+            usable = analysable_rows(Options.of(self.estimator), trial, trial)
             return [(usable.rows[train], usable.rows[test]) for train, test in cv._split(usable)]
         groups = {} if clusters is None else {"groups": clusters.codes}
         cells = crossed([trial.group("strata"), trial.group("treatment")]).codes

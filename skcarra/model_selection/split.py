@@ -8,6 +8,7 @@ from sklearn.model_selection import BaseCrossValidator
 
 from skcarra._typing import Array, Seed
 from skcarra.exceptions import SkcarraError
+from skcarra.inputs.folds import deal
 from skcarra.inputs.labels import MISSING, crossed
 from skcarra.inputs.options import check_integer, random_generator
 from skcarra.inputs.trial import ROLES, Trial, named_columns, read_trial
@@ -117,8 +118,7 @@ class CellKFold(BaseCrossValidator):
         cells = np.full(units.max() + 1, MISSING)
         cells[units[usable]] = row_cells[usable]
 
-        shuffled = random_generator(self.random_state).permutation(len(cells))
-        dealt = shuffled[cells[shuffled].argsort(kind="stable")]
+        dealt = deal(cells, random_generator(self.random_state))
         codes, sizes = np.unique(cells, return_counts=True)
         dealt = dealt[((sizes > 1) | (codes == MISSING)).repeat(sizes)]
         if len(dealt) < self.n_splits:

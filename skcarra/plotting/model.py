@@ -4,12 +4,13 @@ from typing import Any
 
 import numpy as np
 
-from skcarra._fitted import ESTIMATORS, NO_TREATMENT, fitted_of
 from skcarra._optional import require
 from skcarra.core.combination import variance_between
+from skcarra.estimation.comparisons import compare
+from skcarra.estimation.result import ESTIMATORS, NO_TREATMENT, result_of
 from skcarra.exceptions import SkcarraError
+from skcarra.inputs.options import check_number
 from skcarra.plotting import style
-from skcarra.summary import Summary
 
 _INCHES_PER_STRATUM = 0.17
 _MOST_STRATA = 100
@@ -38,10 +39,11 @@ def plot_effects(
     -------
     matplotlib Axes
     """
-    fitted = fitted_of(model)
-    if len(fitted.arms) == 1:
+    result = result_of(model)
+    if len(result.arms) == 1:
         raise SkcarraError(NO_TREATMENT)
-    estimates = Summary(fitted, level, scale, comparisons)._estimates
+    check_number("level", level, 0, 1)
+    estimates = compare(result, scale, comparisons).effects
     ax = style.axes(ax, height=1.3 + 0.75 * len(estimates))
     handles = {}
     for row, found in enumerate(estimates.values()):
@@ -52,7 +54,7 @@ def plot_effects(
             ax.plot(effect.conf_int(level), [y, y], color=look["color"], linewidth=width)
             (handles[name],) = ax.plot(effect.estimate, y, linestyle="none", **look)
     ticks = [
-        f"{style.wrapped(fitted.arms[arm])}\nvs {style.shortened(fitted.arms[versus], 26)}"
+        f"{style.wrapped(result.arms[arm])}\nvs {style.shortened(result.arms[versus], 26)}"
         for arm, versus in estimates
     ]
     ticks = [tick.replace("\n", " ") if len(tick) < 20 else tick for tick in ticks]
@@ -97,13 +99,13 @@ def plot_weights(model: Any, ax: Any = None, *, arm: Any = None, versus: Any = N
     -------
     matplotlib Axes
     """
-    fitted = fitted_of(model)
-    effect = fitted.effect(*fitted.pair(arm, versus))
+    result = result_of(model)
+    effect = result.effect(*result.pair(arm, versus))
     relative = effect.covariance / effect.covariance[0, 0]
     chosen, least = 1 - effect.weights[0], effect.weights @ relative @ effect.weights
     weights = np.linspace(min(chosen, 0), max(chosen, 1), 101)
     ax, handles = style.axes(ax), []
-    for fit in range(1, len(fitted.fits)):
+    for fit in range(1, len(result.fits)):
         curve = variance_between(relative, fit, weights)
         handles += ax.plot(weights, curve, markevery=[-1], **style.series(fit))
     handles += ax.plot(chosen, least, linestyle="none", markersize=8, zorder=3, **style.series(0))
@@ -113,7 +115,7 @@ def plot_weights(model: Any, ax: Any = None, *, arm: Any = None, versus: Any = N
     style.legend(
         ax,
         handles,
-        [*(f"{name} fit" for name in fitted.fits[1:]), "combined"],
+        [*(f"{name} fit" for name in result.fits[1:]), "combined"],
         beside=True,
     )
     return ax
@@ -135,8 +137,8 @@ def plot_cells(model: Any, ax: Any = None) -> Any:
     -------
     matplotlib Axes
     """
-    fitted = fitted_of(model)
-    cells, n_strata = fitted.analysis.diagnostics, len(fitted.strata)
+    result = result_of(model)
+    cells, n_strata = result.analysis.cells, len(result.strata)
     room = _MOST_STRATA
     if ax is not None:
         room = max(int(ax.bbox.height / ax.figure.dpi / _INCHES_PER_STRATUM), 1)
@@ -144,16 +146,16 @@ def plot_cells(model: Any, ax: Any = None) -> Any:
     ax = style.axes(ax, height=max(0.8 + _INCHES_PER_STRATUM * len(shown), 3.2))
 
     handles = []
-    offsets = np.linspace(-0.35, 0.35, len(fitted.arms) + 2)[1:-1]
+    offsets = np.linspace(-0.35, 0.35, len(result.arms) + 2)[1:-1]
     for arm, offset in enumerate(offsets):
         y = np.arange(len(shown)) + offset
         look = {"linestyle": "none", "markersize": 4.5, **style.series(arm)}
         ax.plot(cells.features_per_unit[arm, shown], y, markerfacecolor="none", **look)
         handles += ax.plot(cells.largest_leverage[arm, shown], y, **look)
-    ticks = [style.shortened(fitted.strata[s]) for s in shown]
+    ticks = [style.shortened(result.strata[s]) for s in shown]
     ax.set_yticks(range(len(shown)), ticks, fontsize="small", **style.PLAIN_TEXT)
     ax.set(xlim=(-0.02, 1.02), ylim=(len(shown) - 0.5, -0.5))
-    ax.set_xlabel(f"Features per {fitted.unit} (open) and largest leverage (filled)")
+    ax.set_xlabel(f"Features per {result.unit} (open) and largest leverage (filled)")
     part = f" ({len(shown)} of {n_strata:,}, with most leverage)" * (len(shown) < n_strata)
     ax.set_ylabel(f"Stratum{part}")
     ax.grid(color="0.92")
@@ -161,7 +163,7 @@ def plot_cells(model: Any, ax: Any = None) -> Any:
     style.legend(
         ax,
         handles,
-        [f"arm {style.shortened(arm, 16)}" for arm in fitted.arms],
+        [f"arm {style.shortened(arm, 16)}" for arm in result.arms],
         beside=True,
     )
     return ax

@@ -15,8 +15,9 @@ from sklearn.linear_model import lasso_path
 
 from skcarra._typing import Array
 from skcarra.adjustment.feature_map import FeatureMap
-from skcarra.core.factorisation import inverse_root
 from skcarra.core.results import Effect
+from skcarra.core.roots import cholesky
+from skcarra.core.units import Units
 from skcarra.exceptions import SkcarraError
 from skcarra.inputs.design import read_design, with_complete_strata
 from skcarra.inputs.options import check_number
@@ -119,14 +120,14 @@ def ltm(trial: Any, penalty_constant: float = 0.5) -> Effect:
 def _read(data: Any, X: Any) -> list[list[_Cell]]:
     given = {"treatment": data.treatment, "strata": data.strata}
     trial = with_complete_strata(read_trial(X, data.y, given, {}).complete("raise"), "raise")
-    cells, matrix = read_design(trial, None).cells, FeatureMap.fit(None, trial)[1]
-    if len(cells.sizes) != 2 or cells.sizes.min() < 2 or getattr(data, "cluster", None) is not None:
+    design, matrix = read_design(trial, None), FeatureMap.fit(None, trial)[1]
+    outcome, shape = np.asarray(trial.outcome), (len(design.arms.values), len(design.strata.values))
+    units = Units(matrix, outcome, design.arms.codes, design.strata.codes, shape)
+    if shape[0] != 2 or units.sizes.min() < 2 or getattr(data, "cluster", None) is not None:
         raise SkcarraError("This method needs two arms, no clusters, and two units in every cell.")
-    outcome, strata = np.asarray(trial.outcome), []
-    for starts, sizes in zip(cells.starts.T, cells.sizes.T, strict=True):
-        rows = [
-            cells.order[start : start + size] for start, size in zip(starts, sizes, strict=True)
-        ]
+    cell_rows, strata = units.cell_rows(), []
+    for stratum, sizes in enumerate(units.sizes.T):
+        rows = cell_rows[stratum :: shape[1]]
         features = [np.subtract(matrix[r], matrix[rows[0][0]], dtype=float) for r in rows]
         means = [x.mean(axis=0) for x in features]
         centre = sizes @ np.array(means) / sizes.sum()
@@ -154,8 +155,8 @@ def _average(strata: list[list[_Cell]], effects: Any, variances: Any, for_spread
 def _least_squares(cell: _Cell) -> Array:
     gram = cell.X.T @ cell.X
     if len(gram) and gram.diagonal().all():
-        root = inverse_root(gram, gram.diagonal() ** -0.5)
-        if root is not None:
+        _, root, accurate = cholesky(gram, gram.diagonal() ** 0.5)
+        if accurate:
             return np.asarray(root @ (cell.y @ cell.X @ root))
     return np.linalg.lstsq(cell.X, cell.y, rcond=1e-10)[0]
 

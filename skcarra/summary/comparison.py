@@ -4,10 +4,10 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
-from skcarra._fitted import ESTIMATORS, NO_TREATMENT, fitted_of
+from skcarra.estimation.comparisons import compare
+from skcarra.estimation.result import ESTIMATORS, NO_TREATMENT, result_of
 from skcarra.exceptions import SkcarraError
 from skcarra.summary.formatting import label, to_precision_of
-from skcarra.summary.report import Summary
 from skcarra.summary.table import Column, RecordTable, Table
 
 
@@ -46,23 +46,23 @@ def results_table(models: Mapping[Any, Any], *, scale: str = "difference") -> Ta
     of_logarithm = " of the logarithm" * (scale != "difference")
     records, notes = [], [f"Standard errors{of_logarithm} are in parentheses."]
     for name, model in models.items():
-        fitted = fitted_of(model)
-        if len(fitted.arms) == 1:
+        result = result_of(model)
+        if len(result.arms) == 1:
             raise SkcarraError(f"{name!r}: {NO_TREATMENT}")
-        summary = Summary(fitted, 0.95, scale, "control")
-        for (arm, versus), found in summary._estimates.items():
+        compared = compare(result, scale, "control")
+        for (arm, versus), found in compared.effects.items():
             record = {
                 "outcome": name,
-                "arm": fitted.arms[arm],
-                "versus": fitted.arms[versus],
+                "arm": result.arms[arm],
+                "versus": result.arms[versus],
             }
             for estimator, effect in found.items():
                 record |= {
                     estimator: effect.estimate,
                     f"{estimator}_std_error": effect.std_error,
                 }
-            records.append(record | {"rows": len(fitted.rows)})
-        notes += [f"{label(name)}: {note}" for note in summary._caveats]
+            records.append(record | {"rows": len(result.rows)})
+        notes += [f"{label(name)}: {note}" for note in compared.notes]
     return _lay_out(f"Effects ({scale.replace('_', ' ')})", records, notes)
 
 

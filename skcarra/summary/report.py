@@ -2,16 +2,16 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 from functools import cached_property
-from itertools import combinations
 from typing import Any
 
 import numpy as np
 
-from skcarra._fitted import ESTIMATORS, SCALES, Fitted
 from skcarra.core.multiplicity import holm
 from skcarra.core.results import Effect
+from skcarra.estimation.comparisons import compare
+from skcarra.estimation.result import Result
 from skcarra.exceptions import SkcarraError
-from skcarra.inputs.options import check_choice, check_number, counted
+from skcarra.inputs.options import check_number, counted
 from skcarra.summary.formatting import (
     formatter,
     label,
@@ -46,49 +46,20 @@ class Summary:
         All that was dropped, left unadjusted or warned about.
     """
 
-    def __init__(self, fitted: Fitted, level: float, scale: str, comparisons: str) -> None:
+    def __init__(self, result: Result, level: float, scale: str, comparisons: str) -> None:
         check_number("level", level, 0, 1)
-        check_choice("scale", scale, SCALES)
-        check_choice("comparisons", comparisons, ("control", "all"))
-        self._fitted, self._level, self._scale = fitted, level, scale
-        self._caveats = [*fitted.notes, *map(str, fitted.warnings)]
-        self._estimates: dict[tuple[int, int], dict[str, Effect]] = {}
-        failures = []
-        for versus, arm in combinations(range(len(fitted.arms)), 2):
-            if versus == 0 or comparisons == "all":
-                try:
-                    self._estimates[arm, versus] = self._estimate(arm, versus)
-                except SkcarraError as error:
-                    failures.append(error)
-        if failures and not self._estimates:
-            raise failures[0]
-        self._caveats += [f"Not shown. {error}" for error in failures]
-        if len(fitted.arms) == 1:
-            self._estimates[0, 0] = {name: fitted.mean(None, name) for name in ESTIMATORS}
-        self.notes = [
-            one_line(note) for note in (*self._caveats, *_advice(fitted, self._estimates.values()))
-        ]
-
-    def _estimate(self, arm: int, versus: int) -> dict[str, Effect]:
-        caveats = []
-        combined = self._fitted.effect(arm, versus, self._scale)
-        if self._scale != "difference":
-            caveats = self._fitted.caveats(arm, versus, self._scale, "combined")
-            self._caveats += map(str, caveats)
-        found = {"unadjusted": self._fitted.effect(arm, versus, self._scale, "unadjusted")}
-        try:
-            found["adjusted"] = self._fitted.effect(arm, versus, self._scale, "adjusted")
-        except SkcarraError:
-            if not caveats:  # Otherwise the note has said why this row is absent.
-                raise
-        return found | {"combined": combined}
+        self._result, self._level, self._scale = result, level, scale
+        found = compare(result, scale, comparisons)
+        self._estimates = found.effects
+        advice = _advice(result, found.effects.values())
+        self.notes = [one_line(note) for note in (*found.notes, *advice)]
 
     def _labels(self, pair: tuple[int, int]) -> list[Any]:
-        return [self._fitted.arms[arm] for arm in pair] if pair[0] != pair[1] else []
+        return [self._result.arms[arm] for arm in pair] if pair[0] != pair[1] else []
 
     @property
     def _pair_columns(self) -> Sequence[Column]:
-        return _PAIR if len(self._fitted.arms) > 1 else ()
+        return _PAIR if len(self._result.arms) > 1 else ()
 
     @cached_property
     def effects(self) -> Table:
@@ -124,14 +95,17 @@ class Summary:
             Column("pvalue", "p-value", pvalue),
             *[Column("pvalue_holm", "Holm", pvalue)] * several,
         ]
-        title = f"Effects ({self._scale.replace('_', ' ')})"
-        return Table(title if self._pair_columns else "Mean", columns, rows, self._joint_test())
+        return Table(self._title, columns, rows, self._joint_test())
+
+    @property
+    def _title(self) -> str:
+        return f"Effects ({self._scale.replace('_', ' ')})" if self._pair_columns else "Mean"
 
     def _joint_test(self) -> list[str]:
-        if len(self._fitted.arms) < 3:
+        if len(self._result.arms) < 3:
             return []
         try:
-            test = self._fitted.joint_test()
+            test = self._result.joint_test()
         except SkcarraError as error:
             return [str(error)]
         return [
@@ -142,26 +116,26 @@ class Summary:
     @cached_property
     def precision(self) -> Table:
         """The weights, and what adjusting gained."""
-        n, rows = len(self._fitted.analysis.diagnostics.leverage), []
+        n, rows = self._result.n_units, []
         for pair, found in self._estimates.items():
             ratio = (found["combined"].std_error / found["unadjusted"].std_error) ** 2
             weights = found["combined"].weights.tolist()
             rows.append([*self._labels(pair), *weights, 1 - ratio, n / ratio - n])
         columns = [
             *self._pair_columns,
-            *(Column(f"weight_{fit}", fit, formatter("z.3f")) for fit in self._fitted.fits),
+            *(Column(f"weight_{fit}", fit, formatter("z.3f")) for fit in self._result.fits),
             Column("variance_saved", "variance saved", formatter("z.1%")),
-            Column("extra_sample", f"as if extra {self._fitted.unit}s", formatter("z,.0f")),
+            Column("extra_sample", f"as if extra {self._result.unit}s", formatter("z,.0f")),
         ]
         return Table("Weights of the fits, and the gain over the unadjusted one", columns, rows)
 
     @cached_property
     def cells(self) -> Table:
         """The largest fit, cell by cell."""
-        return self._cell_table("Cells", np.arange(self._fitted.analysis.diagnostics.sizes.size))
+        return self._cell_table("Cells", np.arange(self._result.analysis.cells.sizes.size))
 
     def _cell_table(self, title: str, positions: Any) -> Table:
-        fitted, cells = self._fitted, self._fitted.analysis.diagnostics
+        result, cells = self._result, self._result.analysis.cells
         measures = (
             cells.sizes,
             cells.rank,
@@ -170,18 +144,18 @@ class Summary:
         )
         rows = [
             [
-                fitted.strata[s],
-                fitted.arms[a],
+                result.strata[s],
+                result.arms[a],
                 *(measure[a, s].item() for measure in measures),
             ]
-            for s, a in zip(*np.divmod(positions, len(fitted.arms)), strict=True)
+            for s, a in zip(*np.divmod(positions, len(result.arms)), strict=True)
         ]
         columns = [
             Column("stratum", "stratum"),
             Column("arm", "arm"),
-            Column("size", f"{fitted.unit}s", _COUNT),
+            Column("size", f"{result.unit}s", _COUNT),
             Column("rank", "rank", _COUNT),
-            Column("features_per_unit", f"features per {fitted.unit}", formatter(".3f")),
+            Column("features_per_unit", f"features per {result.unit}", formatter(".3f")),
             Column("largest_leverage", "largest leverage", formatter(".3f")),
         ]
         return Table(title, columns, rows)
@@ -189,13 +163,11 @@ class Summary:
     @cached_property
     def balance(self) -> Table:
         """Differences of the features' means from the control's, in standard deviations."""
-        fitted = self._fitted
+        result = self._result
         rows = [
-            [name, arm, fitted.arms[0], difference]
-            for name, row in zip(
-                fitted.column_names, fitted.analysis.diagnostics.balance.T, strict=True
-            )
-            for arm, difference in zip(fitted.arms[1:], row.tolist(), strict=True)
+            [name, arm, result.arms[0], difference]
+            for name, row in zip(result.column_names, result.analysis.balance.T, strict=True)
+            for arm, difference in zip(result.arms[1:], row.tolist(), strict=True)
         ]
         difference = Column("standardised_difference", "standardised difference", formatter("z.3f"))
         return Table(
@@ -205,18 +177,18 @@ class Summary:
         )
 
     def _heading(self) -> str:
-        fitted = self._fitted
-        counts = [counted(len(fitted.rows), "row")]
-        if fitted.clusters is not None:
-            counts.append(counted(len(fitted.clusters), "cluster"))
-        counts.append(counted(len(fitted.arms), "arm"))
-        counts.append(counted(len(fitted.strata), "stratum"))
-        counts.append(counted(len(fitted.feature_map.names), "feature"))
-        control = f"; control {label(fitted.arms[0])}" * (len(fitted.arms) > 1)
-        return f"{', '.join(counts)}{control}; {fitted.variance} variance"
+        result = self._result
+        counts = [counted(len(result.rows), "row")]
+        if result.clusters is not None:
+            counts.append(counted(result.n_units, "cluster"))
+        counts.append(counted(len(result.arms), "arm"))
+        counts.append(counted(len(result.strata), "stratum"))
+        counts.append(counted(len(result.feature_map.names), "feature"))
+        control = f"; control {label(result.arms[0])}" * (len(result.arms) > 1)
+        return f"{', '.join(counts)}{control}; {result.options.variance} variance"
 
     def _printed_tables(self) -> list[Table]:
-        leverage = self._fitted.analysis.diagnostics.largest_leverage.T.ravel()
+        leverage = self._result.analysis.cells.largest_leverage.T.ravel()
         if len(leverage) <= _MOST_PRINTED_CELLS:
             return [self.effects, self.precision, self.cells]
         title = f"The 10 cells with the most leverage (all {len(leverage):,} are in .cells)"
@@ -251,7 +223,7 @@ class Summary:
         str
         """
         return self.effects._with_notes(
-            [f"{self.effects._title}: {self._heading()}.", *self.notes]
+            [f"{self._title}: {self._heading()}.", *self.notes]
         ).to_latex()
 
     def to_frame(self) -> Any:
@@ -264,19 +236,19 @@ class Summary:
         return self.effects.to_frame()
 
 
-def _advice(fitted: Fitted, estimates: Iterable[dict[str, Effect]]) -> Iterator[str]:
-    cells = fitted.analysis.diagnostics
-    adjusted = ~fitted.analysis.unadjusted_strata.get(fitted.fits[-1], np.False_)
-    if (reduced := (cells.rank < len(fitted.column_names)) & adjusted).any():
+def _advice(result: Result, estimates: Iterable[dict[str, Effect]]) -> Iterator[str]:
+    cells = result.analysis.cells
+    adjusted = ~result.analysis.caveats.fell_back.get(result.fits[-1], np.False_)
+    if (reduced := (cells.rank < len(result.column_names)) & adjusted).any():
         yield (
             f"In {reduced.sum():,} of {counted(reduced.size, 'cell')}, some features are constant, "
             "absent or collinear, which lowers the rank."
         )
-    if count := np.isnan(cells.loo_residuals).sum():
-        yield f"Leverage is one for {counted(count, fitted.unit)}."
-    can_pool = "pooled" not in fitted.fits and len(fitted.strata) > 1
+    if count := cells.n_interpolated:
+        yield f"Leverage is one for {counted(count, result.unit)}."
+    can_pool = "pooled" not in result.fits and len(result.strata) > 1
     pool = ' slopes="both" also tries sharing slopes across strata' + (
-        ", with the default variance." if fitted.variance == "published" else "."
+        ", with the default variance." if result.options.variance == "published" else "."
     )
     ratios = (
         e["adjusted"].std_error / e["unadjusted"].std_error for e in estimates if "adjusted" in e
@@ -289,6 +261,6 @@ def _advice(fitted: Fitted, estimates: Iterable[dict[str, Effect]]) -> Iterator[
         )
     elif can_pool and (costliest := cells.features_per_unit.max()) > _COSTLY_FEATURES_PER_UNIT:
         yield (
-            f"Slopes per stratum use up to {costliest:.2f} features per {fitted.unit}, which costs "
+            f"Slopes per stratum use up to {costliest:.2f} features per {result.unit}, which costs "
             f"precision.{pool}"
         )

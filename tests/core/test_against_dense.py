@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from skcarra.core import batches, unit_variances
+from skcarra.core import cjn, pieces
 from tests import dense
 from tests.trials import (
     changed,
@@ -70,17 +70,29 @@ def test_every_option(design, options):
         assert_model_agrees(DESIGNS[design](seed), **options)
 
 
-@pytest.mark.parametrize("slopes", ["stratum", "pooled"])
+@pytest.mark.parametrize("slopes", ["stratum", "pooled", "both"])
 @pytest.mark.parametrize("design", DESIGNS)
-def test_rows_read_in_many_chunks(design, slopes, monkeypatch):
-    monkeypatch.setattr(batches, "CHUNK_VALUES", 40)
+@pytest.mark.parametrize("slab_rows", [16, 2**16])
+def test_rows_read_in_many_chunks(design, slopes, slab_rows, monkeypatch):
+    monkeypatch.setattr(pieces, "CHUNK_VALUES", 40)
+    monkeypatch.setattr(pieces, "SLAB_ROWS", slab_rows)
+    monkeypatch.setattr(pieces, "_TOO_FEW_TO_SORT", 0)
     assert_model_agrees(DESIGNS[design](0), slopes=slopes)
+
+
+@pytest.mark.parametrize("slopes", ["stratum", "pooled", "both"])
+@pytest.mark.parametrize("repeat", [False, True])
+def test_tall_cells_read_in_slabs_and_merged(slopes, repeat, monkeypatch):
+    monkeypatch.setattr(pieces, "SLAB_ROWS", 140)
+    monkeypatch.setattr(pieces, "CHUNK_VALUES", 800)
+    trial = make_trial(0, ((400, 300), (350, 280)), k=1)
+    assert_model_agrees(changed(trial, X=trial.X.repeat(1 + repeat, axis=1)), slopes=slopes)
 
 
 @pytest.mark.parametrize("slopes", ["stratum", "pooled"])
 @pytest.mark.parametrize("design", ["full rank", "degenerate", "small strata"])
 def test_cjn_without_a_dense_matrix(design, slopes, monkeypatch):
-    monkeypatch.setattr(unit_variances, "_LARGEST_DENSE_SYSTEM", 10)
+    monkeypatch.setattr(cjn, "_LARGEST_DENSE_SYSTEM", 10)
     assert_model_agrees(DESIGNS[design](0), slopes=slopes, variance="cjn")
 
 

@@ -1,5 +1,8 @@
 """Properties that need no reference: what must not change the answer, and what must."""
 
+import threading
+import time
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -9,7 +12,7 @@ from sklearn.utils import Bunch
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from skcarra._parallel import one_blas_thread
-from skcarra.core import batches
+from skcarra.core import passes, pieces
 from skcarra.exceptions import SkcarraError
 from tests.trials import (
     assert_same,
@@ -200,8 +203,19 @@ def test_a_signal_common_to_the_arms_cancels(trial):
 
 @pytest.mark.parametrize("slopes", ["stratum", "both"])
 def test_threads_do_not_change_the_result(slopes, monkeypatch):
-    monkeypatch.setattr(batches, "CHUNK_VALUES", 800)
+    monkeypatch.setattr(pieces, "CHUNK_VALUES", 800)
     trial = make_trial(5, np.random.default_rng(0).integers(10, 90, (2, 30)))
-    serial, threaded = fit(trial, slopes=slopes), fit(trial, slopes=slopes, n_jobs=3)
+    seen, measure = set(), passes.measure_piece
+
+    def spy(*arguments):
+        seen.add(threading.get_ident())
+        time.sleep(0.005)  # Long enough for another thread to take the next piece.
+        return measure(*arguments)
+
+    monkeypatch.setattr(passes, "measure_piece", spy)
+    serial = fit(trial, slopes=slopes, n_jobs=1)
+    assert seen == {threading.get_ident()}
+    threaded = fit(trial, slopes=slopes, n_jobs=3)
+    assert len(seen) > 2
     assert_same(threaded, serial, rtol=1e-10)
     assert_allclose(threaded.loo_residuals_, serial.loo_residuals_, rtol=1e-10)

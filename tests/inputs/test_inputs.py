@@ -404,7 +404,7 @@ def test_rare_categories_in_a_small_arm_are_no_leak():
     for seed in range(20):
         trial = make_trial(seed, ((1000,), (20,)))
         rare = np.random.default_rng(seed).random((1020, 10)) < 0.002
-        assert not fit(changed(trial, X=rare))._fitted.warnings
+        assert not fit(changed(trial, X=rare))._result.warnings
 
 
 def test_too_many_arms(trial):

@@ -1,0 +1,113 @@
+"""The default method: fit the regressions, and take each unit's variance within its cell."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from skcarra._typing import Array, Mapper
+from skcarra.core import balance
+from skcarra.core.cjn import cjn_variances
+from skcarra.core.clusters import less_baseline
+from skcarra.core.covariance import RegressionErrors, crossfit_inference
+from skcarra.core.inference import Analysis, Caveats, CellDiagnostics
+from skcarra.core.measure import UnitValues
+from skcarra.core.passes import Totals, run_passes
+from skcarra.core.pieces import Chunk
+from skcarra.core.prediction import OutcomeModel
+from skcarra.core.scaling import Scaling
+from skcarra.core.units import Specification, Units
+
+
+@dataclass(frozen=True)
+class UnitRecord:
+    """Values per unit in the input's order, by name, each with a row for every fit kept."""
+
+    values: dict[str, Array]
+
+    @classmethod
+    def empty(cls, units: Units, n_fits: int, *more: str) -> "UnitRecord":
+        """Keep leverage and leave-one-out residuals of the last fits, and any ``more``."""
+        names = "leverage", "loo_residuals", *more
+        width = {"orthonormal": units.features.shape[1:]}
+        return cls({name: np.zeros((n_fits, len(units), *width.get(name, ()))) for name in names})
+
+    def __call__(self, chunk: Chunk, measured: UnitValues) -> None:
+        """Write down a chunk's values."""
+        for name, kept in self.values.items():
+            for target, found in zip(kept, getattr(measured, name)[-len(kept) :], strict=True):
+                if found is not None:
+                    chunk.write(target[:, : found.shape[-1]] if target.ndim > 1 else target, found)
+
+
+def analyse(
+    units: Units, scaling: Scaling, fits: Sequence[Specification], variance: str, mapper: Mapper
+) -> Analysis:
+    """Analyse units whose outcome is in working units."""
+    if units.cluster_sizes is not None:
+        sizes_only = replace(units, features=units.features[:, :1])
+        record = UnitRecord.empty(units, 1, "unit_weights")
+        run_passes(sizes_only, fits[:1], "crossfit", mapper, record)
+        units, scaling = less_baseline(units, scaling, record.values["unit_weights"][0])
+
+    if variance == "cjn":
+        record = UnitRecord.empty(units, len(fits), "unit_weights", "residuals", "orthonormal")
+        totals = _with_cjn(run_passes(units, fits, "hc2", mapper, record), units, fits, record)
+    else:
+        record = UnitRecord.empty(units, 1)
+        totals = run_passes(units, fits, variance, mapper, record)
+    leverage, loo_residuals = record.values["leverage"][-1], record.values["loo_residuals"][-1]
+    np.minimum(leverage, 1, out=leverage)
+    loo_residuals *= scaling.unit * scaling.mean_size
+    differing = balance.count_differing(units, balance.lone_constants(totals.cells))
+    return conclude(totals, scaling, fits, variance, differing, leverage, loo_residuals)
+
+
+def conclude(
+    totals: Totals,
+    scaling: Scaling,
+    fits: Sequence[Specification],
+    variance: str,
+    differing: Array,
+    leverage: Array,
+    loo_residuals: Array,
+) -> Analysis:
+    """Turn what the passes found, wherever they ran, into an analysis."""
+    cells, largest = totals.cells, totals.fits[-1]
+    sizes, largest_leverage = cells.sizes, np.minimum(totals.sums.largest_leverage, 1)
+    rank = largest.rank + np.zeros_like(sizes)
+    per_unit = rank / (sizes.sum(axis=1, keepdims=True) if fits[-1].pooled else sizes)
+    caveats = Caveats(
+        single_unit=sizes == 1,
+        high_leverage=(largest_leverage > 0.5 + 1e-8) & (variance == "cjn"),
+        fell_back={
+            fit.name: found.fell_back[0] | np.zeros(sizes.shape[1], dtype=bool)
+            for fit, found in zip(fits, totals.fits, strict=True)
+        },
+        suspect_features=balance.treatment_dependent(cells, differing),
+    )
+    n_interpolated = int(totals.sums.interpolated.sum())
+    return Analysis(
+        inference=crossfit_inference(totals, RegressionErrors.of(totals, fits), variance),
+        scaling=scaling,
+        model=OutcomeModel(largest.intercepts, largest.slopes, cells.stratum_means, scaling),
+        cells=CellDiagnostics(sizes, rank, per_unit, largest_leverage, n_interpolated),
+        balance=balance.standardised_differences(cells),
+        caveats=caveats,
+        leverage=leverage,
+        loo_residuals=loo_residuals,
+    )
+
+
+def _with_cjn(
+    totals: Totals, units: Units, fits: Sequence[Specification], record: UnitRecord
+) -> Totals:
+    """Put in variances that need all of a regression's units at once."""
+    kept, noise = record.values, np.zeros_like(totals.sums.noise)
+    for e, fit in enumerate(fits):
+        parts = (kept[name][e] for name in ("orthonormal", "leverage", "residuals"))
+        variances = cjn_variances(units, fit.pooled, *parts)
+        variances[np.isnan(kept["loo_residuals"][e])] = 0  # The mse stands in, as for HC2.
+        for d, weights in enumerate(kept["unit_weights"]):
+            noise[d, e] = units.cell_sums(weights * kept["unit_weights"][e] * variances)
+    return replace(totals, sums=totals.sums._replace(noise=noise))

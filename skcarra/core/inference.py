@@ -1,0 +1,102 @@
+"""What a method of inference answers, and what it leaves of an analysis."""
+
+from dataclasses import dataclass, field
+from itertools import combinations
+from typing import Protocol
+
+import numpy as np
+
+from skcarra._typing import Array
+from skcarra.core.combination import optimal_weights
+from skcarra.core.prediction import OutcomeModel
+from skcarra.core.scaling import Scaling
+from skcarra.exceptions import SkcarraError
+
+
+@dataclass(frozen=True)
+class Estimates:
+    """Every fit's view of one contrast g, for the outcome in working units."""
+
+    means: Array  # (fits, arms); the estimates are means @ g.
+    covariance: Array  # V
+    df: Array
+
+
+class Inference(Protocol):
+    """A way to estimate contrasts of the arms. Only ``estimates`` has no default."""
+
+    def estimates(self, contrast: Array) -> Estimates:
+        """Estimate a contrast by every fit."""
+
+    def require(self, estimand: str) -> None:
+        """Raise unless the method covers more than the difference of two arms."""
+        return None
+
+    def combine(self, covariance: Array, used: Array, ridge: float) -> tuple[Array, float]:
+        """Weigh the ``used`` fits, and give the variance. The contrast's size is about one."""
+        if covariance.diagonal()[used].min() <= max(1e-31, 1e-24 * covariance[0, 0]):
+            raise SkcarraError(
+                "The estimate has zero variance, so it has no standard error: in the arms "
+                "concerned, the outcome is constant or an exact function of the features. "
+                "Check y, and that X does not contain it."
+            )
+        weights = np.zeros(len(covariance))
+        weights[used] = optimal_weights(covariance[used[:, None], used], ridge)
+        return weights, float(weights @ covariance @ weights)
+
+    def joint_covariance(self, weights: Array, n_arms: int) -> tuple[Array, float]:
+        """Give the covariance of the weighted effects against the control, and its df."""
+        variances, df = np.zeros((n_arms, n_arms)), []
+        for (a, b), contrast in pair_contrasts(n_arms).items():
+            found = self.estimates(contrast)
+            variances[a, b] = variances[b, a] = weights @ found.covariance @ weights
+            df.append(float(weights @ found.df))
+        return (variances[1:, :1] + variances[:1, 1:] - variances[1:, 1:]) / 2, min(df)
+
+
+def pair_contrasts(n_arms: int) -> dict[tuple[int, int], Array]:
+    """List the contrast of each later arm b against each earlier arm a, by (a, b)."""
+    arms = np.eye(n_arms)
+    return {(a, b): arms[b] - arms[a] for a, b in combinations(range(n_arms), 2)}
+
+
+@dataclass(frozen=True)
+class CellDiagnostics:
+    """What the largest fit looks like, cell by cell."""
+
+    sizes: Array
+    rank: Array
+    features_per_unit: Array
+    largest_leverage: Array
+    n_interpolated: int  # Units at leverage one.
+
+
+def _no_cells() -> Array:
+    return np.zeros((0, 0), dtype=bool)
+
+
+@dataclass(frozen=True)
+class Caveats:
+    """What a method met that its user should know. Masks mark cells, unless they say not."""
+
+    single_unit: Array = field(default_factory=_no_cells)
+    high_leverage: Array = field(default_factory=_no_cells)
+    rank_deficient: Array = field(default_factory=_no_cells)
+    no_residual_df: Array = field(default_factory=_no_cells)
+    fell_back: dict[str, Array] = field(default_factory=dict)  # By fit, a mask of strata.
+    no_variance: tuple[str, ...] = ()  # Estimators whose variance is not positive.
+    suspect_features: tuple[int, ...] = ()  # Those that seem to depend on the arm.
+
+
+@dataclass(frozen=True)
+class Analysis:
+    """What a method leaves. With clusters, a unit is a cluster."""
+
+    inference: Inference
+    scaling: Scaling
+    model: OutcomeModel
+    cells: CellDiagnostics
+    balance: Array  # (arms − 1, features)
+    caveats: Caveats
+    leverage: Array  # Of the largest fit, for each unit in the input's order.
+    loo_residuals: Array

@@ -1,0 +1,83 @@
+"""An estimator's parameters, checked once."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, fields
+from numbers import Integral
+from typing import Any, Literal, get_args
+
+import numpy as np
+
+from skcarra.exceptions import SkcarraError
+from skcarra.inputs.options import check_choice, check_number, counted, listed
+from skcarra.inputs.trial import named_columns
+
+Slopes = Literal["stratum", "pooled", "both"]
+Variance = Literal["crossfit", "published", "hc3", "homoskedastic", "cjn"]
+Policy = Literal["raise", "drop"]
+
+
+@dataclass(frozen=True)
+class Options:
+    """The parameters of a ``CARTreatmentEffect``, whose docstring explains them."""
+
+    adjustment: Any
+    slopes: Slopes
+    prior: tuple[Any, ...] | None
+    variance: Variance
+    weight_ridge: float
+    control: Any
+    named_columns: dict[str, Any]
+    missing: Policy
+    incomplete_strata: Policy
+    n_jobs: int | None
+
+    @classmethod
+    def of(cls, estimator: Any) -> "Options":
+        """Read an estimator's parameters as they are now."""
+        prior = estimator.prior
+        if prior is not None:
+            several = isinstance(prior, Iterable) and not isinstance(prior, str)
+            prior = tuple(prior) if several else (prior,)
+        read: dict[str, Any] = {"prior": prior, "named_columns": named_columns(estimator)}
+        rest = (f.name for f in fields(cls) if f.name not in read)
+        return cls(**read, **{name: getattr(estimator, name) for name in rest})
+
+    def __post_init__(self) -> None:
+        check_choice("slopes", self.slopes, get_args(Slopes))
+        check_choice("variance", self.variance, get_args(Variance))
+        check_choice("missing", self.missing, get_args(Policy))
+        check_choice("incomplete_strata", self.incomplete_strata, get_args(Policy))
+        check_number("weight_ridge", self.weight_ridge, low=0, ends="[)")
+        if self.n_jobs is not None and (not isinstance(self.n_jobs, Integral) or self.n_jobs == 0):
+            raise SkcarraError(f"n_jobs must be None or a nonzero integer; got {self.n_jobs!r}.")
+        if not _is_none_or_has(self.adjustment, "fit", "transform", "get_params"):
+            raise SkcarraError(
+                "adjustment must be None or an instance of a scikit-learn transformer, such as "
+                f"SplineSieve(); got {self.adjustment!r}."
+            )
+        if self.prior == ():
+            raise SkcarraError("prior lists no features. Name some, or leave it as None.")
+
+    def prior_columns(self, names: list[str]) -> tuple[int, ...] | None:
+        """Find the ``prior`` features among the adjustment's."""
+        if self.prior is None:
+            return None
+        positions = set()
+        for feature in self.prior:
+            is_position = isinstance(feature, int | np.integer) and not isinstance(feature, bool)
+            if is_position and -len(names) <= feature < len(names):
+                positions.add(int(feature) % len(names))
+            elif isinstance(feature, str) and feature in names:
+                positions.update(i for i, name in enumerate(names) if name == feature)
+            else:
+                raise SkcarraError(
+                    f"prior lists {feature!r}, which is neither a name nor a position among the "
+                    f"adjustment's {counted(len(names), 'feature')}: {listed(names, 12) or 'none'}."
+                )
+        return tuple(sorted(positions))
+
+
+def _is_none_or_has(value: Any, *methods: str) -> bool:
+    if value is None:
+        return True
+    return not isinstance(value, type) and all(hasattr(value, name) for name in methods)

@@ -1,0 +1,66 @@
+"""Predict new rows from a result."""
+
+from typing import Any
+
+import numpy as np
+
+from skcarra._typing import Array
+from skcarra.adjustment.missing import without_unusable_rows
+from skcarra.core.clusters import cluster_features
+from skcarra.estimation.result import Result
+from skcarra.exceptions import SkcarraError
+from skcarra.inputs.design import check_clusters, per_cluster
+from skcarra.inputs.labels import UNSEEN, Labels
+from skcarra.inputs.options import listed
+from skcarra.inputs.trial import ROLES, Trial, at_input_rows
+
+
+def predict(result: Result, trial: Trial) -> Array:
+    """Predict every input row, with NaN for those that the policies drop."""
+    _check_roles(result, trial)
+    options, transform = result.options, result.feature_map.transform
+    trial = trial.complete(options.missing)
+    unseen = trial.group("strata").codes_among(result.strata) == UNSEEN
+    if options.incomplete_strata == "drop" and unseen.any():
+        trial = trial.without(unseen, "in strata that fit did not use")
+    try:
+        features = transform(trial)
+    except ValueError as error:
+        trial = without_unusable_rows(trial, transform, error, options.missing)
+        features = transform(trial)
+    arms = _known_codes(trial.group("treatment"), result.arms, "treatment")
+    strata = _known_codes(trial.group("strata"), result.strata, "strata")
+    if result.clusters is None:
+        predicted = result.analysis.model.predict(features, arms, strata)
+    else:
+        check_clusters(trial)
+        clusters = trial.labels["cluster"]
+        totals = cluster_features(features, clusters.codes, result.clusters.origin)
+        result.clusters.warn_of_split(clusters, totals)
+        cells = per_cluster(arms, clusters), per_cluster(strata, clusters)
+        predicted = result.analysis.model.predict(totals, *cells, totals[:, 0])[clusters.codes]
+    return at_input_rows(predicted, trial.rows, trial.n_input_rows)
+
+
+def _check_roles(result: Result, trial: Trial) -> None:
+    if extra := [role for role in trial.labels if role not in result.roles]:
+        raise SkcarraError(f"The model was fitted without {extra[0]}, so it cannot use it now.")
+    if absent := [role for role in ROLES if role in result.roles and role not in trial.labels]:
+        raise SkcarraError(
+            f"The model was fitted with {' and '.join(absent)}, which predict and score need "
+            "too. Pass the same arguments as to fit. In a search or a cross-validation, keep "
+            f"them as columns of X and set {', '.join(f'{role}_column' for role in absent)}, "
+            "or use CARTreatmentEffectCV. Metadata routing also works, but only with the "
+            "default scoring, and not in cross_val_predict."
+        )
+
+
+def _known_codes(labels: Labels, known: list[Any], role: str) -> Array:
+    codes = labels.codes_among(known)
+    if (codes == UNSEEN).any():
+        unseen = [labels.values[code] for code in np.unique(labels.codes[codes == UNSEEN])]
+        raise SkcarraError(
+            f"{role} has values that fit did not see: {listed(unseen)}. In cross-validation, "
+            "use CellKFold, which keeps every stratum and arm in every training set."
+        )
+    return codes

@@ -1,0 +1,190 @@
+"""The result of a fit: the core's arrays, joined again with the user's labels."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from skcarra._cached import cached_property
+from skcarra._typing import Array
+from skcarra.adjustment.feature_map import FeatureMap
+from skcarra.core.contrasts import Contrasts, Ratio
+from skcarra.core.inference import Analysis
+from skcarra.core.results import Effect, JointTest
+from skcarra.estimation.options import Options
+from skcarra.estimation.units import SeenClusters
+from skcarra.exceptions import DomainWarning, SkcarraError, SkcarraWarning
+from skcarra.inputs.design import find_arm
+from skcarra.inputs.options import check_choice, listed
+from skcarra.inputs.trial import at_input_rows
+
+ESTIMATORS = ("unadjusted", "adjusted", "combined")
+SCALES = ("difference", "ratio", "odds_ratio")
+NO_TREATMENT = (
+    "The model was fitted without a treatment, as a one-arm sample, so it has no effect. "
+    "Pass treatment to fit, or set treatment_column."
+)
+
+
+@dataclass(frozen=True)
+class Result:
+    """All that fit learned. Later changes to the estimator's parameters leave it alone."""
+
+    options: Options
+    analysis: Analysis
+    feature_map: FeatureMap
+    arms: list[Any]  # Control first; [None] for a one-arm sample.
+    strata: list[Any]
+    clusters: SeenClusters | None
+    roles: tuple[str, ...]  # Which of treatment, strata and cluster fit had.
+    fits: tuple[str, ...]
+    rows: Array  # The input rows that were used.
+    n_input_rows: int
+    outcome_range: tuple[float, float]
+    notes: tuple[str, ...]
+    warnings: tuple[SkcarraWarning, ...] = ()
+
+    @cached_property
+    def n_units(self) -> int:
+        """Count what was assigned to arms."""
+        return int(self.analysis.cells.sizes.sum())
+
+    @cached_property
+    def contrasts(self) -> Contrasts:
+        """The arithmetic behind the effects."""
+        ridge = self.options.weight_ridge / self.n_units
+        return Contrasts(self.analysis.inference, self.analysis.scaling, ridge)
+
+    @property
+    def column_names(self) -> list[str]:
+        """Name the regressors: the features, after the size where there are clusters."""
+        return ["cluster size"] * (self.clusters is not None) + self.feature_map.names
+
+    @property
+    def unit(self) -> str:
+        """Name what was assigned to arms."""
+        return "unit" if self.clusters is None else "cluster"
+
+    @cached_property
+    def effects(self) -> list[Effect]:
+        """The combined effect of each arm against the control."""
+        try:
+            return [self.effect(arm, 0) for arm in range(1, len(self.arms))]
+        except SkcarraError as error:
+            remedy = " To compare other arms, make one whose outcome varies the control."
+            raise SkcarraError(f"{error}{remedy * (len(self.arms) > 2)}") from None
+
+    def by_input_unit(self, values: Array) -> Array:
+        """Align values per unit with the input's rows; those per cluster stay as they are."""
+        if self.clusters is not None:
+            return values
+        return at_input_rows(values, self.rows, self.n_input_rows)
+
+    def pair(self, arm: Any, versus: Any) -> tuple[int, int]:
+        """Find the two arms of a comparison, filling in what is clear."""
+        if len(self.arms) == 1:
+            raise SkcarraError(NO_TREATMENT)
+        second = 0 if versus is None else find_arm(self.arms, versus, "versus")
+        if arm is None and len(self.arms) > 2:
+            raise SkcarraError(
+                f"Say which arm's effect you want: the arms are {listed(self.arms, 12)}."
+            )
+        first = 1 - second if arm is None else find_arm(self.arms, arm, "arm")
+        if first == second:
+            raise SkcarraError(
+                f"An effect needs two different arms; arm and versus are both {arm!r}."
+            )
+        return first, second
+
+    def effect(
+        self,
+        arm: int,
+        versus: int,
+        scale: str = "difference",
+        estimator: str = "combined",
+    ) -> Effect:
+        """Estimate the effect of one arm against another, given by position."""
+        check_choice("scale", scale, SCALES)
+        used = self._fits_for(estimator)
+        with about(f"Arm {self.arms[arm]!r} against {self.arms[versus]!r}"):
+            if scale == "difference":
+                return self.contrasts.linear(self.contrasts.difference(arm, versus), used)
+            return self.contrasts.of_ratio(self._ratio(arm, versus, scale, used[0]), used)
+
+    def domain_warnings(self, arm: int, versus: int, scale: str) -> list[SkcarraWarning]:
+        """Say which fits a valid combined effect leaves out."""
+        if scale == "difference":
+            return []
+        usable = self.contrasts.ratio(arm, versus, scale).usable
+        outside = [name for name, ok in zip(self.fits, usable, strict=True) if not ok]
+        message = (
+            f"The {scale.replace('_', ' ')} of arm {self.arms[arm]!r} to "
+            f"{self.arms[versus]!r} leaves out the fit {listed(outside)}, which puts an "
+            "arm's mean outside the range where it is defined."
+        )
+        return [DomainWarning(message)] if outside else []
+
+    def mean(self, arm: Any, estimator: str) -> Effect:
+        """Estimate the mean of an arm, given by label."""
+        used, position = self._fits_for(estimator), find_arm(self.arms, arm, "arm")
+        with about(f"The mean of {'the sample' if arm is None else f'arm {arm!r}'}"):
+            self.analysis.inference.require("An arm's mean")
+            return self.contrasts.linear(np.eye(len(self.arms))[position], used)
+
+    def joint_test(self) -> JointTest:
+        """Test that all arms are equal."""
+        if len(self.arms) == 1:
+            raise SkcarraError(NO_TREATMENT)
+        self.analysis.inference.require("The joint test")
+        return self.contrasts.joint_test()
+
+    def _fits_for(self, estimator: str) -> Array:
+        check_choice("estimator", estimator, ESTIMATORS)
+        fits = np.arange(len(self.fits))
+        return {"unadjusted": fits[:1], "adjusted": fits[-1:], "combined": fits}[estimator]
+
+    def _ratio(self, arm: int, versus: int, scale: str, needed_fit: int) -> Ratio:
+        self.analysis.inference.require("A ratio")
+        lowest, highest = self.outcome_range
+        if scale == "odds_ratio" and (lowest < 0 or highest > 1):
+            raise SkcarraError(
+                "An odds ratio needs an outcome between 0 and 1, but y runs from "
+                f"{lowest:g} to {highest:g}."
+            )
+        ratio = self.contrasts.ratio(arm, versus, scale)
+        for fit in (0, needed_fit):
+            if not ratio.usable[fit]:
+                first, second = ratio.means[fit]
+                needed = "positive" if scale == "ratio" else "strictly between 0 and 1"
+                raise SkcarraError(
+                    f"scale={scale!r} needs arm means that are {needed}, but the "
+                    f"{self.fits[fit]} fit gives {first:.4g} and {second:.4g}. Use the difference."
+                )
+        return ratio
+
+
+def result_of(model: Any) -> Result:
+    """Find the result in an estimator, or at the end of a pipeline or a search."""
+    while not isinstance(getattr(type(model), "_result", None), property):
+        if hasattr(model, "best_estimator_"):
+            model = model.best_estimator_
+        elif hasattr(model, "steps"):
+            model = model.steps[-1][1]
+        else:
+            raise SkcarraError(
+                "Expected a fitted CARTreatmentEffect, or a fitted search or pipeline that ends "
+                f"in one; got a {type(model).__name__}."
+            )
+    result: Result = model._result
+    return result
+
+
+@contextmanager
+def about(subject: str) -> Iterator[None]:
+    """Say what an error is about, which the code that raised it could not know."""
+    try:
+        yield
+    except SkcarraError as error:
+        raise SkcarraError(f"{subject}: {error}") from None

@@ -1,0 +1,72 @@
+"""From rows to the units that were assigned: the rows themselves, or clusters of them."""
+
+import math
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from skcarra._typing import Array
+from skcarra.core.clusters import cluster_features, feature_origin
+from skcarra.core.scaling import Scaling, level_and_unit
+from skcarra.core.units import Units
+from skcarra.estimation.rows import Sample
+from skcarra.exceptions import SplitClusterWarning
+from skcarra.inputs.design import Design, per_cluster
+from skcarra.inputs.labels import Labels
+from skcarra.inputs.options import counted, listed
+
+
+@dataclass(frozen=True)
+class SeenClusters:
+    """The clusters of a fit, with enough about their rows to tell them from their other rows."""
+
+    labels: list[Any]
+    origin: Array  # Where the features' totals are measured from.
+    sizes: Array
+    sizes_with_dropped: Array
+    checksums: Array
+
+    def warn_of_split(self, clusters: Labels, totals: Array) -> None:
+        """Warn if the given clusters include other rows of those that were fitted."""
+
+        def differs(row: Array, seen: int) -> bool:
+            if row[0] != self.sizes[seen]:
+                return not self.sizes[seen] < row[0] <= self.sizes_with_dropped[seen]
+            return not math.isclose(row.sum(), self.checksums[seen], rel_tol=1e-6, abs_tol=1e-9)
+
+        known = {label: position for position, label in enumerate(self.labels)}
+        given = zip(clusters.values, totals, strict=True)
+        if split := [c for c, row in given if c in known and differs(row, known[c])]:
+            message = (
+                f"The model was fitted on other rows of {counted(len(split), 'cluster')} "
+                f"({listed(split)}). If this is cross-validation, its folds split clusters and "
+                "its scores are wrong: use CellKFold, which keeps them whole."
+            )
+            warnings.warn(SplitClusterWarning(message), stacklevel=4)
+
+
+def assigned_units(sample: Sample, design: Design) -> tuple[Units, Scaling, SeenClusters | None]:
+    """Give the core its rows, with the outcome in working units."""
+    outcome, features = np.asarray(sample.trial.outcome), sample.features
+    level, unit = level_and_unit(outcome.min(), outcome.max())
+    outcome = outcome - level
+    outcome /= unit
+    arms, strata, clusters = design.arms.codes, design.strata.codes, design.clusters
+    shape = len(design.arms.values), len(design.strata.values)
+    if clusters is None:
+        units = Units(features, outcome, arms, strata, shape)
+        return units, Scaling(level, unit, np.zeros(shape[0])), None
+
+    origin, mean_size = feature_origin(features), len(outcome) / len(clusters.values)
+    totals = cluster_features(features, clusters.codes, origin)
+    outcome, sizes = np.bincount(clusters.codes, outcome) / mean_size, totals[:, 0].copy()
+    arms, strata = per_cluster(arms, clusters), per_cluster(strata, clusters)
+    all_rows = sample.original.labels["cluster"].counts()
+    with_dropped = np.array([all_rows[label] for label in clusters.values])
+    return (
+        Units(totals, outcome, arms, strata, shape, sizes),
+        Scaling(level, unit, np.zeros(shape[0]), mean_size),
+        SeenClusters(clusters.values, origin, sizes, with_dropped, totals.sum(axis=1)),
+    )
