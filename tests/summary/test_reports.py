@@ -49,6 +49,13 @@ def test_text_html_and_latex_show_the_same_numbers(trial):
     assert str(summary).startswith("126 rows, 2 arms, 3 strata, 3 features")
 
 
+def test_latex_has_true_minus_signs(trial):
+    model = fit(changed(trial, y=-trial.y))
+    for report in (model.summary(), results_table({"low-dose": model})):
+        assert f"$-${-model.ate_:.4f}" in report.to_latex()
+    assert "low{-}dose" in report.to_latex()
+
+
 def test_the_gain(trial):
     model = fit(trial)
     ratio = (model.std_error_ / model.effect(estimator="unadjusted").std_error) ** 2
