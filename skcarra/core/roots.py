@@ -20,7 +20,7 @@ Visit = tuple[tuple[slice, slice], Array]
 
 @dataclass(frozen=True)
 class Root:
-    """Roots of shape (arms, blocks, height, k + 1); if all are well conditioned, R⁻¹ and RᵀR too."""
+    """Roots of shape (arms, blocks, height, k + 1), with R⁻¹ and RᵀR if all are accurate."""
 
     rows: Array
     inverse: Array | None = None
