@@ -15,6 +15,10 @@ def demean(values, groups):
     return values - (same / same.sum(axis=1, keepdims=True)) @ values
 
 
+def kish(weights):
+    return weights.sum() ** 2 / (weights**2).sum()
+
+
 def slope_map(within, block):
     """Return W for one arm: least squares with the least βᵀΓβ, and the rank."""
     norms = np.linalg.norm(block, axis=0)
@@ -118,7 +122,7 @@ class Dense:
         if prior is not None:
             plans.insert(0, (X[:, prior], plans[0][1]))
         plans.insert(0, (X[:, :0], False))
-        self.base, self.mean_size = np.zeros(arm.max() + 1), 1.0
+        self.base, self.mean_size, self.N = np.zeros(arm.max() + 1), 1.0, np.ones(len(y))
         if "cluster" in trial:
             member = (np.unique(trial.cluster)[:, None] == trial.cluster).astype(float)
             N, T, first = member.sum(axis=1), member @ y, member.argmax(axis=1)
@@ -127,7 +131,7 @@ class Dense:
             mean_T, mean_N = (
                 one_fit(plans[0][0], v, arm, stratum, False, "hc2").means for v in (T, N)
             )
-            self.base, self.mean_size = mean_T / mean_N, N.mean()
+            self.base, self.mean_size, self.N = mean_T / mean_N, N.mean(), N
             y = T - self.base[arm] * N
             self.predict = lambda: member.T @ (self.base[arm] + self.fits[-1].predictions / N)
         else:
@@ -156,7 +160,9 @@ class Dense:
             v = np.array(
                 [r.mse * g[r.arm] ** 2 * (fit.weights[r.rows] ** 2).sum() for r in fit.regressions]
             )
-            total += weight * v.sum() ** 2 / (v**2 / [max(r.df, 1) for r in fit.regressions]).sum()
+            df = v.sum() ** 2 / (v**2 / [max(r.df, 1) for r in fit.regressions]).sum()
+            u = (g[self.arm] * fit.weights) ** 2
+            total += weight * max(df * min(1, kish(u * self.N**1.5) / kish(u)), 1)
         return total
 
     def contrast(self, g, estimates=None):

@@ -10,6 +10,9 @@ from skcarra.core.pieces import CHUNK_VALUES
 from skcarra.core.scaling import Scaling
 from skcarra.core.units import Units
 
+# A total's variance grows as N with no correlation in clusters, and as N² with a perfect one.
+SIZE_EXPONENT = 1.5
+
 
 def feature_origin(matrix: Array) -> Array:
     """Find the features' means, exactly where a column is constant or already centred."""
@@ -47,3 +50,10 @@ def less_baseline(units: Units, scaling: Scaling, weights: Array) -> tuple[Units
     baseline = units.arm_sums(weights * units.outcome) / units.arm_sums(weights * sizes)
     excess = units.outcome - baseline[units.arms] * sizes
     return replace(units, outcome=excess), replace(scaling, baseline=baseline)
+
+
+def effective_share(
+    plain: Array, plain_squares: Array, sized: Array, sized_squares: Array
+) -> Array:
+    """Find the share of the df that unequal clusters leave, from Σ u, Σ u², Σ w and Σ w²."""
+    return np.minimum((sized**2 / sized_squares) / (plain**2 / plain_squares), 1)

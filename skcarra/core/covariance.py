@@ -10,8 +10,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from skcarra._typing import Array
+from skcarra.core.clusters import effective_share
 from skcarra.core.inference import Estimates, Inference
 from skcarra.core.passes import Totals
+from skcarra.core.roots import times
 from skcarra.core.solve import against_first_arm
 from skcarra.core.units import Specification
 
@@ -33,6 +35,7 @@ class CrossFit(Inference):
     welch_squares: Array  # Σ v_r² / ν_r
     residual_df: Array  # Σ ν_r
     n: int
+    cluster_sums: Array | None = None  # Σ u, Σ u², Σ w and Σ w², for each fit and arm.
 
     def estimates(self, contrast: Array) -> Estimates:
         """Estimate a contrast by every fit."""
@@ -55,7 +58,11 @@ class CrossFit(Inference):
         denominator = self.welch_squares @ squared**2
         without_residuals = self.residual_df @ (squared > 0)  # Nothing to weight ν by.
         numerator = (self.welch_sum @ squared) ** 2
-        return np.divide(numerator, denominator, out=without_residuals, where=denominator > 0)
+        df: Array = np.divide(numerator, denominator, out=without_residuals, where=denominator > 0)
+        if self.cluster_sums is None:
+            return df
+        powers = np.array([squared, squared**2] * 2)
+        return np.maximum(df * effective_share(*times(self.cluster_sums, powers)), 1)
 
 
 @dataclass(frozen=True)
@@ -85,8 +92,9 @@ class RegressionErrors:
         return np.where(self.pooled[..., 0], values[..., 0], values.sum(axis=-1))
 
 
-def crossfit_inference(totals: Totals, errors: RegressionErrors, variance: str) -> CrossFit:
+def crossfit_inference(totals: Totals, fits: Sequence[Specification], variance: str) -> CrossFit:
     """Reduce the sums of the cells to those of the arms."""
+    errors = RegressionErrors.of(totals, fits)
     sums, stratum_sizes, mse = totals.sums, totals.cells.stratum_sizes, errors.mse
     n = int(stratum_sizes.sum())
     intercepts = np.stack([fit.intercepts for fit in totals.fits], axis=1)

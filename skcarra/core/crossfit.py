@@ -8,8 +8,8 @@ import numpy as np
 from skcarra._typing import Array, Mapper
 from skcarra.core import balance
 from skcarra.core.cjn import cjn_variances
-from skcarra.core.clusters import less_baseline
-from skcarra.core.covariance import RegressionErrors, crossfit_inference
+from skcarra.core.clusters import SIZE_EXPONENT, less_baseline
+from skcarra.core.covariance import CrossFit, crossfit_inference
 from skcarra.core.inference import Analysis, Caveats, CellDiagnostics
 from skcarra.core.measure import UnitValues
 from skcarra.core.passes import Totals, run_passes
@@ -50,21 +50,37 @@ def analyse(
         run_passes(sizes_only, fits[:1], "crossfit", mapper, record)
         units, scaling = less_baseline(units, scaling, record.values["unit_weights"][0])
 
+    return analyse_centred(units, scaling, fits, variance, mapper)
+
+
+def analyse_centred(
+    units: Units, scaling: Scaling, fits: Sequence[Specification], variance: str, mapper: Mapper
+) -> Analysis:
+    """Analyse units or, once their baseline is taken out, clusters."""
     if variance == "cjn":
         record = UnitRecord.empty(units, len(fits), "unit_weights", "residuals", "orthonormal")
         totals = _with_cjn(run_passes(units, fits, "hc2", mapper, record), units, fits, record)
     else:
         record = UnitRecord.empty(units, 1)
+        if units.cluster_sizes is not None:
+            record = UnitRecord.empty(units, len(fits), "unit_weights")
         totals = run_passes(units, fits, variance, mapper, record)
     leverage, loo_residuals = record.values["leverage"][-1], record.values["loo_residuals"][-1]
     np.minimum(leverage, 1, out=leverage)
     loo_residuals *= scaling.unit * scaling.mean_size
+    inference = crossfit_inference(totals, fits, variance)
+    if units.cluster_sizes is not None:
+        plain = record.values["unit_weights"] ** 2
+        sized = plain * units.cluster_sizes**SIZE_EXPONENT
+        sums = [[units.arm_sums(fit) for fit in v] for v in (plain, plain**2, sized, sized**2)]
+        inference = replace(inference, cluster_sums=np.array(sums))
     differing = balance.count_differing(units, balance.lone_constants(totals.cells))
-    return conclude(totals, scaling, fits, variance, differing, leverage, loo_residuals)
+    return conclude(totals, inference, scaling, fits, variance, differing, leverage, loo_residuals)
 
 
 def conclude(
     totals: Totals,
+    inference: CrossFit,
     scaling: Scaling,
     fits: Sequence[Specification],
     variance: str,
@@ -88,7 +104,7 @@ def conclude(
     )
     n_interpolated = int(totals.sums.interpolated.sum())
     return Analysis(
-        inference=crossfit_inference(totals, RegressionErrors.of(totals, fits), variance),
+        inference=inference,
         scaling=scaling,
         model=OutcomeModel(largest.intercepts, largest.slopes, cells.stratum_means, scaling),
         cells=CellDiagnostics(sizes, rank, per_unit, largest_leverage, n_interpolated),

@@ -152,7 +152,10 @@ class _Plan:
         ):
             return [self._draw(number) for number in numbers]
 
-    def _draw(self, number: int) -> Draw:
+    def has_clusters(self) -> bool:
+        return self._trial(0).get("cluster") is not None
+
+    def _trial(self, number: int) -> Bunch:
         trial = self.generate(random_state=(self.first_seed + number) % 2**32)
         trial = Bunch(**(trial if isinstance(trial, Mapping) else getattr(trial, "__dict__", {})))
         if absent := [name for name in ("X", "y", "treatment", "effect") if name not in trial]:
@@ -160,6 +163,10 @@ class _Plan:
         if np.ndim(trial.effect):
             raise SkcarraError(f"A trial's true effect must be one number. {_ONE_CONTRAST}")
         trial.setdefault("strata", None)
+        return trial
+
+    def _draw(self, number: int) -> Draw:
+        trial = self._trial(number)
         results = {name: self._apply(method, trial) for name, method in self.estimators.items()}
         return {"effect": float(trial.effect), "results": results}
 
@@ -208,7 +215,15 @@ def _resume(path: Path, settings: dict[str, Any], plan: _Plan) -> list[Draw]:
         storage.create(path, settings)
     stored, draws = storage.read(path)
     same = all(settings.get(key) == value for key, value in stored.items())
-    if not same or not all(_agree(draws[i], plan.run(range(i, i + 1))[0]) for i in _probes(draws)):
+    reruns = [(draws[i], plan.run(range(i, i + 1))[0]) for i in _probes(draws) if same]
+    if not same or not all(_agree(*pair) for pair in reruns):
+        if same and all(_agree(*pair, n_fields=2) for pair in reruns) and plan.has_clusters():
+            raise SkcarraError(
+                f"{path} cannot be resumed. Its estimates and standard errors still come out the "
+                "same, but its p-values and intervals do not: it predates the correction to the "
+                "degrees of freedom of unequal clusters, and old and new draws must not be mixed. "
+                "Choose another checkpoint; load_study still opens this one."
+            )
         raise SkcarraError(
             f"{path} holds a different study: its settings differ, or its draws do not come out "
             "the same now. Choose another checkpoint; load_study still opens this one."
@@ -235,11 +250,15 @@ def _described(estimator: Any) -> str:
     return re.sub(r" at 0x\w+|\s", "", text)
 
 
-def _agree(stored: Any, fresh: Any) -> bool:
+def _agree(stored: Any, fresh: Any, n_fields: int | None = None) -> bool:
     if type(stored) is not type(fresh):
         return False
     if isinstance(stored, dict):
-        return stored.keys() == fresh.keys() and all(_agree(stored[k], fresh[k]) for k in stored)
+        return stored.keys() == fresh.keys() and all(
+            _agree(stored[k], fresh[k], n_fields) for k in stored
+        )
     if isinstance(stored, str):  # Both failed, though the wording may have changed.
         return True
+    if isinstance(stored, list):
+        stored, fresh = stored[:n_fields], fresh[:n_fields]
     return bool(np.allclose(stored, fresh, rtol=1e-7, atol=0, equal_nan=True))

@@ -15,6 +15,7 @@ from skcarra import CARTreatmentEffect, CARTreatmentEffectCV, Effect, Polynomial
 from skcarra.datasets import make_experiment
 from skcarra.exceptions import SkcarraError
 from skcarra.simulation import bcs, load_study, run_study, yys
+from tests.trials import clustered_trial
 
 GENERATE = partial(make_experiment, 2, 100)
 METHODS = {"default": CARTreatmentEffect(), "BCS": bcs}
@@ -181,3 +182,18 @@ def test_a_study_and_a_search_on_dask(trial):
         search(None).cv_results_["mean_test_score"],
     )
     assert found.ate_ == search(None).ate_
+
+
+def test_a_study_of_unequal_clusters_from_before_the_correction(tmp_path):
+    """The file was written by commit 85fece0."""
+    path = tmp_path / "study.jsonl"
+    stored = Path(__file__).with_name("unequal_clusters.jsonl").read_bytes()
+    path.write_bytes(stored)
+    assert load_study(path)["a"].n_draws == 3
+
+    def generate(random_state):
+        return clustered_trial(random_state) | {"effect": 0.0}
+
+    with pytest.raises(SkcarraError, match="degrees of freedom of unequal clusters"):
+        run_study({"a": CARTreatmentEffect()}, generate, 5, checkpoint=path)
+    assert path.read_bytes() == stored
