@@ -191,7 +191,7 @@ class Dense:
         K = self.means.shape[1]
         g = {(a, b): np.eye(K)[a] - np.eye(K)[b] for a in range(K) for b in range(K)}
         pairs = list(combinations(range(K), 2))
-        w = best_weights(sum(self.covariance(g[pair]) for pair in pairs))
+        w = best_weights(sum(self.covariance(g[pair]) for pair in pairs), len(pairs) * self.ridge)
         v = {pair: w @ self.covariance(g[pair]) @ w for pair in g}
         C = [[(v[a, 0] + v[b, 0] - v[a, b]) / 2 for a in range(1, K)] for b in range(1, K)]
         t = np.array([w @ self.means @ g[a, 0] for a in range(1, K)])

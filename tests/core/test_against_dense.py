@@ -125,9 +125,10 @@ def test_ratios(make, options, scale):
 
 
 @pytest.mark.parametrize("slopes", ["stratum", "both"])
-def test_joint_test(slopes):
+@pytest.mark.parametrize("ridge", [0.0, 20.0])
+def test_joint_test(slopes, ridge):
     trial = make_trial(2, ((20, 14), (16, 15), (12, 19), (15, 15)))
-    found = fit_quietly(trial, slopes=slopes).joint_test()
-    expected = dense.Dense(trial, slopes=slopes).joint()
+    found = fit_quietly(trial, slopes=slopes, weight_ridge=ridge).joint_test()
+    expected = dense.Dense(trial, slopes=slopes, weight_ridge=ridge).joint()
     assert_allclose((found.statistic, found.df, found.pvalue), expected, rtol=1e-8)
     assert found.df_numerator == 3

@@ -3,6 +3,7 @@
 from functools import reduce
 
 import numpy as np
+import pandas as pd
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
@@ -36,7 +37,8 @@ def in_pieces(trial, X, y, parts, slopes, one_by_one):
         chunk.write(leverage, values.leverage[-1])
 
     rest = moments.cells, solutions, len(y), "crossfit", record
-    return solutions, add_sums([measure_piece(piece, *rest) for piece in pieces]), leverage
+    sums = add_sums([measure_piece(piece, *rest) for piece in pieces])
+    return moments.cells, solutions, sums, leverage
 
 
 @given(
@@ -58,7 +60,12 @@ def test_any_split(make, seed, n_pieces, order, offset, slopes, one_by_one):
     rows = rng.permutation(n) if order == "random" else trial[order].argsort()
     parts = np.split(rows, np.sort(rng.integers(n + 1, size=n_pieces - 1)))  # Some are empty.
     found = in_pieces(trial, trial.X + offset, trial.y + offset, parts, slopes, one_by_one)
-    solutions, sums, leverage = found
+    cells, solutions, sums, leverage = found
+    by_cell = pd.DataFrame(trial.X).assign(y=trial.y).groupby([trial.treatment, trial.strata])
+    squares = by_cell.var(ddof=0).mul(by_cell.size(), axis=0)
+    assert_allclose(cells.squares.reshape(squares.shape), squares, atol=1e-8)
+    largest = pd.Series(leverage).groupby([trial.treatment, trial.strata]).max()
+    assert_allclose(sums.largest_leverage.ravel(), largest)
 
     expected = dense.Dense(trial, slopes=slopes).fits
     assert_allclose(leverage, expected[-1].leverage, atol=1e-9)
