@@ -4,6 +4,7 @@ import threading
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, ExitStack
+from dataclasses import dataclass
 from functools import cache
 from typing import Any, TypeVar
 
@@ -11,7 +12,6 @@ from joblib import effective_n_jobs
 from threadpoolctl import ThreadpoolController
 
 from skcarra._optional import require
-from skcarra._typing import Mapper
 
 T = TypeVar("T")
 
@@ -48,24 +48,25 @@ def one_blas_thread() -> AbstractContextManager[None]:
     return _LIMIT
 
 
-def thread_map(n_jobs: int | None) -> Mapper:
-    """Make a map that shares tasks among threads, without oversubscribing.
+@dataclass(frozen=True)
+class ThreadMap:
+    """A map that shares tasks among threads, without oversubscribing.
 
     None takes over the threads that BLAS would use, and so obeys the same limits. On
     cache-sized matrices they do far more this way than inside BLAS.
     """
 
-    def run(function: Callable[[Any], Any], tasks: Iterable[Any]) -> Iterable[Any]:
+    n_jobs: int | None = None
+
+    def __call__(self, function: Callable[[Any], Any], tasks: Iterable[Any]) -> Iterable[Any]:
         tasks = list(tasks)
         if len(tasks) < 2:
             return map(function, tasks)
-        count = _blas_threads() if n_jobs is None else effective_n_jobs(n_jobs)
-        if count == 1 or (n_jobs is None and len(tasks) < count):
+        count = _blas_threads() if self.n_jobs is None else effective_n_jobs(self.n_jobs)
+        if count == 1 or (self.n_jobs is None and len(tasks) < count):
             return map(function, tasks)
         with one_blas_thread(), ThreadPoolExecutor(count) as pool:
             return list(pool.map(function, tasks))
-
-    return run
 
 
 def _blas_threads() -> int:

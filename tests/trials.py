@@ -9,6 +9,10 @@ from sklearn.utils import Bunch
 from skcarra import CARTreatmentEffect
 from skcarra.exceptions import SkcarraWarning
 
+# Cell sizes of matched designs.
+PAIRS = [1] * 20, [1] * 20
+MIXED = [1, 2] * 7 + [12, 10], [1] * 14 + [11, 13]
+
 
 def make_trial(seed=0, sizes=((20, 24, 18), (22, 17, 25)), k=3):
     """Draw a heteroskedastic trial with the given cell sizes, one row of them per arm."""

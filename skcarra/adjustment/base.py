@@ -14,7 +14,7 @@ from sklearn.base import BaseEstimator, TransformerMixin
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
-from skcarra._parallel import thread_map
+from skcarra._parallel import ThreadMap
 from skcarra._typing import Array
 from skcarra.core.pieces import Scratch
 from skcarra.exceptions import SkcarraError
@@ -237,7 +237,7 @@ class Expansion(TransformerMixin, BaseEstimator):
                     values *= functions[column][function][rows]
             features[rows] = block.T
 
-        list(thread_map(None)(fill, range(0, len(features), _BLOCK_ROWS)))
+        list(ThreadMap()(fill, range(0, len(features), _BLOCK_ROWS)))
         return features
 
 

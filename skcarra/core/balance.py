@@ -1,5 +1,8 @@
 """How the features differ between arms: balance, and signs of a leaked treatment."""
 
+from collections.abc import Sequence
+from typing import NamedTuple
+
 import numpy as np
 from scipy import special
 
@@ -14,12 +17,55 @@ _FALSE_ALARM = 1e-5
 LoneConstant = tuple[int, int, Array]
 
 
-def standardised_differences(cells: CellMoments) -> Array:
-    """Compare each arm with arm 0 within strata, in within-stratum deviations."""
-    n = cells.stratum_sizes.sum()
-    means = (cells.stratum_sizes / n) @ cells.imbalance
-    spread = np.sqrt(cells.stratum_squares.sum(axis=0) / max(n - len(cells.stratum_sizes), 1))
-    return (means[1:] - means[0]) / np.where(spread > 0, spread, np.inf)
+class BalanceSums(NamedTuple):
+    """Sums over strata, by arm and feature, which add from one set of strata to another."""
+
+    n: int
+    df: int  # Units less strata.
+    imbalance: Array  # Σ n_s x̄_as
+    squares: Array  # Σ x̆², by feature.
+    permutation: Array  # The variance of the imbalance over random assignments.
+    cautious: Array  # The same, if every cell were as spread as its stratum's widest.
+
+    @classmethod
+    def of(cls, cells: CellMoments) -> "BalanceSums":
+        """Take the sums from the cells' moments."""
+        counts, factors = cells.stratum_sizes, permutation_factors(cells.sizes)
+        widest = (cells.squares[..., :-1] / np.maximum(cells.sizes - 1, 1)[..., None]).max(axis=0)
+        return cls(
+            n=int(counts.sum()),
+            df=int(counts.sum()) - len(counts),
+            imbalance=counts.astype(float) @ cells.imbalance,
+            squares=cells.stratum_squares.sum(axis=0),
+            permutation=(factors / np.maximum(counts - 1, 1)) @ cells.stratum_squares,
+            cautious=factors @ widest,
+        )
+
+    @classmethod
+    def total(cls, parts: Sequence["BalanceSums"]) -> "BalanceSums":
+        """Add up the sums of different strata."""
+        return cls._make(map(sum, zip(*parts, strict=True)))
+
+    @property
+    def standardised_differences(self) -> Array:
+        """Each arm's means less arm 0's within strata, in within-stratum deviations."""
+        spread = np.sqrt(self.squares / max(self.df, 1))
+        differences = (self.imbalance[1:] - self.imbalance[0]) / self.n
+        return np.asarray(differences / np.where(spread > 0, spread, np.inf))
+
+    def imbalanced(self) -> list[int]:
+        """List the features whose arms differ far more than chance allows."""
+        chance = _FALSE_ALARM / max(self.imbalance.size, 1)
+        # The widest cell's spread keeps one outlier in a small arm from raising the alarm.
+        limit = special.ndtri(chance / 2) ** 2 * np.maximum(self.permutation, self.cautious)
+        beyond = (self.imbalance**2 > limit) & (self.permutation > 0)
+        return list(np.flatnonzero(beyond.any(axis=0)).tolist())
+
+
+def permutation_factors(sizes: Array) -> Array:
+    """Give the variance of n_s x̄_as over assignments, for a feature of variance one."""
+    counts = sizes.sum(axis=0)
+    return np.asarray(counts * (counts / sizes - 1))
 
 
 def lone_constants(cells: CellMoments) -> list[LoneConstant]:
@@ -38,26 +84,12 @@ def count_differing(units: Units, constants: list[LoneConstant]) -> Array:
     return counts
 
 
-def treatment_dependent(cells: CellMoments, differing: Array) -> tuple[int, ...]:
+def treatment_dependent(cells: CellMoments, sums: BalanceSums, differing: Array) -> tuple[int, ...]:
     """Find features that random assignment could hardly have produced."""
-    n_arms, _, k = cells.imbalance.shape
-    if n_arms == 1 or not k:
-        return ()
-    chance = _FALSE_ALARM / (n_arms * k)
-    flagged = _imbalanced(cells, chance)
+    flagged = set(sums.imbalanced())
     # How likely is it that all the units with another value missed that arm?
     for (arm, column, _), counts in zip(lone_constants(cells), differing, strict=True):
         log_miss = np.log1p(-(cells.sizes[arm] - 1) / cells.stratum_sizes)
-        flagged[column] |= counts @ log_miss < np.log(chance)
-    return tuple(np.flatnonzero(flagged).tolist())
-
-
-def _imbalanced(cells: CellMoments, chance: float) -> Array:
-    shares = cells.stratum_sizes / cells.stratum_sizes.sum()
-    factors = shares**2 * (1 / cells.sizes - 1 / cells.stratum_sizes)
-    permutation = (factors / (cells.stratum_sizes - 1)) @ cells.stratum_squares
-    # The widest cell's spread keeps one outlier in a small arm from raising the alarm.
-    widest = (cells.squares[..., :-1] / np.maximum(cells.sizes - 1, 1)[..., None]).max(axis=0)
-    limit = special.ndtri(chance / 2) ** 2 * np.maximum(permutation, factors @ widest)
-    beyond = (shares @ cells.imbalance) ** 2 > limit
-    return np.asarray((beyond & (permutation > 0)).any(axis=0))
+        if counts @ log_miss < np.log(_FALSE_ALARM / sums.imbalance.size):
+            flagged.add(column)
+    return tuple(sorted(flagged))

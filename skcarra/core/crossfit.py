@@ -93,22 +93,24 @@ def conclude(
     sizes, largest_leverage = cells.sizes, np.minimum(totals.sums.largest_leverage, 1)
     rank = largest.rank + np.zeros_like(sizes)
     per_unit = rank / (sizes.sum(axis=1, keepdims=True) if fits[-1].pooled else sizes)
+    none = np.zeros(sizes.shape[1], dtype=bool)
+    sums = balance.BalanceSums.of(cells)
     caveats = Caveats(
         single_unit=sizes == 1,
         high_leverage=(largest_leverage > 0.5 + 1e-8) & (variance == "cjn"),
         fell_back={
-            fit.name: found.fell_back[0] | np.zeros(sizes.shape[1], dtype=bool)
+            fit.name: found.fell_back[0] | none
             for fit, found in zip(fits, totals.fits, strict=True)
         },
-        suspect_features=balance.treatment_dependent(cells, differing),
+        suspect_features=balance.treatment_dependent(cells, sums, differing),
     )
     n_interpolated = int(totals.sums.interpolated.sum())
     return Analysis(
         inference=inference,
         scaling=scaling,
         model=OutcomeModel(largest.intercepts, largest.slopes, cells.stratum_means, scaling),
-        cells=CellDiagnostics(sizes, rank, per_unit, largest_leverage, n_interpolated),
-        balance=balance.standardised_differences(cells),
+        cells=CellDiagnostics(sizes, rank, per_unit, largest_leverage, n_interpolated, none),
+        balance=sums,
         caveats=caveats,
         leverage=leverage,
         loo_residuals=loo_residuals,

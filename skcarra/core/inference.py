@@ -7,6 +7,7 @@ from typing import Protocol
 import numpy as np
 
 from skcarra._typing import Array
+from skcarra.core.balance import BalanceSums
 from skcarra.core.combination import optimal_weights
 from skcarra.core.prediction import OutcomeModel
 from skcarra.core.scaling import Scaling
@@ -69,6 +70,7 @@ class CellDiagnostics:
     features_per_unit: Array
     largest_leverage: Array
     n_interpolated: int  # Units at leverage one.
+    small: Array  # Marks small strata, whose values are those of the fit across them.
 
 
 def _no_cells() -> Array:
@@ -94,9 +96,10 @@ class Analysis:
 
     inference: Inference
     scaling: Scaling
-    model: OutcomeModel
+    model: OutcomeModel | None  # For the large strata, if there are any.
     cells: CellDiagnostics
-    balance: Array  # (arms − 1, features)
+    balance: BalanceSums
     caveats: Caveats
     leverage: Array  # Of the largest fit, for each unit in the input's order.
     loo_residuals: Array
+    set_residuals: Array | None = None  # Of small strata left out: (arms − 1, small strata)

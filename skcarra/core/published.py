@@ -80,19 +80,27 @@ def analyse(units: Units, scaling: Scaling, ridge: float) -> Analysis:
         for name, used in _ESTIMATORS.items()
     }
     differing = balance.count_differing(units, balance.lone_constants(cells))
+    sums = balance.BalanceSums.of(cells)
     caveats = Caveats(
         rank_deficient=rank < units.features.shape[1],
         no_residual_df=cells.sizes - 1 - rank < 1,
         no_variance=tuple(name for name, value in variances.items() if math.isnan(value)),
-        suspect_features=balance.treatment_dependent(cells, differing),
+        suspect_features=balance.treatment_dependent(cells, sums, differing),
     )
     intercepts, slopes = coefficients[..., -1], coefficients[..., :-1]
     return Analysis(
         inference=inference,
         scaling=scaling,
         model=OutcomeModel(intercepts, slopes, cells.stratum_means, scaling),
-        cells=CellDiagnostics(cells.sizes, rank, rank / cells.sizes, largest, np.isnan(room).sum()),
-        balance=balance.standardised_differences(cells),
+        cells=CellDiagnostics(
+            cells.sizes,
+            rank,
+            rank / cells.sizes,
+            largest,
+            np.isnan(room).sum(),
+            np.zeros(units.shape[1], dtype=bool),
+        ),
+        balance=sums,
         caveats=caveats,
         leverage=leverage,
         loo_residuals=scaling.unit * residuals / room,

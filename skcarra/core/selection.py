@@ -5,7 +5,7 @@ import numpy as np
 from skcarra._typing import Array
 
 
-def comparable_errors(residuals: Array, unadjusted: Array) -> Array:
+def comparable_errors(residuals: Array, unadjusted: Array, weights: Array | None = None) -> Array:
     """Give each candidate's root mean square error, from one row of residuals each.
 
     Near leverage one a residual has no bound, and one unit would decide the search. So
@@ -17,4 +17,5 @@ def comparable_errors(residuals: Array, unadjusted: Array) -> Array:
     limit = np.ptp(unadjusted) or 1.0
     errors = np.minimum(np.abs(residuals) / limit, 1)
     worst = np.fmax(np.fmax.reduce(errors), np.abs(unadjusted) / limit)
-    return limit * np.sqrt(np.square(np.where(np.isnan(errors), worst, errors)).mean(axis=1))
+    squares = np.square(np.where(np.isnan(errors), worst, errors))
+    return limit * np.sqrt(np.average(squares, axis=1, weights=weights))

@@ -42,9 +42,29 @@ class Units:
         """List the positions of each cell's units, one arm after another."""
         return np.split(np.lexsort((self.strata, self.arms)), self.sizes.cumsum()[:-1])
 
+    def in_strata(self, marked: Array) -> "Units":
+        """Keep the marked strata, numbered anew."""
+        if marked.all():
+            return self
+        rows = np.flatnonzero(marked[self.strata])
+        return Units(
+            features=self.features[rows],
+            outcome=self.outcome[rows],
+            arms=self.arms[rows],
+            strata=(marked.cumsum() - 1)[self.strata[rows]],
+            shape=(self.shape[0], int(marked.sum())),
+            cluster_sizes=None if self.cluster_sizes is None else self.cluster_sizes[rows],
+        )
+
     def arm_sums(self, values: Array) -> Array:
         """Add up a value per unit, arm by arm."""
         return np.bincount(self.arms, values, self.shape[0])
+
+
+def small_strata(sizes: Array) -> Array:
+    """Mark strata with a cell of one unit, if some arm has such a cell in most strata."""
+    single = sizes == 1
+    return np.asarray(single.any(axis=0) & (2 * single.sum(axis=1).max() > sizes.shape[1]))
 
 
 @dataclass(frozen=True)

@@ -64,9 +64,12 @@ def _too_few_units(result: Result) -> Iterator[SkcarraWarning]:
                 f"The {fit} fit {lost} in {where if len(marked) > 1 else 'the sample'}."
             )
     if sentences:
-        can_pool = "pooled" not in result.fits and len(result.strata) > 1
+        small = result.analysis.cells.small
+        in_large = any((m & ~small).any() for m in result.analysis.caveats.fell_back.values())
+        can_pool = result.can_pool and in_large
+        short = f"{result.unit}s: an arm" if in_large else "matched sets: their fit"
         yield TooFewUnitsWarning(
-            f"Too few {result.unit}s: an arm would be left with under 3 residual degrees of "
+            f"Too few {short} would be left with under 3 residual degrees of "
             f"freedom. {' '.join(sentences)} Use fewer features"
             + (
                 ', or share slopes across strata with slopes="pooled" or "both".'

@@ -2,11 +2,11 @@
 
 from collections.abc import Sequence
 
-from skcarra._parallel import thread_map
-from skcarra.core import crossfit, published
+from skcarra._parallel import ThreadMap
+from skcarra.core import crossfit, matched, published
 from skcarra.core.inference import Analysis
 from skcarra.core.scaling import Scaling
-from skcarra.core.units import Specification, Units
+from skcarra.core.units import Specification, Units, small_strata
 from skcarra.estimation.options import Options
 from skcarra.exceptions import SkcarraError
 from skcarra.inputs.options import counted
@@ -16,10 +16,32 @@ def analyse(
     options: Options, units: Units, scaling: Scaling, fits: Sequence[Specification]
 ) -> Analysis:
     """Analyse units in working units, by the method that the options and the design call for."""
+    mapper = ThreadMap(options.n_jobs)
+    if (small := small_strata(units.sizes)).any():
+        _check_matched(options, units)
+        return matched.analyse(units, scaling, fits, small, mapper)
     if options.variance == "published":
         _check_published(options, units)
         return published.analyse(units, scaling, options.weight_ridge / len(units))
-    return crossfit.analyse(units, scaling, fits, options.variance, thread_map(options.n_jobs))
+    return crossfit.analyse(units, scaling, fits, options.variance, mapper)
+
+
+def _check_matched(options: Options, units: Units) -> None:
+    (n_arms, n_strata), unit = units.shape, "unit" if units.cluster_sizes is None else "cluster"
+    found = (
+        f"{'The data' if n_arms == 1 else 'An arm'} has just 1 sample {unit} in "
+        f"{(units.sizes == 1).sum(axis=1).max():,} of {counted(n_strata, 'stratum')}"
+    )
+    if n_arms == 1 or n_strata == 1:
+        raise SkcarraError(
+            f"{found}, which leaves too little to estimate its variance. A matched design "
+            "needs a treatment, and at least two pairs or sets."
+        )
+    if options.variance != "crossfit":
+        raise SkcarraError(
+            f"{found}, so this is a matched design, whose variance comes from comparing strata. "
+            f"variance={options.variance!r} needs several {unit}s in a cell. Use the default."
+        )
 
 
 def _check_published(options: Options, units: Units) -> None:

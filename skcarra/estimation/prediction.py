@@ -20,7 +20,16 @@ def predict(result: Result, trial: Trial) -> Array:
     _check_roles(result, trial)
     options, transform = result.options, result.feature_map.transform
     trial = trial.complete(options.missing)
-    unseen = trial.group("strata").codes_among(result.strata) == UNSEEN
+    codes = trial.group("strata").codes_among(result.strata)
+    unseen = codes == UNSEEN
+    small = result.analysis.cells.small
+    held_out_sets = small.any() and unseen.any() and options.incomplete_strata != "drop"
+    if result.analysis.model is None or small[codes[~unseen]].any() or held_out_sets:
+        raise SkcarraError(
+            "Rows of matched pairs or sets cannot be predicted or scored, since a cell of one "
+            "unit has no fitted value but its own outcome. To tune the adjustment, use "
+            "CARTreatmentEffectCV with cv=None, which leaves out one set at a time."
+        )
     if options.incomplete_strata == "drop" and unseen.any():
         trial = trial.without(unseen, "in strata that fit did not use")
     try:
@@ -30,6 +39,7 @@ def predict(result: Result, trial: Trial) -> Array:
         features = transform(trial)
     arms = _known_codes(trial.group("treatment"), result.arms, "treatment")
     strata = _known_codes(trial.group("strata"), result.strata, "strata")
+    strata = ((~small).cumsum() - 1)[strata]  # The model numbers the large strata alone.
     if result.clusters is None:
         predicted = result.analysis.model.predict(features, arms, strata)
     else:

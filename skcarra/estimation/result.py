@@ -67,6 +67,11 @@ class Result:
         """Name what was assigned to arms."""
         return "unit" if self.clusters is None else "cluster"
 
+    @property
+    def can_pool(self) -> bool:
+        """Whether sharing slopes across strata would be a new fit."""
+        return "pooled" not in self.fits and int((~self.analysis.cells.small).sum()) > 1
+
     @cached_property
     def effects(self) -> list[Effect]:
         """The combined effect of each arm against the control."""

@@ -26,7 +26,7 @@ def analysable_rows(options: Options, trial: Trial, original: Trial) -> Trial:
     trial = trial.complete(options.missing)
     check_arm_count(trial, original)
     check_clusters(trial)
-    return with_complete_strata(trial, options.incomplete_strata)
+    return with_complete_strata(trial, options.incomplete_strata, original)
 
 
 def make_sample(options: Options, original: Trial) -> Sample:

@@ -11,7 +11,7 @@ from skcarra.estimation.options import Options
 from skcarra.estimation.result import Result
 from skcarra.estimation.rows import Sample, make_sample
 from skcarra.estimation.units import assigned_units
-from skcarra.inputs.design import check_replication, read_design
+from skcarra.inputs.design import read_design
 from skcarra.inputs.trial import Trial
 
 
@@ -26,7 +26,6 @@ def fit_sample(options: Options, sample: Sample) -> Result:
     design = read_design(trial, options.control)
     fits = list_fits(options.slopes, options.prior_columns(sample.feature_map.names))
     units, scaling, clusters = assigned_units(sample, design)
-    check_replication(design, units.sizes)
     if clusters is not None:
         fits = tuple(fit.after_size() for fit in fits)
     result = Result(

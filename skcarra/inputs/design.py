@@ -45,11 +45,10 @@ def check_arm_count(trial: Trial, original: Trial) -> None:
         )
 
 
-def with_complete_strata(trial: Trial, policy: str) -> Trial:
+def with_complete_strata(trial: Trial, policy: str, original: Trial | None = None) -> Trial:
     """Refuse, or drop, the strata that lack an arm."""
     arms, strata = trial.group("treatment"), trial.group("strata")
-    present = np.zeros((len(arms.values), len(strata.values)), dtype=bool)
-    present[arms.codes, strata.codes] = True
+    present = _present_cells(trial)
     if present.all():
         return trial
     incomplete = present.sum(axis=0) < len(present)
@@ -61,12 +60,31 @@ def with_complete_strata(trial: Trial, policy: str) -> Trial:
             f"in {counted(incomplete.sum(), 'stratum')} lacking an arm: {names}",
         )
     stratum, arm = np.argwhere(~present.T)[0]
+    cause, remedy = "", "Merge strata"
+    if original is not None and trial.dropped:
+        before = _present_cells(original).min(axis=0)[
+            strata.codes_among(original.group("strata").values)
+        ]
+        if n_broken := len(np.unique(strata.codes[unwanted & before])):
+            lost = counted(len(original.rows) - len(trial.rows), "row")
+            cause = (
+                f' missing="drop" left out {lost}, and that made {counted(n_broken, "stratum")} '
+                "incomplete: a pair or set that loses its one unit in an arm has no comparison."
+            )
+            remedy = "Impute any missing covariates"
     raise SkcarraError(
         f"An arm is absent from {counted(incomplete.sum(), 'stratum')} of {len(incomplete):,}, "
         f"with {counted(unwanted.sum(), 'row')}: {names}. For example, stratum "
-        f"{strata.values[stratum]!r} has no unit in arm {arms.values[arm]!r}. Merge strata, or "
+        f"{strata.values[stratum]!r} has no unit in arm {arms.values[arm]!r}.{cause} {remedy}, or "
         'pass incomplete_strata="drop" to estimate the effect in the others.'
     )
+
+
+def _present_cells(trial: Trial) -> Array:
+    arms, strata = trial.group("treatment"), trial.group("strata")
+    present = np.zeros((len(arms.values) + 1, len(strata.values) + 1), dtype=bool)
+    present[arms.codes, strata.codes] = True
+    return present[:-1, :-1]  # MISSING indexes the last row or column.
 
 
 def check_clusters(trial: Trial) -> None:
@@ -106,20 +124,6 @@ def read_design(trial: Trial, control: Any) -> Design:
     if clusters is not None:
         clusters = clusters.reordered(np.unique(clusters.codes, return_index=True)[1].argsort())
     return Design(arms, strata, clusters)
-
-
-def check_replication(design: Design, sizes: Array) -> None:
-    """Refuse a design in which most cells of an arm have one unit."""
-    arms, strata, clusters = design.arms, design.strata, design.clusters
-    singles = (sizes == 1).sum(axis=1)
-    if 2 * singles.max() > len(strata.values):
-        arm = arms.values[singles.argmax()]
-        raise SkcarraError(
-            f"{'The data' if arm is None else f'Arm {arm!r}'} has just 1 sample "
-            f"{'unit' if clusters is None else 'cluster'} in {singles.max():,} of "
-            f"{counted(len(strata.values), 'stratum')}, which leaves too little to estimate "
-            "its variance. Matched pairs and matched sets are designs that are not covered."
-        )
 
 
 def find_arm(arms: list[Any], label: Any, name: str) -> int:

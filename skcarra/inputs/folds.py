@@ -3,9 +3,40 @@
 import numpy as np
 
 from skcarra._typing import Array
+from skcarra.core.units import small_strata
+from skcarra.inputs.labels import MISSING
+from skcarra.inputs.trial import Trial
 
 
 def deal(groups: Array, rng: np.random.Generator) -> Array:
     """Order things by group, at random within each. Dealing in this order balances the folds."""
     shuffled = rng.permutation(len(groups))
     return shuffled[groups[shuffled].argsort(kind="stable")]
+
+
+def things_to_deal(trial: Trial) -> tuple[Array, Array]:
+    """Give each row's unit, cluster or small stratum, and each such thing's group.
+
+    A group is a cell, or all the small strata. Things that a fit would drop are in the
+    group MISSING, so that they prop up no real cell.
+    """
+    arms, strata = trial.group("treatment"), trial.group("strata")
+    row_cells = strata.codes * len(arms.values) + arms.codes
+    usable = (arms.codes != MISSING) & (strata.codes != MISSING)
+    if trial.outcome is not None:
+        usable &= ~np.isnan(trial.outcome)
+    things = np.arange(len(row_cells))
+    if (clusters := trial.labels.get("cluster")) is not None:
+        usable &= clusters.codes != MISSING
+        things = np.unique(clusters.codes, return_inverse=True)[1]
+    groups = np.full(things.max() + 1, MISSING)
+    groups[things[usable]] = row_cells[usable]
+
+    n_cells = len(arms.values) * len(strata.values)
+    sizes = np.bincount(groups[groups != MISSING], minlength=n_cells)
+    if not n_cells or not (small := small_strata(sizes.reshape(len(strata.values), -1).T)).any():
+        return things, groups
+    in_small = np.append(small, False)[strata.codes]
+    whole = np.where(in_small, len(groups) + strata.codes, things)
+    present, things = np.unique(whole, return_inverse=True)
+    return things, np.append(groups, np.full(len(small), n_cells))[present]

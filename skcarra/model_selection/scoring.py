@@ -11,7 +11,7 @@ from skcarra._typing import Array
 from skcarra.core.selection import comparable_errors
 from skcarra.estimation.options import Options
 from skcarra.estimation.prediction import predict
-from skcarra.estimation.result import about
+from skcarra.estimation.result import Result, about
 from skcarra.estimation.steps import fit_trial
 from skcarra.estimator import CARTreatmentEffect
 from skcarra.exceptions import SkcarraError
@@ -39,7 +39,7 @@ def try_candidate(candidate: CARTreatmentEffect, trial: Trial, folds: Folds | No
         options = Options.of(candidate)
         if folds is None:
             result = fit_trial(options, trial)
-            residuals, rows = [result.analysis.loo_residuals], [result.rows]
+            residuals, rows = [_left_out(result)[0]], [result.rows]
         else:
             residuals, rows = [], []
             for train, test in folds:
@@ -51,6 +51,17 @@ def try_candidate(candidate: CARTreatmentEffect, trial: Trial, folds: Folds | No
     except SkcarraError as failure:
         return Attempt(failure=failure)
     return Attempt(residuals, rows, len(result.feature_map.names))
+
+
+def _left_out(result: Result) -> tuple[Array, Array | None]:
+    """List the leave-one-out residuals of units, then of small strata, with their weights."""
+    analysis = result.analysis
+    if analysis.set_residuals is None:
+        return analysis.loo_residuals, None
+    of_units = analysis.loo_residuals[~np.isnan(analysis.leverage)]
+    n_effects, sizes = len(analysis.set_residuals), analysis.cells.sizes[:, analysis.cells.small]
+    weights = np.append(np.ones(len(of_units)), np.tile(sizes.sum(axis=0) / n_effects, n_effects))
+    return np.append(of_units, analysis.set_residuals), weights
 
 
 def prediction_errors(
@@ -71,7 +82,7 @@ def prediction_errors(
         bare = replace(trial, covariates=None).take(first.rows[0])
         unadjusted = fit_trial(Options.of(CARTreatmentEffect(control=control)), bare)
         residuals = np.array([attempt.residuals[0] for attempt in working])
-        found = comparable_errors(residuals, unadjusted.analysis.loo_residuals)[:, None]
+        found = comparable_errors(residuals, *_left_out(unadjusted))[:, None]
     else:
         found = np.array(
             [[np.hypot.reduce(r) / np.sqrt(len(r)) for r in a.residuals] for a in working]

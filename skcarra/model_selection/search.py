@@ -52,10 +52,11 @@ class CARTreatmentEffectCV(EffectEstimator):
         The candidates, as for scikit-learn's ``GridSearchCV``.
     cv : int, splitter or iterable of (train, test), optional
         None uses the closed-form leave-one-out error, which costs one fit for each
-        candidate and leaves out whole clusters. No unit's error counts for more than
-        the outcome's range within cells, and a unit that a candidate interpolates costs
-        what its worst prediction does. An integer means that many ``CellKFold`` folds.
-        Any other splitter gets the clusters as ``groups``.
+        candidate and leaves out whole clusters or matched sets. No unit's error counts
+        for more than the outcome's range within cells, and a unit that a candidate
+        interpolates costs what its worst prediction does. An integer means that many
+        ``CellKFold`` folds. Any other splitter gets the clusters as ``groups``. Matched
+        sets cannot be predicted, so they need None.
     n_jobs : int, optional
         Candidates to fit at once, on joblib's current backend.
     progress : bool, default=False

@@ -8,8 +8,8 @@ from sklearn.model_selection import BaseCrossValidator
 
 from skcarra._typing import Array, Seed
 from skcarra.exceptions import SkcarraError
-from skcarra.inputs.folds import deal
-from skcarra.inputs.labels import MISSING, crossed
+from skcarra.inputs.folds import deal, things_to_deal
+from skcarra.inputs.labels import MISSING
 from skcarra.inputs.options import check_integer, random_generator
 from skcarra.inputs.trial import ROLES, Trial, named_columns, read_trial
 
@@ -18,7 +18,7 @@ class CellKFold(BaseCrossValidator):
     """K folds, balanced within every stratum-by-arm cell, with clusters kept whole.
 
     Every training set then has every cell, however the rows are sorted. The unit of
-    a cell with only one is never held out.
+    a cell with only one is never held out. Matched pairs and sets are held out whole.
 
     Parameters
     ----------
@@ -106,25 +106,14 @@ class CellKFold(BaseCrossValidator):
 
     def _split(self, trial: Trial) -> Iterator[tuple[Array, Array]]:
         check_integer("n_splits", self.n_splits, 2)
-        row_cells = crossed([trial.group("strata"), trial.group("treatment")]).codes
-        usable = row_cells != MISSING
-        if trial.outcome is not None:
-            usable &= ~np.isnan(trial.outcome)
-        units = np.arange(len(row_cells))
-        if (clusters := trial.labels.get("cluster")) is not None:
-            usable &= clusters.codes != MISSING
-            units = np.unique(clusters.codes, return_inverse=True)[1]
-        # Units that fit would drop form a cell of their own, so they prop up no real one.
-        cells = np.full(units.max() + 1, MISSING)
-        cells[units[usable]] = row_cells[usable]
-
+        units, cells = things_to_deal(trial)
         dealt = deal(cells, random_generator(self.random_state))
         codes, sizes = np.unique(cells, return_counts=True)
         dealt = dealt[((sizes > 1) | (codes == MISSING)).repeat(sizes)]
         if len(dealt) < self.n_splits:
             raise SkcarraError(
-                f"n_splits={self.n_splits} is more than the {len(dealt)} units or clusters that "
-                "can be held out."
+                f"n_splits={self.n_splits} is more than the {len(dealt)} units, clusters or sets "
+                "that can be held out."
             )
         folds = np.full(len(cells), -1)
         folds[dealt] = np.arange(len(dealt)) % self.n_splits

@@ -132,7 +132,12 @@ class Summary:
     @cached_property
     def cells(self) -> Table:
         """The largest fit, cell by cell."""
-        return self._cell_table("Cells", np.arange(self._result.analysis.cells.sizes.size))
+        return self._cell_table("Cells", self._large_cells)
+
+    @property
+    def _large_cells(self) -> Any:
+        """Positions among the cells, counted through the arms of one stratum after another."""
+        return np.flatnonzero(~self._result.analysis.cells.small.repeat(len(self._result.arms)))
 
     def _cell_table(self, title: str, positions: Any) -> Table:
         result, cells = self._result, self._result.analysis.cells
@@ -150,6 +155,10 @@ class Summary:
             ]
             for s, a in zip(*np.divmod(positions, len(result.arms)), strict=True)
         ]
+        if cells.small.any():
+            sizes, *others = (measure[:, cells.small] for measure in measures)
+            name = f"{cells.small.sum():,} small strata"
+            rows.insert(0, [name, None, sizes.sum().item(), *(v.max().item() for v in others)])
         columns = [
             Column("stratum", "stratum"),
             Column("arm", "arm"),
@@ -166,7 +175,9 @@ class Summary:
         result = self._result
         rows = [
             [name, arm, result.arms[0], difference]
-            for name, row in zip(result.column_names, result.analysis.balance.T, strict=True)
+            for name, row in zip(
+                result.column_names, result.analysis.balance.standardised_differences.T, strict=True
+            )
             for arm, difference in zip(result.arms[1:], row.tolist(), strict=True)
         ]
         difference = Column("standardised_difference", "standardised difference", formatter("z.3f"))
@@ -185,20 +196,43 @@ class Summary:
         counts.append(counted(len(result.strata), "stratum"))
         counts.append(counted(len(result.feature_map.names), "feature"))
         control = f"; control {label(result.arms[0])}" * (len(result.arms) > 1)
-        return f"{', '.join(counts)}{control}; {result.options.variance} variance"
+        variance = "matched" if result.analysis.cells.small.any() else result.options.variance
+        return f"{', '.join(counts)}{control}; {variance} variance"
+
+    def _design(self) -> str:
+        """Say how a matched design was recognised and analysed; nothing for other designs."""
+        cells, unit = self._result.analysis.cells, self._result.unit
+        if not cells.small.any():
+            return ""
+        sizes = cells.sizes[:, cells.small].sum(axis=0)
+        span = f"{sizes.min()}" + f" to {sizes.max()}" * bool(sizes.min() < sizes.max())
+        sets = f"pairs of {unit}s" if span == "2" else f"sets of {span} {unit}s"
+        line = f"Matched design: {len(sizes):,} {sets}, with the variance from comparing them"
+        if n_large := (~cells.small).sum():
+            line += f"; and {counted(n_large, 'large stratum')}, with the variance within cells"
+        return f"{line}."
 
     def _printed_tables(self) -> list[Table]:
-        leverage = self._result.analysis.cells.largest_leverage.T.ravel()
+        leverage = self._result.analysis.cells.largest_leverage.T.ravel()[self._large_cells]
         if len(leverage) <= _MOST_PRINTED_CELLS:
             return [self.effects, self.precision, self.cells]
         title = f"The 10 cells with the most leverage (all {len(leverage):,} are in .cells)"
-        worst = self._cell_table(title, np.argsort(-leverage, kind="stable")[:10])
+        worst = self._cell_table(
+            title, self._large_cells[np.argsort(-leverage, kind="stable")[:10]]
+        )
         return [self.effects, self.precision, worst]
 
     def __repr__(self) -> str:
         notes = "\n".join(wrap(f"Note: {note}") for note in self.notes)
         return "\n\n".join(
-            filter(None, [self._heading(), *map(str, self._printed_tables()), notes])
+            filter(
+                None,
+                [
+                    f"{self._heading()}\n{wrap(self._design())}".strip(),
+                    *map(str, self._printed_tables()),
+                    notes,
+                ],
+            )
         )
 
     def to_html(self) -> str:
@@ -210,7 +244,15 @@ class Summary:
         """
         tables = (table.to_html() for table in self._printed_tables())
         notes = (html_paragraph(f"Note: {note}") for note in self.notes)
-        return "\n".join(["<div>", html_paragraph(self._heading()), *tables, *notes, "</div>"])
+        return "\n".join(
+            [
+                "<div>",
+                *map(html_paragraph, filter(None, [self._heading(), self._design()])),
+                *tables,
+                *notes,
+                "</div>",
+            ]
+        )
 
     def _repr_html_(self) -> str:
         return self.to_html()
@@ -223,7 +265,7 @@ class Summary:
         str
         """
         return self.effects._with_notes(
-            [f"{self._title}: {self._heading()}.", *self.notes]
+            [f"{self._title}: {self._heading()}. {self._design()}".strip(), *self.notes]
         ).to_latex()
 
     def to_frame(self) -> Any:
@@ -239,14 +281,17 @@ class Summary:
 def _advice(result: Result, estimates: Iterable[dict[str, Effect]]) -> Iterator[str]:
     cells = result.analysis.cells
     adjusted = ~result.analysis.caveats.fell_back.get(result.fits[-1], np.False_)
-    if (reduced := (cells.rank < len(result.column_names)) & adjusted).any():
+    reduced = (cells.rank < len(result.column_names)) & adjusted
+    if reduced[:, cells.small].any():
+        yield "Some features are the same within every set, or collinear, which lowers the rank."
+    if (reduced := reduced[:, ~cells.small]).any():
         yield (
             f"In {reduced.sum():,} of {counted(reduced.size, 'cell')}, some features are constant, "
             "absent or collinear, which lowers the rank."
         )
     if count := cells.n_interpolated:
         yield f"Leverage is one for {counted(count, result.unit)}."
-    can_pool = "pooled" not in result.fits and len(result.strata) > 1
+    can_pool = result.can_pool
     pool = ' slopes="both" also tries sharing slopes across strata' + (
         ", with the default variance." if result.options.variance == "published" else "."
     )
@@ -259,7 +304,11 @@ def _advice(result: Result, estimates: Iterable[dict[str, Effect]]) -> Iterator[
             "happens when slopes rest on a few units. Fewer features, or a sieve of lower "
             f"degree, may gain more.{pool * can_pool}"
         )
-    elif can_pool and (costliest := cells.features_per_unit.max()) > _COSTLY_FEATURES_PER_UNIT:
+    elif (
+        can_pool
+        and (costliest := cells.features_per_unit[:, ~cells.small].max())
+        > _COSTLY_FEATURES_PER_UNIT
+    ):
         yield (
             f"Slopes per stratum use up to {costliest:.2f} features per {result.unit}, which costs "
             f"precision.{pool}"

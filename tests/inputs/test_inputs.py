@@ -353,12 +353,6 @@ def test_a_stratum_that_lacks_an_arm():
     assert "Dropped 5 rows in 1 stratum lacking an arm: 2" in str(model.summary())
 
 
-@pytest.mark.parametrize("controls", [1, 3])
-def test_matched_pairs_and_sets(controls):
-    with pytest.raises(SkcarraError, match="not covered"):
-        fit(make_trial(0, ([controls] * 30, [1] * 30)))
-
-
 def test_warnings_come_once_and_the_summary_repeats_them():
     trial = make_trial(0, ((20, 24, 1, 5, 1, 30), (22, 17, 4, 5, 2, 30)))
     with warnings.catch_warnings(record=True, action="always") as caught:
