@@ -20,8 +20,6 @@ from skcarra.inputs.options import (
     random_generator,
 )
 
-__all__ = ["assign"]
-
 Factors = Sequence[Labels]
 Generator = np.random.Generator
 
