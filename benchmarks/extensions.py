@@ -1,14 +1,11 @@
 """Precision and size of what goes past the paper."""
 
-import math
 from functools import partial
 
-import numpy as np
 import trials
-from report import markdown, percent, publish, run
-from scipy.special import ndtri
+from report import as_effect, markdown, percent, publish, run, variance_ratio
 
-from skcarra import CARTreatmentEffect, Effect
+from skcarra import CARTreatmentEffect
 from skcarra.datasets import make_experiment
 
 N_DRAWS = 10_000
@@ -21,21 +18,12 @@ def fit(trial):
 def pairs_and_joint(trial):
     model = fit(trial)
     found = {f"{a} against {b}": model.effect(a, b) for a, b in ((1, 0), (2, 0), (2, 1))}
-    # A normal statistic with the joint test's p-value lets the study count its rejections.
-    statistic = -ndtri(model.joint_test().pvalue / 2)
-    return found | {"joint test": Effect(statistic, 1.0, math.inf, np.ones(1), np.ones((1, 1)))}
+    return found | {"joint test": as_effect(model.joint_test())}
 
 
 def ratios(trial):
     model = fit(trial)
     return {scale.replace("_", " "): model.effect(scale=scale) for scale in ("ratio", "odds_ratio")}
-
-
-def variance_ratio(study, top, bottom):
-    """Give a ratio of variances on shared draws, with its Monte Carlo error."""
-    a, b = ((e - e.mean()) ** 2 for e in (study.draws[name]["estimate"] for name in (top, bottom)))
-    ratio = a.mean() / b.mean()
-    return f"{ratio:.3f} ({(a - ratio * b).std() / b.mean() / math.sqrt(len(a)):.3f})"
 
 
 def precision():
@@ -77,10 +65,6 @@ def sizes():
         ),
         "arms": ({"three arms, n = 600:": pairs_and_joint}, trials.three_arms),
         "ratios": ({"binary outcome, 20 features:": ratios}, trials.binary_ratio),
-        "clusters": (
-            {"120 clusters of 2 to 30 units": CARTreatmentEffect()},
-            trials.clustered,
-        ),
         "variances": (variances, partial(make_experiment, 2)),
         "cjn": (
             {'`variance="cjn"`': CARTreatmentEffect(variance="cjn")},

@@ -1,10 +1,15 @@
 """Run resumable studies, and write tables into the manual so that none is copied by hand."""
 
+import math
 import re
 import time
 import zlib
 from pathlib import Path
 
+import numpy as np
+from scipy.special import ndtri
+
+from skcarra import Effect
 from skcarra.simulation import run_study
 
 ROOT = Path(__file__).resolve().parent.parent
@@ -21,7 +26,7 @@ def run(name, estimators, generate, n_draws, seeded_as=None, **options):
         n_draws,
         random_state=zlib.crc32((seeded_as or name).encode()),
         n_jobs=-1,
-        checkpoint=CHECKPOINTS / f"{name}.jsonl",
+        checkpoint=CHECKPOINTS / f"{re.sub(r'[^A-Za-z0-9.]+', '-', name)}.jsonl",
         **options,
     )
     print(f"{name}: {time.perf_counter() - start:.0f} s", flush=True)
@@ -46,3 +51,16 @@ def publish(page, name, text):
 
 def percent(rate):
     return f"{100 * rate:.1f}"
+
+
+def variance_ratio(study, top, bottom):
+    """Give a ratio of variances on shared draws, with its Monte Carlo error."""
+    a, b = ((e - e.mean()) ** 2 for e in (study.draws[name]["estimate"] for name in (top, bottom)))
+    ratio = a.mean() / b.mean()
+    return f"{ratio:.3f} ({(a - ratio * b).std() / b.mean() / math.sqrt(len(a)):.3f})"
+
+
+def as_effect(test):
+    """Give a normal statistic with a test's p-value, so that a study counts its rejections."""
+    statistic = -ndtri(test.pvalue / 2)
+    return Effect(statistic, 1.0, math.inf, np.ones(1), np.ones((1, 1)))
