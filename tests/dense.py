@@ -65,7 +65,9 @@ def one_fit(X, y, arm, stratum, pooled, variance):
                 z[r] -= o * (o @ z[r]) / (o @ o)
             B[r] = n * p[block] @ lam**2 - n * weights[r] ** 2 + np.diag(W.T @ gamma @ W)
             gaps[-1][a] = weights[r] @ breve[r] @ others
-            regressions.append(SimpleNamespace(arm=a, rows=r, df=len(r) - len(block) - rank))
+            regressions.append(
+                SimpleNamespace(arm=a, rows=r, maker=maker, df=len(r) - len(block) - rank)
+            )
 
     mse = np.zeros(n)
     for r in regressions:
@@ -93,6 +95,7 @@ def one_fit(X, y, arm, stratum, pooled, variance):
         hc2=kinds["hc2"],
         regressions=regressions,
         leverage=leverage,
+        residuals=e,
         loo=loo,
         predictions=fitted[arm, np.arange(n)],
     )

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from skcarra._typing import Array
+from skcarra.core.checks import Checks, CheckSums
 from skcarra.core.clusters import effective_share
 from skcarra.core.inference import Estimates, Inference
 from skcarra.core.passes import Totals
@@ -35,6 +36,7 @@ class CrossFit(Inference):
     welch_squares: Array  # Σ v_r² / ν_r
     residual_df: Array  # Σ ν_r
     n: int
+    check_sums: CheckSums | None
     cluster_sums: Array | None = None  # Σ u, Σ u², Σ w and Σ w², for each fit and arm.
 
     def estimates(self, contrast: Array) -> Estimates:
@@ -52,6 +54,10 @@ class CrossFit(Inference):
         fit = np.arange(len(upper))
         covariance = np.where(fit[:, None] <= fit, upper, upper.T)
         return Estimates(self.means, covariance, self._df(squared / squared.max()))
+
+    def checks(self, contrast: Array, weights: Array) -> Checks | None:
+        """Check a contrast for bias and skew, under the default variance."""
+        return None if self.check_sums is None else self.check_sums.of(contrast)
 
     def _df(self, squared: Array) -> Array:
         """Compute the Welch-Satterthwaite degrees of freedom."""
@@ -114,6 +120,25 @@ def crossfit_inference(totals: Totals, fits: Sequence[Specification], variance: 
         welch_squares=errors.over_regressions(welch**2 / df),
         residual_df=errors.over_regressions(df),
         n=n,
+        check_sums=_check_sums(totals, errors) if variance == "crossfit" else None,
+    )
+
+
+def _check_sums(totals: Totals, errors: RegressionErrors) -> CheckSums:
+    """Use t = d − 1 in place of d, since residuals are orthogonal to a cell's constant."""
+    sums, sizes, stratum_sizes = totals.sums, totals.cells.sizes, totals.cells.stratum_sizes
+    c = (stratum_sizes / sizes - 1) / stratum_sizes.sum()
+    about_means = _by_regression(c**2 * (sums.tilt_squares - sums.tilt**2 / sizes), errors.pooled)
+    explained = (_by_regression(c * sums.tilt_coordinates, errors.pooled[:, None]) ** 2).sum(axis=1)
+    powers = [
+        [sums.residual_squares, sums.residual_cubes],
+        [sums.weight_squares, sums.weight_cubes],
+    ]
+    return CheckSums(
+        -(c * sums.tilt_residuals).sum(axis=-1),
+        errors.over_regressions(errors.mse * np.maximum(about_means - explained, 0)),
+        sizes.sum(axis=1),
+        *np.sum(powers, axis=-1),
     )
 
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from skcarra._typing import Array
 from skcarra.core.balance import BalanceSums
+from skcarra.core.checks import Checks
 from skcarra.core.combination import optimal_weights
 from skcarra.core.prediction import OutcomeModel
 from skcarra.core.scaling import Scaling
@@ -31,6 +32,10 @@ class Inference(Protocol):
 
     def require(self, estimand: str) -> None:
         """Raise unless the method covers more than the difference of two arms."""
+        return None
+
+    def checks(self, contrast: Array, weights: Array) -> Checks | None:
+        """Check a contrast, combined by some weights, for bias and skew; None is no check."""
         return None
 
     def combine(self, covariance: Array, used: Array, ridge: float) -> tuple[Array, float]:

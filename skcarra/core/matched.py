@@ -8,6 +8,7 @@ import numpy as np
 from skcarra._typing import Array, Mapper
 from skcarra.core import crossfit
 from skcarra.core.balance import BalanceSums
+from skcarra.core.checks import Checks
 from skcarra.core.clusters import less_baseline
 from skcarra.core.inference import (
     Analysis,
@@ -56,6 +57,17 @@ class Matched(Inference):
         denominator = a**2 / small.df + b**2 / large.df
         df = np.divide((a + b) ** 2, denominator, out=small.df + large.df, where=denominator > 0)
         return Estimates(q * small.means + (1 - q) * large.means, covariance, df)
+
+    def checks(self, contrast: Array, weights: Array) -> Checks | None:
+        """Check the large strata, and scale what is found by their part in the estimate."""
+        if self.large is None or (found := self.large.checks(contrast, weights)) is None:
+            return None
+        rest = 1 - self.share
+        own, whole = (
+            weights @ m.estimates(contrast).covariance @ weights for m in (self.large, self)
+        )
+        skewness = found.skewness * min(max(rest**2 * own / whole, 0), 1) ** 1.5
+        return Checks(rest * found.bias, rest * found.bias_sd, skewness)
 
     def joint_covariance(self, weights: Array, n_arms: int) -> tuple[Array, float]:
         """Give the covariance of the weighted effects against the control, and its df."""

@@ -15,6 +15,7 @@ from skcarra.core.roots import in_blocks, times
 from skcarra.core.solve import Projection
 
 LEVERAGE_ONE_TOLERANCE = 1e-8
+_LARGEST_CHECKED_LEVERAGE = 0.8
 
 
 @dataclass(frozen=True)
@@ -50,6 +51,13 @@ class UnitSums(NamedTuple):
     fitted_noise_per_mse: Array
     residual_squares: Array  # Σ e²
     weight_squares: Array  # Σ ℓ²
+    residual_cubes: Array
+    weight_cubes: Array
+    # With t = d − 1 from the bias check: Σ t e, Σ t, Σ t², and Uᵀ t as (fits, k, arms, strata).
+    tilt_residuals: Array
+    tilt: Array
+    tilt_squares: Array
+    tilt_coordinates: Array
     interpolated: Array  # Units of the largest fit at leverage one.
     largest_leverage: Array  # Of the largest fit. The one field that is not a sum.
 
@@ -111,8 +119,8 @@ def measure(
     return UnitValues(weights, leverage, residuals, partners, noise, loo, bases)
 
 
-def add_up(unit: UnitValues, variance: str) -> UnitSums:
-    """Take the sums over units that the covariance needs."""
+def add_up(unit: UnitValues, variance: str, n_features: int) -> UnitSums:
+    """Take the sums over units that the covariance and the checks need."""
     crossfit = UNIT_VARIANCES["crossfit"](unit)
     chosen = crossfit if variance == "crossfit" else UNIT_VARIANCES[variance](unit)
     weights = unit.unit_weights
@@ -120,12 +128,24 @@ def add_up(unit: UnitValues, variance: str) -> UnitSums:
     def between_fits(variances: Array) -> Array:
         return np.einsum("dasj,easj->deas", weights, weights * variances)
 
+    tilt = np.minimum(unit.leverage, _LARGEST_CHECKED_LEVERAGE)
+    tilt /= 1 - tilt
+    coordinates = np.zeros((len(weights), n_features, *weights.shape[1:3]))
+    for target, U, values in zip(coordinates, unit.orthonormal, tilt, strict=True):
+        if U is not None:
+            target[: U.shape[-1]] = (values[:, :, None] @ U)[:, :, 0].transpose(2, 0, 1)
     return UnitSums(
         *_apart_from_mse(between_fits, chosen),
         *_apart_from_mse(between_fits, UNIT_VARIANCES["hc2"](unit)),
         *_apart_from_mse(lambda variances: _dot(unit.fitted_noise, variances), crossfit),
         residual_squares=_dot(unit.residuals, unit.residuals),
         weight_squares=_dot(weights, weights),
+        residual_cubes=_dot(unit.residuals**2, unit.residuals),
+        weight_cubes=_dot(weights**2, weights),
+        tilt_residuals=_dot(tilt, unit.residuals),
+        tilt=tilt.sum(axis=-1),
+        tilt_squares=_dot(tilt, tilt),
+        tilt_coordinates=coordinates,
         interpolated=np.isnan(unit.loo_residuals[-1]).sum(axis=-1),
         largest_leverage=unit.leverage[-1].max(axis=-1),
     )

@@ -54,7 +54,7 @@ def measure_piece(
             chunk.scratch.array,
         )
         record(chunk, values)
-        found = add_up(values, variance)
+        found = add_up(values, variance, chunk.units.features.shape[1])
         if sums is None and chunk.sizes.shape == piece.shape:
             sums = found
             continue
