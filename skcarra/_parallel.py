@@ -8,7 +8,9 @@ from dataclasses import dataclass
 from functools import cache
 from typing import Any, TypeVar
 
-from joblib import effective_n_jobs
+from joblib import Parallel, delayed, effective_n_jobs
+from joblib.parallel import get_active_backend
+from sklearn import config_context, get_config
 from threadpoolctl import ThreadpoolController
 
 from skcarra._optional import require
@@ -72,6 +74,27 @@ class ThreadMap:
 def _blas_threads() -> int:
     libraries = _controller().select(user_api="blas").info()
     return int(min((library["num_threads"] or 1 for library in libraries), default=1))
+
+
+def job_map(
+    function: Callable[..., T], tasks: Iterable[tuple[Any, ...]], n_jobs: int | None
+) -> Iterable[T]:
+    """Call a function on each tuple of arguments, in order, on joblib's current backend.
+
+    scikit-learn's own Parallel resets the warning filters, which is unsafe in threads.
+    """
+    if n_jobs == 1:
+        return (function(*task) for task in tasks)
+    streams = getattr(get_active_backend()[0], "supports_return_generator", False)
+    parallel = Parallel(n_jobs, return_as="generator" if streams else "list")
+    config = get_config()
+    found: Iterable[T] = parallel(delayed(_configured)(config, function, task) for task in tasks)
+    return found
+
+
+def _configured(config: dict[str, Any], function: Callable[..., T], task: tuple[Any, ...]) -> T:
+    with config_context(**config):
+        return function(*task)
 
 
 def with_progress(items: Iterable[T], total: int, unit: str, show: bool) -> Iterable[T]:

@@ -2,7 +2,11 @@
 
 from typing import Any
 
+from sklearn.utils import Tags
+
 from skcarra._base import EffectEstimator
+from skcarra._typing import Seed
+from skcarra.adjustment.learner import accepted_input
 from skcarra.estimation.options import Options
 from skcarra.estimation.result import Result
 from skcarra.estimation.steps import fit_trial
@@ -49,7 +53,16 @@ class CARTreatmentEffect(EffectEstimator):
         What to do about strata that lack an arm.
     n_jobs : int, optional
         Threads over strata, each with one BLAS thread; -1 is all cores. None uses as
-        many threads as BLAS is allowed, where the data is large enough to share out.
+        many threads as BLAS is allowed, where the data is large enough to share out. A
+        learner's folds run in this many of joblib's workers, and one by one with None.
+    learner : regressor or classifier, optional
+        Turns the features into one out-of-fold score, which replaces them in the fits.
+        Use it with very many features, or a relation that is far from linear. Clones
+        get a matrix of the features, then dummies for the arms and the larger strata.
+    n_folds : int, default=10
+        The learner's folds, which keep clusters and matched sets whole.
+    random_state : int, Generator, RandomState or None, default=0
+        Deals those folds, and fills in any of the learner's seeds that is unset.
 
     Attributes
     ----------
@@ -105,6 +118,9 @@ class CARTreatmentEffect(EffectEstimator):
         missing: str = "raise",
         incomplete_strata: str = "raise",
         n_jobs: int | None = None,
+        learner: Any = None,
+        n_folds: int = 10,
+        random_state: Seed = 0,
     ) -> None:
         self.adjustment = adjustment
         self.slopes = slopes
@@ -118,6 +134,17 @@ class CARTreatmentEffect(EffectEstimator):
         self.missing = missing
         self.incomplete_strata = incomplete_strata
         self.n_jobs = n_jobs
+        self.learner = learner
+        self.n_folds = n_folds
+        self.random_state = random_state
+
+    def __sklearn_tags__(self) -> Tags:
+        """Accept missing covariates if they go straight to a learner that does."""
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = (
+            self.adjustment is None and accepted_input(self.learner).allow_nan
+        )
+        return tags
 
     def _named_columns(self) -> dict[str, Any]:
         return named_columns(self)

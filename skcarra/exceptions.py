@@ -1,6 +1,7 @@
 """The error and the warnings that skcarra raises."""
 
 __all__ = [
+    "BiasWarning",
     "CategoryAsNumberWarning",
     "DomainWarning",
     "FailedCandidateWarning",
@@ -34,6 +35,10 @@ class SingleUnitCellWarning(SkcarraWarning):
 
 class TreatmentLeakWarning(SkcarraWarning):
     """A feature appears to depend on the treatment."""
+
+
+class BiasWarning(SkcarraWarning):
+    """Many features and a wrong model appear to bias the estimate."""
 
 
 class CategoryAsNumberWarning(SkcarraWarning):

@@ -2,6 +2,7 @@ import pickle
 
 import pytest
 from sklearn.base import clone
+from sklearn.linear_model import Ridge
 from sklearn.preprocessing import SplineTransformer
 from sklearn.utils import estimator_checks as checks
 
@@ -25,6 +26,7 @@ TRANSFORMERS = [
 ESTIMATORS = [
     CARTreatmentEffect(),
     CARTreatmentEffect(SplineTransformer()),
+    CARTreatmentEffect(learner=Ridge(), n_folds=3),
     CARTreatmentEffectCV(CARTreatmentEffect(PolynomialSieve()), {"adjustment__degree": [1, 2]}),
     *TRANSFORMERS,
 ]

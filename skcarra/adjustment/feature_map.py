@@ -2,13 +2,14 @@
 
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 from sklearn.base import BaseEstimator, clone
 from sklearn.pipeline import Pipeline
+from sklearn.preprocessing import FunctionTransformer
 from sklearn.utils import get_tags
 
 from skcarra._typing import Array
@@ -36,42 +37,82 @@ class FeatureMap:
     names: list[str]
     units: Array | None  # Divisors for features whose squares would not fit a float.
     categories_as_numbers: tuple[str, ...] = ()
+    # The features that must have no NaN, where a learner takes the others as they come,
+    # sparse or with holes. None, for the linear fits, is all of them, and dense.
+    complete: tuple[int, ...] | None = None
 
     @classmethod
-    def fit(cls, adjustment: Any, trial: Trial) -> tuple["FeatureMap", Array]:
+    def fit(
+        cls, adjustment: Any, trial: Trial, for_learner: bool = False
+    ) -> tuple["FeatureMap", Any]:
         """Fit a clone of the adjustment on the covariates alone."""
         covariates = trial.covariates
         if covariates is None:
             return cls(None, None, [], None), np.empty((len(trial.rows), 0))
         adjustment = RawFeatures() if adjustment is None else clone(adjustment)
+        if for_learner and sparse.issparse(covariates) and type(adjustment) is RawFeatures:
+            adjustment = FunctionTransformer(accept_sparse=True).set_output(transform="default")
         if not isinstance(adjustment, Expansion):
-            _refuse_wide_steps(adjustment, covariates)
-        names = _run(adjustment, lambda: _fit_and_name(adjustment, covariates))
-        output = _transform(adjustment, covariates)
+            _refuse_wide_steps(adjustment, covariates, for_learner)
+        names = _run(adjustment, lambda: _fit_and_name(adjustment, covariates, for_learner))
+        output = _transform(adjustment, covariates, for_learner)
         encoder = None if is_numeric_matrix(output) else RawFeatures().fit(output)
         if names is None or len(names) != output.shape[1] or (is_frame(output) and encoder):
             names = covariate_names(output)
         if encoder is not None:
             given = None if is_frame(output) else names
             names = encoder.get_feature_names_out(given).tolist()
-        matrix = _to_matrix(output, encoder)
-        units = _check_finite(matrix, names)
         declared = [] if isinstance(adjustment, Expansion) else numbered_categories(covariates)
-        kept_whole = {*names, *(name.partition("__")[2] for name in names)}
-        fitted = cls(
-            adjustment, encoder, names, units, tuple(c for c in declared if c in kept_whole)
-        )
-        return fitted, matrix if units is None else matrix / units
+        kept_whole = {*names, *(name.partition("__")[2] for name in names)} if declared else ()
+        as_numbers = tuple(name for name in declared if name in kept_whole)
+        fitted = cls(adjustment, encoder, names, None, as_numbers, () if for_learner else None)
+        matrix = _to_matrix(output, encoder, for_learner)
+        if (units := fitted._check(matrix)) is None:
+            return fitted, matrix
+        return replace(fitted, units=units), matrix / units
 
-    def transform(self, trial: Trial) -> Array:
+    def transform(self, trial: Trial) -> Any:
         """Compute the features of new rows."""
         if self.adjustment is None:
             return np.empty((len(trial.rows), 0))
         if trial.covariates is None:
             raise SkcarraError("X has no covariates, but the model was fitted with some.")
-        matrix = _to_matrix(_transform(self.adjustment, trial.covariates), self.encoder)
-        _check_finite(matrix, self.names)
+        for_learner = self.complete is not None
+        output = _transform(self.adjustment, trial.covariates, for_learner)
+        matrix = _to_matrix(output, self.encoder, for_learner)
+        self._check(matrix)
         return matrix if self.units is None else matrix / self.units
+
+    def refuse_missing(self, matrix: Any) -> None:
+        """Raise if a feature that must be complete has NaN."""
+        holed = np.flatnonzero(np.isnan(np.zeros(matrix.shape[0]) @ matrix)).tolist()
+        if undefined := [
+            self.names[c] for c in holed if self.complete is None or c in self.complete
+        ]:
+            raise SkcarraError(
+                "The adjustment produced NaN from complete rows, in the features "
+                f"{listed(undefined)}."
+            )
+
+    def _check(self, matrix: Any) -> Array | None:
+        """Refuse infinity and unwanted NaN, and return units for any huge or tiny features."""
+        if sparse.issparse(matrix):
+            refuse_infinity(matrix.data, "X")
+            self.refuse_missing(matrix)
+            return None
+        if matrix.dtype.kind != "f":
+            return None
+        with np.errstate(over="ignore", invalid="ignore"):
+            squares = np.einsum("ik,ik->k", matrix, matrix).astype(np.float64)
+        units = np.ones(matrix.shape[1])
+        for position in np.flatnonzero(~((squares > 1e-100) & (squares < 1e100))):
+            column = matrix[:, position]
+            refuse_infinity(column, f"Feature {self.names[position]!r}")
+            if (largest := float(np.abs(column).max())) > 0 and not 1e-50 < largest < 1e50:
+                units[position] = power_of_two(largest)
+        if np.isnan(squares).any():
+            self.refuse_missing(matrix)
+        return None if (units == 1).all() else units
 
 
 def _input_for(adjustment: Any, covariates: Any) -> Any:
@@ -99,17 +140,18 @@ def _run(adjustment: Any, step: Callable[[], Any]) -> Any:
         ) from error
 
 
-def _fit_and_name(adjustment: Any, covariates: Any) -> list[str] | None:
+def _fit_and_name(adjustment: Any, covariates: Any, for_learner: bool) -> list[str] | None:
     adjustment.fit(_input_for(adjustment, covariates))
     try:
         names = [str(name) for name in adjustment.get_feature_names_out()]
     except (AttributeError, ValueError):
         return None
-    refuse_too_many(len(names), adjustment)
+    if not for_learner:
+        refuse_too_many(len(names), adjustment)
     return names
 
 
-def _transform(adjustment: Any, covariates: Any) -> Any:
+def _transform(adjustment: Any, covariates: Any, for_learner: bool) -> Any:
     output = _run(adjustment, lambda: adjustment.transform(_input_for(adjustment, covariates)))
     shape = np.shape(output)
     if len(shape) != 2 or shape[0] != covariates.shape[0]:
@@ -117,11 +159,12 @@ def _transform(adjustment: Any, covariates: Any) -> Any:
             f"The adjustment must return a table with a row for each of the "
             f"{counted(covariates.shape[0], 'unit')}; got shape {shape}."
         )
-    refuse_too_many(shape[1], adjustment)
+    if not (for_learner and sparse.issparse(output)):
+        refuse_too_many(shape[1], adjustment)
     return as_table(output) if shape[1] else np.empty((covariates.shape[0], 0))
 
 
-def _refuse_wide_steps(adjustment: Any, covariates: Any) -> None:
+def _refuse_wide_steps(adjustment: Any, covariates: Any, for_learner: bool) -> None:
     """Try a few rows first, since a pipeline allocates its features while it fits."""
     steps = adjustment.steps if isinstance(adjustment, Pipeline) else [("", adjustment)]
     sample = take_rows(covariates, np.arange(min(covariates.shape[0], 8)))
@@ -132,7 +175,7 @@ def _refuse_wide_steps(adjustment: Any, covariates: Any) -> None:
                 width = getattr(step.fit(sample), "n_output_features_", 0)
                 if width <= MOST_FEATURES:
                     sample = step.transform(sample)
-                    width = sample.shape[1]
+                    width = 0 if for_learner and sparse.issparse(sample) else sample.shape[1]
                 if width > MOST_FEATURES:
                     break
     except Exception:  # So few rows need not work; real faults surface in the real fit.
@@ -140,7 +183,9 @@ def _refuse_wide_steps(adjustment: Any, covariates: Any) -> None:
     refuse_too_many(width, adjustment)
 
 
-def _to_matrix(output: Any, encoder: RawFeatures | None) -> Array:
+def _to_matrix(output: Any, encoder: RawFeatures | None, for_learner: bool) -> Any:
+    if for_learner and sparse.issparse(output):
+        return output
     if encoder is not None:
         output = encoder.transform(output)
     matrix = output.toarray() if sparse.issparse(output) else output
@@ -149,25 +194,3 @@ def _to_matrix(output: Any, encoder: RawFeatures | None) -> Array:
     # The core gathers whole rows, which is slow unless each row is contiguous.
     matrix = np.asarray(matrix, dtype=None if is_numeric_matrix(matrix) else np.float64)
     return matrix if matrix.strides[1] == matrix.itemsize else np.ascontiguousarray(matrix)
-
-
-def _check_finite(matrix: Array, names: list[str]) -> Array | None:
-    """Refuse NaN and infinity, and return units for any huge or tiny features."""
-    if matrix.dtype.kind != "f":
-        return None
-    with np.errstate(over="ignore", invalid="ignore"):
-        squares = np.einsum("ik,ik->k", matrix, matrix).astype(np.float64)
-    units, undefined = np.ones(matrix.shape[1]), []
-    for position in np.flatnonzero(~((squares > 1e-100) & (squares < 1e100))):
-        column = matrix[:, position]
-        refuse_infinity(column, f"Feature {names[position]!r}")
-        largest = float(np.abs(column).max())
-        if np.isnan(largest):
-            undefined.append(names[position])
-        elif largest and not 1e-50 < largest < 1e50:
-            units[position] = power_of_two(largest)
-    if undefined:
-        raise SkcarraError(
-            f"The adjustment produced NaN from complete rows, in the features {listed(undefined)}."
-        )
-    return None if (units == 1).all() else units

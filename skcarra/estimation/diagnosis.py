@@ -7,6 +7,7 @@ import numpy as np
 from skcarra._typing import Array
 from skcarra.estimation.result import Result
 from skcarra.exceptions import (
+    BiasWarning,
     CategoryAsNumberWarning,
     HighLeverageWarning,
     NonPositiveVarianceWarning,
@@ -18,6 +19,8 @@ from skcarra.exceptions import (
     TreatmentLeakWarning,
 )
 from skcarra.inputs.options import counted, listed
+
+_LARGEST_BIAS = 0.3  # In standard errors.
 
 
 def diagnose(result: Result) -> Iterator[SkcarraWarning]:
@@ -50,6 +53,27 @@ def diagnose(result: Result) -> Iterator[SkcarraWarning]:
             f"{listed(names)}. A feature computed from the treatment, or measured after it, "
             "makes the estimate and its standard error wrong. Keep only baseline covariates in X, "
             "and keep the treatment column away from earlier pipeline steps."
+        )
+
+
+def check_effects(result: Result) -> Iterator[SkcarraWarning]:
+    """Check each arm's effect against the control. One without a standard error is an error."""
+    biases = {}
+    for arm, effect in enumerate(result.effects, start=1):
+        contrast = result.contrasts.difference(arm, 0)
+        if (found := result.analysis.inference.checks(contrast, effect.weights)) is None:
+            continue
+        bias = np.abs(found.bias) * effect.weights * result.analysis.scaling.unit / effect.std_error
+        due = (np.abs(found.bias) > 2 * found.bias_sd) & (bias > _LARGEST_BIAS)
+        # A learner's score is one feature, which is no cause of this bias.
+        due[1 + ("prior" in result.fits) :] &= result.options.learner is None
+        if due[1:].any():
+            biases[result.arms[arm]] = bias[1:][due[1:]].max()
+    if biases:
+        yield BiasWarning(
+            f"The effect of arm {listed(biases)} may be biased by about {max(biases.values()):.1f} "
+            "standard errors: the residuals line up with leverage, as they do when features are "
+            "many and the linear model is wrong. Use learner=RidgeCV(), or fewer features."
         )
 
 

@@ -8,7 +8,14 @@ from typing import Any, Literal, get_args
 import numpy as np
 
 from skcarra.exceptions import SkcarraError
-from skcarra.inputs.options import check_choice, check_number, counted, listed
+from skcarra.inputs.options import (
+    check_choice,
+    check_integer,
+    check_number,
+    counted,
+    listed,
+    random_generator,
+)
 from skcarra.inputs.trial import named_columns
 
 Slopes = Literal["stratum", "pooled", "both"]
@@ -30,6 +37,9 @@ class Options:
     missing: Policy
     incomplete_strata: Policy
     n_jobs: int | None
+    learner: Any
+    n_folds: int
+    seed: int  # Drawn once from random_state, so that every refit deals the same way.
 
     @classmethod
     def of(cls, estimator: Any) -> "Options":
@@ -39,6 +49,9 @@ class Options:
             several = isinstance(prior, Iterable) and not isinstance(prior, str)
             prior = tuple(prior) if several else (prior,)
         read: dict[str, Any] = {"prior": prior, "named_columns": named_columns(estimator)}
+        read["seed"] = 0
+        if estimator.learner is not None:
+            read["seed"] = int(random_generator(estimator.random_state).integers(2**31))
         rest = (f.name for f in fields(cls) if f.name not in read)
         return cls(**read, **{name: getattr(estimator, name) for name in rest})
 
@@ -54,6 +67,17 @@ class Options:
             raise SkcarraError(
                 "adjustment must be None or an instance of a scikit-learn transformer, such as "
                 f"SplineSieve(); got {self.adjustment!r}."
+            )
+        check_integer("n_folds", self.n_folds, 2)
+        if not _is_none_or_has(self.learner, "fit", "predict", "get_params"):
+            raise SkcarraError(
+                "learner must be None or an instance of a scikit-learn regressor or classifier, "
+                f"such as RidgeCV(); got {self.learner!r}."
+            )
+        if self.learner is not None and self.variance == "published":
+            raise SkcarraError(
+                'variance="published" cannot go with a learner: the paper\'s formulas are for '
+                "linear regressions on the features. Use the default variance."
             )
         if self.prior == ():
             raise SkcarraError("prior lists no features. Name some, or leave it as None.")

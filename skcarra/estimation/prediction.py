@@ -39,6 +39,7 @@ def predict(result: Result, trial: Trial) -> Array:
         features = transform(trial)
     arms = _known_codes(trial.group("treatment"), result.arms, "treatment")
     strata = _known_codes(trial.group("strata"), result.strata, "strata")
+    features = result.regressors.of_new_rows(features, strata)
     strata = ((~small).cumsum() - 1)[strata]  # The model numbers the large strata alone.
     if result.clusters is None:
         predicted = result.analysis.model.predict(features, arms, strata)

@@ -14,6 +14,7 @@ from skcarra.core.contrasts import Contrasts, Ratio
 from skcarra.core.inference import Analysis
 from skcarra.core.results import Effect, JointTest
 from skcarra.estimation.options import Options
+from skcarra.estimation.regressors import Regressors
 from skcarra.estimation.units import SeenClusters
 from skcarra.exceptions import DomainWarning, SkcarraError, SkcarraWarning
 from skcarra.inputs.design import find_arm
@@ -35,16 +36,21 @@ class Result:
     options: Options
     analysis: Analysis
     feature_map: FeatureMap
+    regressors: Regressors
     arms: list[Any]  # Control first; [None] for a one-arm sample.
     strata: list[Any]
     clusters: SeenClusters | None
     roles: tuple[str, ...]  # Which of treatment, strata and cluster fit had.
-    fits: tuple[str, ...]
     rows: Array  # The input rows that were used.
     n_input_rows: int
     outcome_range: tuple[float, float]
     notes: tuple[str, ...]
     warnings: tuple[SkcarraWarning, ...] = ()
+
+    @property
+    def fits(self) -> tuple[str, ...]:
+        """The names of the fits, smallest first."""
+        return tuple(fit.name for fit in self.regressors.fits)
 
     @cached_property
     def n_units(self) -> int:
@@ -59,8 +65,8 @@ class Result:
 
     @property
     def column_names(self) -> list[str]:
-        """Name the regressors: the features, after the size where there are clusters."""
-        return ["cluster size"] * (self.clusters is not None) + self.feature_map.names
+        """Name the regressors, after the size where there are clusters."""
+        return ["cluster size"] * (self.clusters is not None) + self.regressors.names
 
     @property
     def unit(self) -> str:

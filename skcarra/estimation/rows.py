@@ -1,10 +1,14 @@
 """Settle which rows a fit uses, and make their features."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
-from skcarra._typing import Array
+import numpy as np
+from scipy import sparse
+
 from skcarra.adjustment.feature_map import FeatureMap
+from skcarra.adjustment.learner import takes_missing
 from skcarra.adjustment.missing import without_unusable_rows
 from skcarra.estimation.options import Options
 from skcarra.inputs.design import check_arm_count, check_clusters, with_complete_strata
@@ -17,7 +21,7 @@ class Sample:
 
     trial: Trial
     feature_map: FeatureMap
-    features: Array
+    features: Any  # An array or, for a learner, perhaps a sparse matrix.
     original: Trial  # Before any row was dropped.
 
 
@@ -31,7 +35,7 @@ def analysable_rows(options: Options, trial: Trial, original: Trial) -> Trial:
 
 def make_sample(options: Options, original: Trial) -> Sample:
     """Drop or refuse what cannot be analysed, and fit the adjustment on the rest."""
-    make_features = partial(FeatureMap.fit, options.adjustment)
+    make_features = partial(_features, options)
     trial = analysable_rows(options, original, original)
     try:
         return Sample(trial, *make_features(trial), original)
@@ -39,3 +43,17 @@ def make_sample(options: Options, original: Trial) -> Sample:
         trial = without_unusable_rows(trial, make_features, error, options.missing)
     trial = analysable_rows(options, trial, original)
     return Sample(trial, *make_features(trial), original)
+
+
+def _features(options: Options, trial: Trial) -> tuple[FeatureMap, Any]:
+    if options.learner is None:
+        return FeatureMap.fit(options.adjustment, trial)
+    feature_map, features = FeatureMap.fit(options.adjustment, trial, for_learner=True)
+    complete = options.prior_columns(feature_map.names) or ()
+    if np.isnan(features.data if sparse.issparse(features) else features).any():
+        cells = trial.group("treatment").codes, trial.group("strata").codes
+        if not takes_missing(options.learner, features, np.asarray(trial.outcome), cells):
+            complete = tuple(range(features.shape[1]))
+    feature_map = replace(feature_map, complete=complete)
+    feature_map.refuse_missing(features)
+    return feature_map, features

@@ -4,14 +4,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from skcarra.core.units import list_fits
-from skcarra.estimation.diagnosis import diagnose
+from skcarra._typing import Array
+from skcarra.estimation.diagnosis import check_effects, diagnose
 from skcarra.estimation.methods import analyse
 from skcarra.estimation.options import Options
+from skcarra.estimation.regressors import Regressors, make_regressors
 from skcarra.estimation.result import Result
 from skcarra.estimation.rows import Sample, make_sample
 from skcarra.estimation.units import assigned_units
-from skcarra.inputs.design import read_design
+from skcarra.inputs.design import Design, read_design
 from skcarra.inputs.trial import Trial
 
 
@@ -21,27 +22,36 @@ def fit_trial(options: Options, trial: Trial) -> Result:
 
 
 def fit_sample(options: Options, sample: Sample) -> Result:
-    """Analyse rows whose features are made."""
-    trial = sample.trial
-    design = read_design(trial, options.control)
-    fits = list_fits(options.slopes, options.prior_columns(sample.feature_map.names))
-    units, scaling, clusters = assigned_units(sample, design)
-    if clusters is not None:
-        fits = tuple(fit.after_size() for fit in fits)
-    result = Result(
+    """Analyse rows whose features are made, and say what was met."""
+    outcome = np.asarray(sample.trial.outcome)
+    design = read_design(sample.trial, options.control)
+    regressors, values = make_regressors(options, sample, design, {"score": outcome})
+    result = analyse_outcome(options, sample, design, regressors, values, outcome)
+    return replace(result, warnings=(*diagnose(result), *check_effects(result)))
+
+
+def analyse_outcome(
+    options: Options,
+    sample: Sample,
+    design: Design,
+    regressors: Regressors,
+    values: Array,
+    outcome: Array,
+) -> Result:
+    """Regress any outcome of a sample on the ``values`` of its regressors."""
+    units, scaling, clusters = assigned_units(sample, design, values, outcome)
+    fits = regressors.fits if clusters is None else [fit.after_size() for fit in regressors.fits]
+    return Result(
         options=options,
         analysis=analyse(options, units, scaling, fits),
         feature_map=sample.feature_map,
+        regressors=regressors,
         arms=design.arms.values,
         strata=design.strata.values,
         clusters=clusters,
-        roles=tuple(trial.labels),
-        fits=tuple(fit.name for fit in fits),
-        rows=trial.rows,
-        n_input_rows=trial.n_input_rows,
-        outcome_range=(np.asarray(trial.outcome).min(), np.asarray(trial.outcome).max()),
-        notes=trial.dropped,
+        roles=tuple(sample.trial.labels),
+        rows=sample.trial.rows,
+        n_input_rows=sample.trial.n_input_rows,
+        outcome_range=(outcome.min(), outcome.max()),
+        notes=(*sample.trial.dropped, *regressors.notes(design.strata.values)),
     )
-    result = replace(result, warnings=tuple(diagnose(result)))
-    _ = result.effects  # An effect without a standard error is an error now, not later.
-    return result

@@ -47,9 +47,10 @@ class SeenClusters:
             warnings.warn(SplitClusterWarning(message), stacklevel=4)
 
 
-def assigned_units(sample: Sample, design: Design) -> tuple[Units, Scaling, SeenClusters | None]:
+def assigned_units(
+    sample: Sample, design: Design, features: Array, outcome: Array
+) -> tuple[Units, Scaling, SeenClusters | None]:
     """Give the core its rows, with the outcome in working units."""
-    outcome, features = np.asarray(sample.trial.outcome), sample.features
     level, unit = level_and_unit(outcome.min(), outcome.max())
     outcome = outcome - level
     outcome /= unit

@@ -33,6 +33,7 @@ from skcarra.model_selection.split import CellKFold
 _DATA_PARAMETERS = {
     "control",
     "missing",
+    "random_state",
     "incomplete_strata",
     *(f"{r}_column" for r in ROLES),
 }
@@ -149,12 +150,13 @@ class CARTreatmentEffectCV(EffectEstimator):
                 f"param_grid cannot vary {listed(fixed)}, which would change the data or the "
                 "question. Set it on the estimator."
             )
-        nested = [name for name in params if name.startswith("adjustment__")]
-        if nested and params.get("adjustment", self.estimator.adjustment) is None:
-            raise SkcarraError(
-                f"param_grid sets {listed(nested)}, but the estimator has no adjustment. "
-                "Give it one, as in CARTreatmentEffect(SplineSieve())."
-            )
+        for part, example in (("adjustment", "SplineSieve()"), ("learner", "learner=Ridge()")):
+            nested = [name for name in params if name.startswith(f"{part}__")]
+            if nested and params.get(part, getattr(self.estimator, part)) is None:
+                raise SkcarraError(
+                    f"param_grid sets {listed(nested)}, but the estimator has no {part}. "
+                    f"Give it one, as in CARTreatmentEffect({example})."
+                )
         return clone(self.estimator).set_params(**clone(params, safe=False))
 
     def _folds(self, trial: Trial) -> Folds:

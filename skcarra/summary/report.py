@@ -1,5 +1,6 @@
 """The summary of one fitted model."""
 
+import textwrap
 from collections.abc import Iterable, Iterator, Sequence
 from functools import cached_property
 from typing import Any
@@ -24,6 +25,7 @@ from skcarra.summary.table import Column, Table, html_paragraph, wrap
 _MOST_PRINTED_CELLS = 20
 _COSTLY_FEATURES_PER_UNIT = 0.2  # Where variance inflation reaches an eighth.
 _COSTLY_ERROR_RATIO = 1.5
+_FEW_SET_DF = 7
 _COUNT = formatter(",.0f")
 _PAIR = Column("arm", "arm"), Column("versus", "versus")
 
@@ -199,6 +201,20 @@ class Summary:
         variance = "matched" if result.analysis.cells.small.any() else result.options.variance
         return f"{', '.join(counts)}{control}; {variance} variance"
 
+    def _preamble(self) -> list[str]:
+        return [self._heading(), *filter(None, [self._design(), self._learner()])]
+
+    def _learner(self) -> str:
+        if not (scores := self._result.regressors.scores):
+            return ""
+        saved = sorted(self.precision.to_dict()["variance_saved"])
+        span = " to ".join(dict.fromkeys(f"{value:z.1%}" for value in (saved[0], saved[-1])))
+        name = textwrap.shorten(repr(self._result.options.learner), 120, placeholder=" ...")
+        return (
+            f"Learner: {name}, in {len(scores[0].models)} folds. Its score has an out-of-fold "
+            f"R² of {scores[0].check.r2:z.3f} within arms and strata; variance saved {span}."
+        )
+
     def _design(self) -> str:
         """Say how a matched design was recognised and analysed; nothing for other designs."""
         cells, unit = self._result.analysis.cells, self._result.unit
@@ -228,7 +244,7 @@ class Summary:
             filter(
                 None,
                 [
-                    f"{self._heading()}\n{wrap(self._design())}".strip(),
+                    "\n".join([self._heading(), *map(wrap, self._preamble()[1:])]),
                     *map(str, self._printed_tables()),
                     notes,
                 ],
@@ -247,7 +263,7 @@ class Summary:
         return "\n".join(
             [
                 "<div>",
-                *map(html_paragraph, filter(None, [self._heading(), self._design()])),
+                *map(html_paragraph, self._preamble()),
                 *tables,
                 *notes,
                 "</div>",
@@ -265,7 +281,7 @@ class Summary:
         str
         """
         return self.effects._with_notes(
-            [f"{self._title}: {self._heading()}. {self._design()}".strip(), *self.notes]
+            [f"{self._title}: {self._heading()}.", *self._preamble()[1:], *self.notes]
         ).to_latex()
 
     def to_frame(self) -> Any:
@@ -281,13 +297,23 @@ class Summary:
 def _advice(result: Result, estimates: Iterable[dict[str, Effect]]) -> Iterator[str]:
     cells = result.analysis.cells
     adjusted = ~result.analysis.caveats.fell_back.get(result.fits[-1], np.False_)
-    reduced = (cells.rank < len(result.column_names)) & adjusted
+    reduced = (cells.rank < len(result.column_names)) & adjusted & (result.options.learner is None)
     if reduced[:, cells.small].any():
         yield "Some features are the same within every set, or collinear, which lowers the rank."
     if (reduced := reduced[:, ~cells.small]).any():
         yield (
             f"In {reduced.sum():,} of {counted(reduced.size, 'cell')}, some features are constant, "
             "absent or collinear, which lowers the rank."
+        )
+    if (
+        cells.small.all()
+        and (rank := cells.rank.max())
+        and len(cells.small) - 1 - rank < _FEW_SET_DF
+    ):
+        yield (
+            f"With {len(cells.small)} sets for {counted(rank, 'feature')}, the weights are noisy, "
+            "and the combined test can reject too often. Prefer fewer features, or confirm it "
+            "with the adjusted test."
         )
     if count := cells.n_interpolated:
         yield f"Leverage is one for {counted(count, result.unit)}."

@@ -233,3 +233,8 @@ def test_a_study():
         return make_trial(random_state, PAIRS) | {"effect": 0.0}
 
     assert run_study({"a": CARTreatmentEffect()}, generate, 5)["a"].n_failed == 0
+
+
+def test_few_sets_for_the_features_get_advice():
+    assert "weights are noisy" in " ".join(fit(make_trial(0, [[1] * 10] * 2, k=5)).summary().notes)
+    assert not fit(make_trial(0, PAIRS)).summary().notes

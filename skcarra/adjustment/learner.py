@@ -1,0 +1,196 @@
+"""A learner's out-of-fold score: many features in, one out. See "A learner" in docs/method.md."""
+
+import copy
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import sparse, special
+from sklearn.base import BaseEstimator, clone, is_classifier
+from sklearn.utils import InputTags, get_tags
+
+from skcarra._parallel import job_map
+from skcarra._typing import Array
+from skcarra.exceptions import SkcarraError
+from skcarra.inputs.options import counted, listed
+
+_FEWEST_ROWS_FOR_A_DUMMY = 20
+_MOST_STRATUM_DUMMIES = 100
+_PROBE_ROWS = 200
+
+
+def accepted_input(learner: Any) -> InputTags:
+    """Read what a learner says that it takes."""
+    return get_tags(learner).input_tags if isinstance(learner, BaseEstimator) else InputTags()
+
+
+@dataclass(frozen=True)
+class LearnerInputs:
+    """Sets dummies for the arms and the larger strata beside the features."""
+
+    arm_weights: Array
+    strata_with_dummies: Array
+    keep_sparse: bool
+
+    @classmethod
+    def of(cls, learner: Any, arms: Array, strata: Array) -> "LearnerInputs":
+        """Weigh the arms by one over their shares, and choose the strata."""
+        weights, counts = 1 / np.bincount(arms), np.bincount(strata)
+        largest = np.argsort(-counts, kind="stable")[:_MOST_STRATUM_DUMMIES]
+        chosen = largest[(counts[largest] >= _FEWEST_ROWS_FOR_A_DUMMY) & (len(counts) > 1)]
+        return cls(weights / weights.sum(), np.sort(chosen), accepted_input(learner).sparse)
+
+    def table(self, features: Any, arms: Array, strata: Array) -> Any:
+        """Make the learner's X."""
+        dummies = (
+            arms[:, None] == np.arange(len(self.arm_weights)),
+            strata[:, None] == self.strata_with_dummies,
+        )
+        if not sparse.issparse(features):
+            return np.hstack([features, *dummies], dtype=np.float64)
+        joined = sparse.hstack([features, *map(sparse.csr_array, dummies)], "csr", np.float64)
+        return joined if self.keep_sparse else joined.toarray()
+
+
+@dataclass(frozen=True)
+class FoldModel:
+    """A learner fitted on all folds but one."""
+
+    inputs: LearnerInputs
+    model: Any  # None where the training rows have one value, which is then ``classes[0]``.
+    classes: Array | None  # The outcome's values, for a classifier.
+
+    def score(self, features: Any, strata: Array) -> Array:
+        """Average each row's predictions under every arm, so that its own arm plays no part."""
+        tables = (
+            self.inputs.table(features, np.full(len(strata), arm), strata)
+            for arm in range(len(self.inputs.arm_weights))
+        )
+        found = self.inputs.arm_weights @ np.array([self._predict(table) for table in tables])
+        if count := np.count_nonzero(~np.isfinite(found)):
+            raise SkcarraError(
+                f"The learner, a {type(self.model).__name__}, predicted NaN or infinity for "
+                f"{counted(count, 'row')}. Scale the features, or choose another learner."
+            )
+        return np.asarray(found)
+
+    def _predict(self, table: Any) -> Array:
+        if self.classes is None:
+            return np.reshape(_run(self.model, "predict", table), table.shape[0])
+        if self.model is None:
+            return np.full(table.shape[0], self.classes[0])
+        if hasattr(self.model, "predict_proba"):
+            chance = _run(self.model, "predict_proba", table)[:, 1]
+        elif hasattr(self.model, "decision_function"):
+            chance = special.expit(_run(self.model, "decision_function", table))
+        else:
+            chance = _run(self.model, "predict", table)
+        return np.asarray(self.classes[0] + np.ptp(self.classes) * chance)
+
+
+def out_of_fold(
+    learner: Any,
+    features: Any,
+    outcome: Array,
+    cells: tuple[Array, Array],
+    folds: Array,
+    seed: int,
+    n_jobs: int | None,
+) -> tuple[Array, list[FoldModel]]:
+    """Score each row by a clone that was fitted on the other folds. ``cells`` is (arms, strata)."""
+    learner, inputs = _seeded(learner, seed), LearnerInputs.of(learner, *cells)
+    classes = _classes(learner, outcome)
+    held_out = [folds == fold for fold in range(folds.max() + 1)]
+    shared = learner, inputs, classes, features, outcome, cells
+    found = list(job_map(_fit_fold, [(*shared, rows) for rows in held_out], n_jobs or 1))
+    score = np.empty(len(outcome))
+    for rows, (values, _) in zip(held_out, found, strict=True):
+        score[rows] = values
+    return score, [model for _, model in found]
+
+
+def takes_missing(learner: Any, features: Any, outcome: Array, cells: tuple[Array, Array]) -> bool:
+    """Tell whether a learner takes NaN. A pipeline does not say, so it is tried on a few rows."""
+    if accepted_input(learner).allow_nan:
+        return True
+    holed = np.flatnonzero(np.isnan(features @ np.zeros(features.shape[1])))[:_PROBE_ROWS]
+    rows = np.union1d(holed, np.linspace(0, len(outcome) - 1, _PROBE_ROWS).astype(int))
+    inputs, classes = LearnerInputs.of(learner, *cells), _classes(learner, outcome)
+    arms, strata = (codes[rows] for codes in cells)
+    try:
+        _fit(learner, inputs, classes, features[rows], outcome[rows], arms, strata).score(
+            features[rows], strata
+        )
+    except SkcarraError as error:
+        return "NaN" not in str(error)  # Any other fault will show in the real fit.
+    return True
+
+
+def _fit_fold(
+    learner: Any,
+    inputs: LearnerInputs,
+    classes: Array | None,
+    features: Any,
+    outcome: Array,
+    cells: tuple[Array, Array],
+    held_out: Array,
+) -> tuple[Array, FoldModel]:
+    (arms, strata), train = cells, ~held_out
+    model = _fit(
+        learner, inputs, classes, features[train], outcome[train], arms[train], strata[train]
+    )
+    return model.score(features[held_out], strata[held_out]), model
+
+
+def _fit(
+    learner: Any,
+    inputs: LearnerInputs,
+    classes: Array | None,
+    features: Any,
+    outcome: Array,
+    arms: Array,
+    strata: Array,
+) -> FoldModel:
+    if not np.ptp(outcome):
+        return FoldModel(inputs, None, outcome[:1])
+    model, target = clone(learner), outcome if classes is None else (outcome == classes[1]) * 1
+    _run(model, "fit", inputs.table(features, arms, strata), target)
+    return FoldModel(inputs, model, classes)
+
+
+def _classes(learner: Any, outcome: Array) -> Array | None:
+    if not (
+        is_classifier(learner)
+        if isinstance(learner, BaseEstimator)
+        else hasattr(learner, "predict_proba")
+    ):
+        return None
+    if len(values := np.unique(outcome)) > 2:
+        raise SkcarraError(
+            f"The learner, a {type(learner).__name__}, is a classifier, which needs an outcome "
+            f"with two values; this one has {listed(values.tolist(), 4)}. Use a regressor."
+        )
+    return values
+
+
+def _run(model: Any, method: str, *arguments: Any) -> Any:
+    try:
+        return getattr(model, method)(*arguments)
+    except Exception as error:
+        raise SkcarraError(
+            f"The learner, a {type(model).__name__}, failed in {method}: "
+            f"{type(error).__name__}: {str(error).strip().rstrip('.')}. It gets a matrix of the "
+            "adjustment's features, then dummies for the arms and the strata."
+        ) from error
+
+
+def _seeded(learner: Any, seed: int) -> Any:
+    """Fill in every unset seed, those of nested estimators and of splitters too."""
+    learner, changes = clone(learner), dict[str, Any]()
+    for name, value in learner.get_params().items():
+        if value is None and name.rpartition("__")[2] == "random_state":
+            changes[name] = seed
+        elif hasattr(value, "split") and getattr(value, "random_state", 0) is None:
+            changes[name] = copy.copy(value)
+            changes[name].random_state = seed
+    return learner.set_params(**changes)
