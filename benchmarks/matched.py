@@ -20,8 +20,8 @@ def sets(random_state, n_sets, k, shares=(0.5, 0.5), size=2, large=(), varying=F
     matched_on = rng.normal(size=len(strata))
     matched_on[: n_sets * size].sort()
     X, treatment = rng.normal(size=(len(strata), k)), assign(strata, "sbr", rng, share=shares)
-    noise = rng.normal(size=len(strata)) * np.sqrt((1 + X[:, 0] ** 2) / 2)
-    y = matched_on * (1 + varying * treatment) + X.sum(axis=1) / np.sqrt(k) + noise
+    noise = rng.normal(size=len(strata)) * np.sqrt((1 + (X[:, :1] ** 2).sum(axis=1)) / 2)
+    y = matched_on * (1 + varying * treatment) + X.sum(axis=1) / np.sqrt(k or 1) + noise
     return Bunch(X=X, y=y, treatment=treatment, strata=strata, effect=0.0)
 
 
@@ -51,6 +51,7 @@ def estimators(trial):
 
 MATCHED = {
     "10 pairs, 1 feature": partial(sets, n_sets=10, k=1),
+    "10 pairs, 3 features": partial(sets, n_sets=10, k=3),
     "10 pairs, 5 features": partial(sets, n_sets=10, k=5),
     "40 pairs, 3 features": partial(sets, n_sets=40, k=3),
     "40 pairs, 20 features": partial(sets, n_sets=40, k=20),
@@ -82,9 +83,9 @@ def table(scenarios):
     return rows
 
 
-def joint_row():
-    name = "joint test, 7 arms in 15 blocks, 2 features"
-    generate = partial(sets, n_sets=15, k=2, size=7, shares=[1 / 7] * 7)
+def joint_row(k):
+    name = f"joint test, 7 arms in 15 blocks, {k} features"
+    generate = partial(sets, n_sets=15, k=k, size=7, shares=[1 / 7] * 7)
     found = run(name, {"F": lambda trial: as_effect(fit(trial).joint_test())}, generate, N_DRAWS)[
         "F"
     ]
@@ -99,5 +100,9 @@ if __name__ == "__main__":
         "variance over the unadjusted",
         "failed draws",
     ]
-    publish("validation.md", "matched", markdown(headings, [*table(MATCHED), joint_row()]))
+    publish(
+        "validation.md",
+        "matched",
+        markdown(headings, [*table(MATCHED), joint_row(0), joint_row(2)]),
+    )
     publish("validation.md", "clusters", markdown(headings, table(CLUSTERED)))

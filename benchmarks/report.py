@@ -3,13 +3,14 @@
 import math
 import re
 import time
+import warnings
 import zlib
 from pathlib import Path
 
 import numpy as np
 from scipy.special import ndtri
 
-from skcarra import Effect
+from skcarra import CARTreatmentEffect, Effect
 from skcarra.simulation import run_study
 
 ROOT = Path(__file__).resolve().parent.parent
@@ -64,3 +65,15 @@ def as_effect(test):
     """Give a normal statistic with a test's p-value, so that a study counts its rejections."""
     statistic = -ndtri(test.pvalue / 2)
     return Effect(statistic, 1.0, math.inf, np.ones(1), np.ones((1, 1)))
+
+
+def flag(category):
+    """Make an estimator that "rejects" in the draws whose default fit gives a warning."""
+
+    def fires(trial):
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            CARTreatmentEffect().fit(trial.X, trial.y, trial.treatment, trial.strata)
+        fired = any(warning.category is category for warning in caught)
+        return Effect(9.0 * fired, 1.0, math.inf, np.ones(1), np.ones((1, 1)))
+
+    return fires
