@@ -10,6 +10,7 @@ from skcarra.adjustment import (
 from skcarra.core.results import Effect, JointTest, WaldTest
 from skcarra.estimator import CARTreatmentEffect
 from skcarra.model_selection import CARTreatmentEffectCV, CellKFold
+from skcarra.questions import complier_effect, randomization_test, subgroup_effects
 from skcarra.summary import Summary, Table, results_table
 
 __version__ = "0.1.0"
@@ -27,5 +28,8 @@ __all__ = [
     "Summary",
     "Table",
     "WaldTest",
+    "complier_effect",
+    "randomization_test",
     "results_table",
+    "subgroup_effects",
 ]

@@ -14,6 +14,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from skcarra._typing import Array
 from skcarra.core.results import Effect, JointTest
+from skcarra.estimation.choice import Choice
 from skcarra.estimation.prediction import predict
 from skcarra.estimation.result import NO_TREATMENT, Result
 from skcarra.exceptions import SkcarraError
@@ -54,6 +55,10 @@ class EffectEstimator(RegressorMixin, BaseEstimator, ABC):
     def _fit(self, trial: Trial) -> Result:
         """Analyse the rows that fit has read."""
 
+    @abstractmethod
+    def _prepare(self, trial: Trial) -> Choice:
+        """Make the features, and choose the options, for a question that needs several fits."""
+
     def fit(
         self,
         X: Any,
@@ -85,7 +90,9 @@ class EffectEstimator(RegressorMixin, BaseEstimator, ABC):
         self._forget()
         try:
             design = treatment, strata, cluster
-            result = self._fit(self._read(X, _required(y), design, self._named_columns(), True))
+            result = self._fit(
+                self._read(X, required_outcome(y), design, self._named_columns(), True)
+            )
             for warning in result.warnings:
                 warnings.warn(warning, stacklevel=2)
         except BaseException:
@@ -175,8 +182,9 @@ class EffectEstimator(RegressorMixin, BaseEstimator, ABC):
             The arm to compare it with; the control by default.
         scale : {"difference", "ratio", "odds_ratio"}, default="difference"
             How to compare the two arms' means.
-        estimator : {"combined", "unadjusted", "adjusted"}, default="combined"
-            The best combination of the fits, the smallest fit, or the largest.
+        estimator : str, default="combined"
+            "combined" for the best combination of the fits, "adjusted" for the largest
+            fit, or any name in ``fits_``, such as "unadjusted".
 
         Returns
         -------
@@ -196,14 +204,32 @@ class EffectEstimator(RegressorMixin, BaseEstimator, ABC):
         ----------
         arm : label, optional
             The arm. Leave it out for a one-arm sample.
-        estimator : {"combined", "unadjusted", "adjusted"}, default="combined"
-            The best combination of the fits, the smallest fit, or the largest.
+        estimator : str, default="combined"
+            "combined" for the best combination of the fits, "adjusted" for the largest
+            fit, or any name in ``fits_``, such as "unadjusted".
 
         Returns
         -------
         Effect
         """
         return self._result.mean(arm, estimator)
+
+    def contrast(self, weights: Any, *, estimator: str = "combined") -> Effect:
+        """Estimate a weighted sum of the arms' means, such as a trend over doses.
+
+        Parameters
+        ----------
+        weights : mapping
+            Weights by arm, as in ``{"low": 0.5, "high": 0.5, "placebo": -1}``. Other
+            arms get 0.
+        estimator : str, default="combined"
+            As for ``effect``.
+
+        Returns
+        -------
+        Effect
+        """
+        return self._result.contrast(weights, estimator)
 
     def joint_test(self) -> JointTest:
         """Test that all arms have the same mean.
@@ -281,7 +307,7 @@ class EffectEstimator(RegressorMixin, BaseEstimator, ABC):
         float
         """
         result, design = self._result, (treatment, strata, cluster)
-        trial = self._read(X, _required(y), design, result.options.named_columns, False)
+        trial = self._read(X, required_outcome(y), design, result.options.named_columns, False)
         predicted = predict(result, trial)
         kept = ~np.isnan(predicted)
         weights = None if sample_weight is None else np.asarray(sample_weight)[kept]
@@ -290,7 +316,8 @@ class EffectEstimator(RegressorMixin, BaseEstimator, ABC):
         )
 
 
-def _required(y: Any) -> Any:
+def required_outcome(y: Any) -> Any:
+    """Refuse None, and warn of a column vector, in the words that scikit-learn expects."""
     if y is None:
         raise SkcarraError("This estimator requires y to be passed, but the target y is None.")
     y = y if hasattr(y, "shape") or not hasattr(y, "__array__") else np.asarray(y)

@@ -7,8 +7,10 @@ from sklearn.utils import Tags
 from skcarra._base import EffectEstimator
 from skcarra._typing import Seed
 from skcarra.adjustment.learner import accepted_input
+from skcarra.estimation.choice import Choice
 from skcarra.estimation.options import Options
 from skcarra.estimation.result import Result
+from skcarra.estimation.rows import make_sample
 from skcarra.estimation.steps import fit_trial
 from skcarra.inputs.trial import Trial, named_columns
 
@@ -151,3 +153,7 @@ class CARTreatmentEffect(EffectEstimator):
 
     def _fit(self, trial: Trial) -> Result:
         return fit_trial(Options.of(self), trial)
+
+    def _prepare(self, trial: Trial) -> Choice:
+        options = Options.of(self)
+        return Choice(options, make_sample(options, trial))

@@ -11,9 +11,11 @@ __all__ = [
     "SingleUnitCellWarning",
     "SkcarraError",
     "SkcarraWarning",
+    "SkewWarning",
     "SplitClusterWarning",
     "TooFewUnitsWarning",
     "TreatmentLeakWarning",
+    "WeakInstrumentWarning",
 ]
 
 
@@ -39,6 +41,14 @@ class TreatmentLeakWarning(SkcarraWarning):
 
 class BiasWarning(SkcarraWarning):
     """Many features and a wrong model appear to bias the estimate."""
+
+
+class SkewWarning(SkcarraWarning):
+    """A skewed outcome and unequal arms make the t-test unreliable."""
+
+
+class WeakInstrumentWarning(SkcarraWarning):
+    """Assignment moves the treatment received too little for the usual interval."""
 
 
 class CategoryAsNumberWarning(SkcarraWarning):

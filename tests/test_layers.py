@@ -19,7 +19,7 @@ LAYERS = [
     {"summary"},
     {"_base", "simulation"},
     {"estimator", "plotting"},
-    {"model_selection"},
+    {"model_selection", "questions"},
     {"__init__"},
 ]
 HEIGHT = {name: height for height, names in enumerate(LAYERS) for name in names}

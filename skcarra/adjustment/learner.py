@@ -24,6 +24,13 @@ def accepted_input(learner: Any) -> InputTags:
     return get_tags(learner).input_tags if isinstance(learner, BaseEstimator) else InputTags()
 
 
+def classifies(learner: Any) -> bool:
+    """Tell a classifier from a regressor."""
+    if isinstance(learner, BaseEstimator):
+        return bool(is_classifier(learner))
+    return hasattr(learner, "predict_proba")
+
+
 @dataclass(frozen=True)
 class LearnerInputs:
     """Sets dummies for the arms and the larger strata beside the features."""
@@ -159,11 +166,7 @@ def _fit(
 
 
 def _classes(learner: Any, outcome: Array) -> Array | None:
-    if not (
-        is_classifier(learner)
-        if isinstance(learner, BaseEstimator)
-        else hasattr(learner, "predict_proba")
-    ):
+    if not classifies(learner):
         return None
     if len(values := np.unique(outcome)) > 2:
         raise SkcarraError(

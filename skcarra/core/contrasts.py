@@ -8,9 +8,8 @@ from scipy import special
 
 from skcarra._typing import Array
 from skcarra.core.inference import Estimates, Inference, pair_contrasts
-from skcarra.core.results import Effect, JointTest
+from skcarra.core.results import Effect, JointTest, f_test
 from skcarra.core.scaling import Scaling
-from skcarra.exceptions import SkcarraError
 
 
 @dataclass(frozen=True)
@@ -48,6 +47,13 @@ class Contrasts:
         estimates = size * self.by_fit(contrast / size, found)
         return self._combine(estimates, found, size * self.scaling.unit, used, "difference")
 
+    def weighted(self, contrast: Array, weights: Array) -> Effect:
+        """Estimate a difference with weights that were chosen elsewhere."""
+        found = self.inference.estimates(contrast)
+        variance = max(float(weights @ found.covariance @ weights), 0)
+        estimate = float(weights @ self.by_fit(contrast, found))
+        return _effect(estimate, variance, weights, found, self.scaling.unit, "difference")
+
     def ratio(self, arm: int, versus: int, scale: str) -> Ratio:
         """Find the means behind a ratio. Its gradient needs the first fit to be usable."""
 
@@ -83,17 +89,8 @@ class Contrasts:
         ridge = len(pairs) * self._ridge_in(self.scaling.unit)
         weights, _ = self.inference.combine(total, np.arange(len(total)), ridge)
         covariance, df = self.inference.joint_covariance(weights, n_arms)
-        values, vectors = np.linalg.eigh(covariance)
-        if values[0] <= 1e-12 * values[-1]:
-            raise SkcarraError(
-                "The estimated covariance of the effects is not positive definite, so "
-                "there is no joint test. Compare pairs of arms, with Holm's adjustment."
-            )
         effects = [weights @ self.by_fit(pairs[0, a], found[0, a]) for a in range(1, n_arms)]
-        rotated = np.array(effects) / self.scaling.unit @ vectors
-        statistic = float((rotated**2 / values).sum() / (n_arms - 1))
-        pvalue = float(special.fdtrc(n_arms - 1, df, statistic))
-        return JointTest(statistic, n_arms - 1, df, pvalue, weights)
+        return f_test(np.array(effects) / self.scaling.unit, covariance, df, weights)
 
     def _ridge_in(self, unit: float) -> float:
         return min(self.ridge / unit / unit, 1e200)
@@ -102,14 +99,19 @@ class Contrasts:
         self, estimates: Array, found: Estimates, unit: float, used: Array, scale: str
     ) -> Effect:
         weights, variance = self.inference.combine(found.covariance, used, self._ridge_in(unit))
-        estimate = float(weights @ estimates)
-        with np.errstate(over="ignore"):  # V can overflow where the standard error does not.
-            covariance = found.covariance * unit * unit
-        return Effect(
-            estimate=estimate if scale == "difference" else math.exp(estimate),
-            std_error=unit * math.sqrt(variance),
-            df=math.inf if np.isinf(found.df[0]) else float(weights @ found.df),
-            weights=weights,
-            covariance=covariance,
-            scale=scale,
-        )
+        return _effect(float(weights @ estimates), variance, weights, found, unit, scale)
+
+
+def _effect(
+    estimate: float, variance: float, weights: Array, found: Estimates, unit: float, scale: str
+) -> Effect:
+    with np.errstate(over="ignore"):  # V can overflow where the standard error does not.
+        covariance = found.covariance * unit * unit
+    return Effect(
+        estimate=estimate if scale == "difference" else math.exp(estimate),
+        std_error=unit * math.sqrt(variance),
+        df=math.inf if np.isinf(found.df[0]) else float(weights @ found.df),
+        weights=weights,
+        covariance=covariance,
+        scale=scale,
+    )

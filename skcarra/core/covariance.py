@@ -12,7 +12,7 @@ import numpy as np
 from skcarra._typing import Array
 from skcarra.core.checks import Checks, CheckSums
 from skcarra.core.clusters import effective_share
-from skcarra.core.inference import Estimates, Inference
+from skcarra.core.inference import Estimates, Inference, Influence
 from skcarra.core.passes import Totals
 from skcarra.core.roots import times
 from skcarra.core.solve import against_first_arm
@@ -20,6 +20,15 @@ from skcarra.core.units import Specification
 
 FLOOR = 0.8
 _FLOORED_VARIANCES = "crossfit", "cjn"
+
+
+@dataclass(frozen=True)
+class UnitErrors:
+    """What influence values are made of, which is kept only on request."""
+
+    arms: Array
+    errors: Array  # ℓ e / √(1 − h): (fits, units)
+    deviations: Array  # p_s (α_as − μ_a): (fits, arms, strata)
 
 
 @dataclass(frozen=True)
@@ -38,6 +47,7 @@ class CrossFit(Inference):
     n: int
     check_sums: CheckSums | None
     cluster_sums: Array | None = None  # Σ u, Σ u², Σ w and Σ w², for each fit and arm.
+    unit_errors: UnitErrors | None = None
 
     def estimates(self, contrast: Array) -> Estimates:
         """Estimate a contrast by every fit."""
@@ -58,6 +68,14 @@ class CrossFit(Inference):
     def checks(self, contrast: Array, weights: Array) -> Checks | None:
         """Check a contrast for bias and skew, under the default variance."""
         return None if self.check_sums is None else self.check_sums.of(contrast)
+
+    def influence(self, contrast: Array, weights: Array) -> Influence:
+        """Split the error of a combined estimate among the units, and among the strata."""
+        kept = self.unit_errors
+        assert kept is not None
+        return Influence(
+            contrast[kept.arms] * (weights @ kept.errors), weights @ (contrast @ kept.deviations)
+        )
 
     def _df(self, squared: Array) -> Array:
         """Compute the Welch-Satterthwaite degrees of freedom."""

@@ -9,7 +9,7 @@ from skcarra._typing import Array, Mapper
 from skcarra.core import balance
 from skcarra.core.cjn import cjn_variances
 from skcarra.core.clusters import SIZE_EXPONENT, less_baseline
-from skcarra.core.covariance import CrossFit, crossfit_inference
+from skcarra.core.covariance import CrossFit, UnitErrors, crossfit_inference
 from skcarra.core.inference import Analysis, Caveats, CellDiagnostics
 from skcarra.core.measure import UnitValues
 from skcarra.core.passes import Totals, run_passes
@@ -40,56 +40,74 @@ class UnitRecord:
                     chunk.write(target[:, : found.shape[-1]] if target.ndim > 1 else target, found)
 
 
-def analyse(
-    units: Units, scaling: Scaling, fits: Sequence[Specification], variance: str, mapper: Mapper
-) -> Analysis:
+@dataclass(frozen=True)
+class Request:
+    """The fits to make, and how."""
+
+    fits: Sequence[Specification]
+    variance: str
+    mapper: Mapper
+    keep_influence: bool = False
+
+
+def analyse(units: Units, scaling: Scaling, request: Request) -> Analysis:
     """Analyse units whose outcome is in working units."""
     if units.cluster_sizes is not None:
         sizes_only = replace(units, features=units.features[:, :1])
         record = UnitRecord.empty(units, 1, "unit_weights")
-        run_passes(sizes_only, fits[:1], "crossfit", mapper, record)
+        run_passes(sizes_only, request.fits[:1], "crossfit", request.mapper, record)
         units, scaling = less_baseline(units, scaling, record.values["unit_weights"][0])
+    return analyse_centred(units, scaling, request)
 
-    return analyse_centred(units, scaling, fits, variance, mapper)
 
-
-def analyse_centred(
-    units: Units, scaling: Scaling, fits: Sequence[Specification], variance: str, mapper: Mapper
-) -> Analysis:
+def analyse_centred(units: Units, scaling: Scaling, request: Request) -> Analysis:
     """Analyse units or, once their baseline is taken out, clusters."""
+    fits, variance = request.fits, request.variance
     if variance == "cjn":
         record = UnitRecord.empty(units, len(fits), "unit_weights", "residuals", "orthonormal")
-        totals = _with_cjn(run_passes(units, fits, "hc2", mapper, record), units, fits, record)
+        totals = run_passes(units, fits, "hc2", request.mapper, record)
+        totals = _with_cjn(totals, units, fits, record)
     else:
-        record = UnitRecord.empty(units, 1)
-        if units.cluster_sizes is not None:
-            record = UnitRecord.empty(units, len(fits), "unit_weights")
-        totals = run_passes(units, fits, variance, mapper, record)
-    leverage, loo_residuals = record.values["leverage"][-1], record.values["loo_residuals"][-1]
-    np.minimum(leverage, 1, out=leverage)
-    loo_residuals *= scaling.unit * scaling.mean_size
-    inference = crossfit_inference(totals, fits, variance)
+        every_fit = units.cluster_sizes is not None or request.keep_influence
+        record = (
+            UnitRecord.empty(units, len(fits), "unit_weights")
+            if every_fit
+            else UnitRecord.empty(units, 1)
+        )
+        totals = run_passes(units, fits, variance, request.mapper, record)
+    inference, kept = crossfit_inference(totals, fits, variance), record.values
+    np.minimum(kept["leverage"], 1, out=kept["leverage"])
     if units.cluster_sizes is not None:
-        plain = record.values["unit_weights"] ** 2
+        plain = kept["unit_weights"] ** 2
         sized = plain * units.cluster_sizes**SIZE_EXPONENT
         sums = [[units.arm_sums(fit) for fit in v] for v in (plain, plain**2, sized, sized**2)]
         inference = replace(inference, cluster_sums=np.array(sums))
+    if request.keep_influence:
+        errors = (
+            kept["unit_weights"]
+            * np.nan_to_num(kept["loo_residuals"])
+            * np.sqrt(1 - kept["leverage"])
+        )
+        deviations = np.array([fit.intercepts for fit in totals.fits]) - inference.means[..., None]
+        deviations *= totals.cells.stratum_sizes / len(units)
+        inference = replace(inference, unit_errors=UnitErrors(units.arms, errors, deviations))
+    leverage, loo_residuals = kept["leverage"][-1], kept["loo_residuals"][-1]
+    loo_residuals *= scaling.unit * scaling.mean_size
     differing = balance.count_differing(units, balance.lone_constants(totals.cells))
-    return conclude(totals, inference, scaling, fits, variance, differing, leverage, loo_residuals)
+    return conclude(totals, inference, scaling, request, differing, leverage, loo_residuals)
 
 
 def conclude(
     totals: Totals,
     inference: CrossFit,
     scaling: Scaling,
-    fits: Sequence[Specification],
-    variance: str,
+    request: Request,
     differing: Array,
     leverage: Array,
     loo_residuals: Array,
 ) -> Analysis:
     """Turn what the passes found, wherever they ran, into an analysis."""
-    cells, largest = totals.cells, totals.fits[-1]
+    cells, largest, fits = totals.cells, totals.fits[-1], request.fits
     sizes, largest_leverage = cells.sizes, np.minimum(totals.sums.largest_leverage, 1)
     rank = largest.rank + np.zeros_like(sizes)
     per_unit = rank / (sizes.sum(axis=1, keepdims=True) if fits[-1].pooled else sizes)
@@ -97,7 +115,7 @@ def conclude(
     sums = balance.BalanceSums.of(cells)
     caveats = Caveats(
         single_unit=sizes == 1,
-        high_leverage=(largest_leverage > 0.5 + 1e-8) & (variance == "cjn"),
+        high_leverage=(largest_leverage > 0.5 + 1e-8) & (request.variance == "cjn"),
         fell_back={
             fit.name: found.fell_back[0] | none
             for fit, found in zip(fits, totals.fits, strict=True)

@@ -24,6 +24,14 @@ class Estimates:
     df: Array
 
 
+@dataclass(frozen=True)
+class Influence:
+    """Each part's pull on an estimate, up to a common factor."""
+
+    units: Array  # Zero in small strata.
+    strata: Array
+
+
 class Inference(Protocol):
     """A way to estimate contrasts of the arms. Only ``estimates`` has no default."""
 
@@ -37,6 +45,10 @@ class Inference(Protocol):
     def checks(self, contrast: Array, weights: Array) -> Checks | None:
         """Check a contrast, combined by some weights, for bias and skew; None is no check."""
         return None
+
+    def influence(self, contrast: Array, weights: Array) -> Influence:
+        """Split the error of a combined estimate among the units, and among the strata."""
+        raise SkcarraError("This variance does not tell how estimates from shared data covary.")
 
     def combine(self, covariance: Array, used: Array, ridge: float) -> tuple[Array, float]:
         """Weigh the ``used`` fits, and give the variance. The contrast's size is about one."""

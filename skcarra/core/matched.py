@@ -1,11 +1,10 @@
 """The method for matched designs: small strata, with any large ones analysed apart."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 
-from skcarra._typing import Array, Mapper
+from skcarra._typing import Array
 from skcarra.core import crossfit
 from skcarra.core.balance import BalanceSums
 from skcarra.core.checks import Checks
@@ -16,11 +15,12 @@ from skcarra.core.inference import (
     CellDiagnostics,
     Estimates,
     Inference,
+    Influence,
     pair_contrasts,
 )
 from skcarra.core.scaling import Scaling
 from skcarra.core.sets import SetFit, Sets
-from skcarra.core.units import Specification, Units
+from skcarra.core.units import Units
 
 
 @dataclass(frozen=True)
@@ -30,13 +30,15 @@ class Matched(Inference):
     sets: Sets
     columns: tuple[tuple[int, ...] | None, ...]  # Each fit's features in the small strata.
     large: Inference | None
-    n: int
+    small: Array  # Marks the small strata,
+    in_small: Array  # and their units.
+    large_shares: Array  # Each large stratum's share of the units in large strata.
     _solved: dict[bytes, list[SetFit]] = field(default_factory=dict)
 
     @property
     def share(self) -> float:
         """The small strata's share of the units, q."""
-        return self.sets.balance.n / self.n
+        return self.sets.balance.n / len(self.in_small)
 
     def set_fits(self, contrast: Array) -> list[SetFit]:
         """Fit a contrast in the small strata, when it is first asked for."""
@@ -69,6 +71,19 @@ class Matched(Inference):
         skewness = found.skewness * min(max(rest**2 * own / whole, 0), 1) ** 1.5
         return Checks(rest * found.bias, rest * found.bias_sd, skewness)
 
+    def influence(self, contrast: Array, weights: Array) -> Influence:
+        """Split the error of a combined estimate among the units, and among the strata."""
+        units, strata, q = np.zeros(len(self.in_small)), np.zeros(len(self.small)), self.share
+        strata[self.small] = q * (weights @ [fit.influence for fit in self.set_fits(contrast)])
+        if self.large is not None:
+            large = self.large.influence(contrast, weights)
+            gap = self.large.estimates(contrast).means - self.estimates(contrast).means
+            units[~self.in_small] = (1 - q) * large.units
+            strata[~self.small] = (1 - q) * (
+                large.strata + self.large_shares * (weights @ gap @ contrast)
+            )
+        return Influence(units, strata)
+
     def joint_covariance(self, weights: Array, n_arms: int) -> tuple[Array, float]:
         """Give the covariance of the weighted effects against the control, and its df."""
         pairs, q = pair_contrasts(n_arms), self.share
@@ -95,21 +110,22 @@ class Matched(Inference):
         """Give the root of the variance that comes from the two parts' differing effects."""
         assert self.large is not None
         gap = self.set_fits(contrast)[-1].means - self.large.estimates(contrast).means[-1]
-        return float(gap @ contrast * np.sqrt(self.share * (1 - self.share) / self.n))
+        return float(gap @ contrast * np.sqrt(self.share * (1 - self.share) / len(self.in_small)))
 
 
-def analyse(
-    units: Units, scaling: Scaling, fits: Sequence[Specification], small: Array, mapper: Mapper
-) -> Analysis:
+def analyse(units: Units, scaling: Scaling, request: crossfit.Request, small: Array) -> Analysis:
     """Analyse a design in which the marked strata are small."""
+    fits = request.fits
     if units.cluster_sizes is not None:
         weights = (units.sizes.sum(axis=0) / units.sizes)[units.arms, units.strata]
         units, scaling = less_baseline(units, scaling, weights)
-    sets, large = Sets.summarise(units.in_strata(small), mapper), None
+    sets, large = Sets.summarise(units.in_strata(small), request.mapper), None
     if not small.all():
-        large = crossfit.analyse_centred(units.in_strata(~small), scaling, fits, "crossfit", mapper)
+        large = crossfit.analyse_centred(units.in_strata(~small), scaling, request)
     columns = (), *(fit.columns for fit in fits[1:])  # Here the first fit ignores cluster size.
-    inference = Matched(sets, columns, large.inference if large else None, len(units))
+    in_small = small[units.strata]
+    shares = units.sizes.sum(axis=0)[~small] / max(len(units) - sets.balance.n, 1)
+    inference = Matched(sets, columns, large.inference if large else None, small, in_small, shares)
     n_arms = units.shape[0]
     by_arm = [inference.set_fits(g) for (a, _), g in pair_contrasts(n_arms).items() if a == 0]
     largest = [found[-1] for found in by_arm]
@@ -124,7 +140,7 @@ def analyse(
     def by_unit(of_large: Array | None) -> Array:
         values = np.full(len(units), np.nan)
         if of_large is not None:
-            values[~small[units.strata]] = of_large
+            values[~in_small] = of_large
         return values
 
     rank, cells = max(fit.rank for fit in largest), large.cells if large else None

@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 from scipy import special
 
 from skcarra._typing import Array
@@ -31,20 +32,21 @@ class WaldTest:
 
 @dataclass(frozen=True, eq=False)
 class JointTest:
-    """An F test that all arms have the same mean.
+    """An F test that all arms have the same mean, or all subgroups the same effect.
 
     Attributes
     ----------
     statistic : float
         The Wald statistic over ``df_numerator``.
     df_numerator : int
-        The number of arms, less one.
+        The number of arms or subgroups, less one.
     df : float
-        The denominator's degrees of freedom: the smallest over pairs of arms.
+        The denominator's degrees of freedom.
     pvalue : float
         The upper tail of the F distribution.
     weights : ndarray of shape (n_fits,)
-        The one set of weights that all the effects share.
+        The one set of weights that all the arms' effects share. Subgroups each have
+        their own, so theirs is empty.
     """
 
     statistic: float
@@ -128,12 +130,7 @@ class Effect:
         tuple of float
             The lower and the upper limit.
         """
-        if not 0 < level < 1:
-            raise SkcarraError(f"level must lie between 0 and 1, as 0.95 does; got {level}.")
-        tail = (1 - level) / 2
-        normal = math.isinf(self.df)
-        quantile = special.ndtri(tail) if normal else special.stdtrit(self.df, tail)
-        margin = -float(quantile) * self.std_error
+        margin = critical_value(level, self.df) * self.std_error
         if self.scale == "difference":
             return self.estimate - margin, self.estimate + margin
         factor = math.inf if margin > 700 else math.exp(margin)
@@ -165,10 +162,39 @@ class Effect:
             raise SkcarraError(
                 f"The null value of a ratio must be positive, and 1 means no effect; got {null}."
             )
-        t = distance / self.std_error
+        if self.std_error == 0:  # As is the first stage's under perfect compliance.
+            t = math.copysign(math.inf, distance) if distance else math.nan
+        else:
+            t = distance / self.std_error
         tails = {"two-sided": (-abs(t), 2), "greater": (-t, 1), "less": (t, 1)}
         if alternative not in tails:
             raise SkcarraError(f"alternative must be one of {list(tails)}; got {alternative!r}.")
         point, count = tails[alternative]
         tail = special.ndtr(point) if math.isinf(self.df) else special.stdtr(self.df, point)
         return WaldTest(t, self.df, count * float(tail))
+
+
+def critical_value(level: float, df: float) -> float:
+    """Give the multiple of a standard error that makes a two-sided interval."""
+    if not 0 < level < 1:
+        raise SkcarraError(f"level must lie between 0 and 1, as 0.95 does; got {level}.")
+    tail = (1 - level) / 2
+    return -float(special.ndtri(tail) if math.isinf(df) else special.stdtrit(df, tail))
+
+
+def f_test(differences: Array, covariance: Array, df: float, weights: Array) -> JointTest:
+    """Test that some differences are all zero."""
+    values, vectors = np.linalg.eigh(covariance)
+    if not values[0] > 1e-12 * values[-1]:
+        raise SkcarraError(
+            "The estimated covariance of the effects is not positive definite, so there is no "
+            "joint test. Compare fewer of them, or pairs with Holm's adjustment."
+        )
+    count = len(differences)
+    statistic = float(((differences @ vectors) ** 2 / values).sum() / count)
+    tail = (
+        special.chdtrc(count, count * statistic)
+        if math.isinf(df)
+        else special.fdtrc(count, df, statistic)
+    )
+    return JointTest(statistic, count, df, float(tail), weights)

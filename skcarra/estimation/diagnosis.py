@@ -1,10 +1,11 @@
 """Put into words what a fit met that the user should know."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 
 from skcarra._typing import Array
+from skcarra.core.results import Effect
 from skcarra.estimation.result import Result
 from skcarra.exceptions import (
     BiasWarning,
@@ -15,16 +16,20 @@ from skcarra.exceptions import (
     SingleUnitCellWarning,
     SkcarraError,
     SkcarraWarning,
+    SkewWarning,
     TooFewUnitsWarning,
     TreatmentLeakWarning,
 )
 from skcarra.inputs.options import counted, listed
 
 _LARGEST_BIAS = 0.3  # In standard errors.
+_LARGEST_SKEW = 0.25
+
+Effects = Mapping[tuple[int, int], Effect]  # By (arm, versus).
 
 
-def diagnose(result: Result) -> Iterator[SkcarraWarning]:
-    """List a fit's warnings, at most one of each class."""
+def diagnose(result: Result, effects: Effects) -> Iterator[SkcarraWarning]:
+    """List the warnings of a fit and of some of its differences, at most one of each class."""
     caveats = result.analysis.caveats
     yield from _of_published_formulas(result)
     if (single := caveats.single_unit).any():
@@ -54,26 +59,35 @@ def diagnose(result: Result) -> Iterator[SkcarraWarning]:
             "makes the estimate and its standard error wrong. Keep only baseline covariates in X, "
             "and keep the treatment column away from earlier pipeline steps."
         )
+    yield from _of_effects(result, effects)
 
 
-def check_effects(result: Result) -> Iterator[SkcarraWarning]:
-    """Check each arm's effect against the control. One without a standard error is an error."""
-    biases = {}
-    for arm, effect in enumerate(result.effects, start=1):
-        contrast = result.contrasts.difference(arm, 0)
-        if (found := result.analysis.inference.checks(contrast, effect.weights)) is None:
+def _of_effects(result: Result, effects: Effects) -> Iterator[SkcarraWarning]:
+    biases, skews, unit = {}, {}, result.analysis.scaling.unit
+    # A learner's score is one feature, which is no cause of this bias.
+    n_linear = len(result.fits) if result.options.learner is None else 1 + ("prior" in result.fits)
+    for (arm, versus), effect in effects.items():
+        contrast = result.contrasts.difference(arm, versus)
+        found = effect.std_error > 0 and result.analysis.inference.checks(contrast, effect.weights)
+        if not found:
             continue
-        bias = np.abs(found.bias) * effect.weights * result.analysis.scaling.unit / effect.std_error
-        due = (np.abs(found.bias) > 2 * found.bias_sd) & (bias > _LARGEST_BIAS)
-        # A learner's score is one feature, which is no cause of this bias.
-        due[1 + ("prior" in result.fits) :] &= result.options.learner is None
-        if due[1:].any():
-            biases[result.arms[arm]] = bias[1:][due[1:]].max()
+        bias = np.abs(found.bias) * effect.weights * unit / effect.std_error
+        bias = (bias * (np.abs(found.bias) > 2 * found.bias_sd))[1:n_linear].max(initial=0)
+        if bias > _LARGEST_BIAS:
+            biases[result.arms[arm]] = bias
+        if (skew := abs(found.skewness[effect.weights.argmax()])) > _LARGEST_SKEW:
+            skews[result.arms[arm]] = skew
     if biases:
         yield BiasWarning(
             f"The effect of arm {listed(biases)} may be biased by about {max(biases.values()):.1f} "
             "standard errors: the residuals line up with leverage, as they do when features are "
             "many and the linear model is wrong. Use learner=RidgeCV(), or fewer features."
+        )
+    if skews:
+        yield SkewWarning(
+            f"The estimate for arm {listed(skews)} has a skewness of {max(skews.values()):.2f}, "
+            "from a skewed outcome and arms of unequal size, so its t-test may reject too often. "
+            "Confirm it with randomization_test."
         )
 
 

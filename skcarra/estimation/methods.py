@@ -13,17 +13,21 @@ from skcarra.inputs.options import counted
 
 
 def analyse(
-    options: Options, units: Units, scaling: Scaling, fits: Sequence[Specification]
+    options: Options,
+    units: Units,
+    scaling: Scaling,
+    fits: Sequence[Specification],
+    keep_influence: bool,
 ) -> Analysis:
     """Analyse units in working units, by the method that the options and the design call for."""
-    mapper = ThreadMap(options.n_jobs)
+    request = crossfit.Request(fits, options.variance, ThreadMap(options.n_jobs), keep_influence)
     if (small := small_strata(units.sizes)).any():
         _check_matched(options, units)
-        return matched.analyse(units, scaling, fits, small, mapper)
+        return matched.analyse(units, scaling, request, small)
     if options.variance == "published":
         _check_published(options, units)
         return published.analyse(units, scaling, options.weight_ridge / len(units))
-    return crossfit.analyse(units, scaling, fits, options.variance, mapper)
+    return crossfit.analyse(units, scaling, request)
 
 
 def _check_matched(options: Options, units: Units) -> None:

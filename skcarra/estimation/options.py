@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass, fields
-from numbers import Integral
 from typing import Any, Literal, get_args
 
 import numpy as np
@@ -11,6 +10,7 @@ from skcarra.exceptions import SkcarraError
 from skcarra.inputs.options import (
     check_choice,
     check_integer,
+    check_n_jobs,
     check_number,
     counted,
     listed,
@@ -61,8 +61,7 @@ class Options:
         check_choice("missing", self.missing, get_args(Policy))
         check_choice("incomplete_strata", self.incomplete_strata, get_args(Policy))
         check_number("weight_ridge", self.weight_ridge, low=0, ends="[)")
-        if self.n_jobs is not None and (not isinstance(self.n_jobs, Integral) or self.n_jobs == 0):
-            raise SkcarraError(f"n_jobs must be None or a nonzero integer; got {self.n_jobs!r}.")
+        check_n_jobs(self.n_jobs)
         if not _is_none_or_has(self.adjustment, "fit", "transform", "get_params"):
             raise SkcarraError(
                 "adjustment must be None or an instance of a scikit-learn transformer, such as "

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from skcarra._typing import Array
-from skcarra.adjustment.learner import FoldModel, out_of_fold
+from skcarra.adjustment.learner import FoldModel, classifies, out_of_fold
 from skcarra.core.signs import SignCheck, check_sign
 from skcarra.core.units import Specification, list_fits
 from skcarra.estimation.options import Options
@@ -98,6 +98,10 @@ def make_regressors(
     in_small[cells[1]] = groups[things] == in_small.size * len(design.arms.values)
     scores, values = [], []
     for name, outcome in outcomes.items():
+        if classifies(options.learner) and name != "score" and len(np.unique(outcome)) > 2:
+            raise SkcarraError(
+                "A classifier needs received to have two values too. Use a regressor."
+            )
         score, models = out_of_fold(
             options.learner,
             sample.features,

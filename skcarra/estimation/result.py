@@ -11,13 +11,13 @@ from skcarra._cached import cached_property
 from skcarra._typing import Array
 from skcarra.adjustment.feature_map import FeatureMap
 from skcarra.core.contrasts import Contrasts, Ratio
-from skcarra.core.inference import Analysis
+from skcarra.core.inference import Analysis, Influence
 from skcarra.core.results import Effect, JointTest
 from skcarra.estimation.options import Options
 from skcarra.estimation.regressors import Regressors
 from skcarra.estimation.units import SeenClusters
 from skcarra.exceptions import DomainWarning, SkcarraError, SkcarraWarning
-from skcarra.inputs.design import find_arm
+from skcarra.inputs.design import find_arm, find_pair, read_contrast
 from skcarra.inputs.options import check_choice, listed
 from skcarra.inputs.trial import at_input_rows
 
@@ -45,6 +45,7 @@ class Result:
     n_input_rows: int
     outcome_range: tuple[float, float]
     notes: tuple[str, ...]
+    effects: tuple[Effect, ...] = ()  # Combined, of each arm against the control.
     warnings: tuple[SkcarraWarning, ...] = ()
 
     @property
@@ -78,11 +79,10 @@ class Result:
         """Whether sharing slopes across strata would be a new fit."""
         return "pooled" not in self.fits and int((~self.analysis.cells.small).sum()) > 1
 
-    @cached_property
-    def effects(self) -> list[Effect]:
-        """The combined effect of each arm against the control."""
+    def effects_against_control(self) -> tuple[Effect, ...]:
+        """Estimate the combined effect of each arm against the control."""
         try:
-            return [self.effect(arm, 0) for arm in range(1, len(self.arms))]
+            return tuple(self.effect(arm, 0) for arm in range(1, len(self.arms)))
         except SkcarraError as error:
             remedy = " To compare other arms, make one whose outcome varies the control."
             raise SkcarraError(f"{error}{remedy * (len(self.arms) > 2)}") from None
@@ -97,17 +97,11 @@ class Result:
         """Find the two arms of a comparison, filling in what is clear."""
         if len(self.arms) == 1:
             raise SkcarraError(NO_TREATMENT)
-        second = 0 if versus is None else find_arm(self.arms, versus, "versus")
-        if arm is None and len(self.arms) > 2:
-            raise SkcarraError(
-                f"Say which arm's effect you want: the arms are {listed(self.arms, 12)}."
-            )
-        first = 1 - second if arm is None else find_arm(self.arms, arm, "arm")
-        if first == second:
-            raise SkcarraError(
-                f"An effect needs two different arms; arm and versus are both {arm!r}."
-            )
-        return first, second
+        return find_pair(self.arms, arm, versus)
+
+    def comparison(self, arm: int, versus: int) -> str:
+        """Name a comparison in a message."""
+        return f"Arm {self.arms[arm]!r} against {self.arms[versus]!r}"
 
     def effect(
         self,
@@ -119,7 +113,7 @@ class Result:
         """Estimate the effect of one arm against another, given by position."""
         check_choice("scale", scale, SCALES)
         used = self._fits_for(estimator)
-        with about(f"Arm {self.arms[arm]!r} against {self.arms[versus]!r}"):
+        with about(self.comparison(arm, versus)):
             if scale == "difference":
                 return self.contrasts.linear(self.contrasts.difference(arm, versus), used)
             return self.contrasts.of_ratio(self._ratio(arm, versus, scale, used[0]), used)
@@ -144,6 +138,21 @@ class Result:
             self.analysis.inference.require("An arm's mean")
             return self.contrasts.linear(np.eye(len(self.arms))[position], used)
 
+    def contrast(self, weights: Any, estimator: str) -> Effect:
+        """Estimate a weighted sum of the means of arms, given by label."""
+        used, contrast = self._fits_for(estimator), read_contrast(self.arms, weights)
+        if contrast.sum():
+            self.analysis.inference.require("A contrast whose weights do not sum to zero")
+        with about("The contrast"):
+            return self.contrasts.linear(contrast, used)
+
+    def influence(self, arm: int, versus: int, scale: str, weights: Array) -> Influence:
+        """Split the error of a combined effect among the units, and among the strata."""
+        contrast = self.contrasts.difference(arm, versus)
+        if scale != "difference":
+            contrast = self.contrasts.ratio(arm, versus, scale).gradient
+        return self.analysis.inference.influence(contrast / np.abs(contrast).max(), weights)
+
     def joint_test(self) -> JointTest:
         """Test that all arms are equal."""
         if len(self.arms) == 1:
@@ -152,9 +161,11 @@ class Result:
         return self.contrasts.joint_test()
 
     def _fits_for(self, estimator: str) -> Array:
-        check_choice("estimator", estimator, ESTIMATORS)
         fits = np.arange(len(self.fits))
-        return {"unadjusted": fits[:1], "adjusted": fits[-1:], "combined": fits}[estimator]
+        choices = {"combined": fits, "adjusted": fits[-1:]}
+        choices |= {name: fits[d : d + 1] for d, name in enumerate(self.fits)}
+        check_choice("estimator", estimator, choices)
+        return choices[estimator]
 
     def _ratio(self, arm: int, versus: int, scale: str, needed_fit: int) -> Ratio:
         self.analysis.inference.require("A ratio")

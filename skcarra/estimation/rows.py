@@ -24,6 +24,14 @@ class Sample:
     features: Any  # An array or, for a learner, perhaps a sparse matrix.
     original: Trial  # Before any row was dropped.
 
+    def for_trial(self, options: Options, trial: Trial) -> "Sample":
+        """Keep the features, for a trial with some of these rows, or other outcomes or arms."""
+        if trial.rows is self.trial.rows:
+            return replace(self, trial=trial)
+        kept = analysable_rows(options, trial, trial)
+        features = self.features[np.searchsorted(self.trial.rows, kept.rows)]
+        return replace(self, trial=kept, features=features, original=trial)
+
 
 def analysable_rows(options: Options, trial: Trial, original: Trial) -> Trial:
     """Apply the policies on missing values and incomplete strata."""

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from skcarra._typing import Array
-from skcarra.estimation.diagnosis import check_effects, diagnose
+from skcarra.estimation.diagnosis import diagnose
 from skcarra.estimation.methods import analyse
 from skcarra.estimation.options import Options
 from skcarra.estimation.regressors import Regressors, make_regressors
@@ -17,17 +17,24 @@ from skcarra.inputs.trial import Trial
 
 
 def fit_trial(options: Options, trial: Trial) -> Result:
-    """Settle the rows, make their features, and analyse them."""
+    """Settle the rows, make their features, and fit them."""
     return fit_sample(options, make_sample(options, trial))
 
 
 def fit_sample(options: Options, sample: Sample) -> Result:
-    """Analyse rows whose features are made, and say what was met."""
+    """Analyse a sample, estimate its effects, and say what was met."""
+    result = analyse_sample(options, sample)
+    effects = result.effects_against_control()  # One without a standard error is an error.
+    warnings = diagnose(result, {(arm, 0): e for arm, e in enumerate(effects, start=1)})
+    return replace(result, effects=effects, warnings=tuple(warnings))
+
+
+def analyse_sample(options: Options, sample: Sample, keep_influence: bool = False) -> Result:
+    """Analyse rows whose features are made."""
     outcome = np.asarray(sample.trial.outcome)
     design = read_design(sample.trial, options.control)
     regressors, values = make_regressors(options, sample, design, {"score": outcome})
-    result = analyse_outcome(options, sample, design, regressors, values, outcome)
-    return replace(result, warnings=(*diagnose(result), *check_effects(result)))
+    return analyse_outcome(options, sample, design, regressors, values, outcome, keep_influence)
 
 
 def analyse_outcome(
@@ -37,13 +44,14 @@ def analyse_outcome(
     regressors: Regressors,
     values: Array,
     outcome: Array,
+    keep_influence: bool = False,
 ) -> Result:
     """Regress any outcome of a sample on the ``values`` of its regressors."""
     units, scaling, clusters = assigned_units(sample, design, values, outcome)
     fits = regressors.fits if clusters is None else [fit.after_size() for fit in regressors.fits]
     return Result(
         options=options,
-        analysis=analyse(options, units, scaling, fits),
+        analysis=analyse(options, units, scaling, fits, keep_influence),
         feature_map=sample.feature_map,
         regressors=regressors,
         arms=design.arms.values,

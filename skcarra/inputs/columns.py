@@ -65,17 +65,17 @@ def read_covariate(column: Any, name: str) -> Array | Labels:
     return read_labels(column, name)
 
 
-def read_outcome(column: Any) -> Array:
-    """Read y as float64, with NaN where missing."""
-    values = read_covariate(column, "y")
+def read_outcome(column: Any, name: str = "y") -> Array:
+    """Read an outcome as float64, with NaN where missing."""
+    values = read_covariate(column, name)
     if isinstance(values, Labels):
         if not all(map(_is_number, values.values)):
             raise SkcarraError(
-                f"y must be numeric, but holds {listed(values.values, 3)}. Code it as "
+                f"{name} must be numeric, but holds {listed(values.values, 3)}. Code it as "
                 "numbers, such as 0 and 1."
             )
         values = np.array([*values.values, np.nan], dtype=np.float64)[values.codes]
-    refuse_infinity(values, "y")
+    refuse_infinity(values, name)
     return np.asarray(values, dtype=np.float64)
 
 

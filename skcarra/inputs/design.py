@@ -9,7 +9,7 @@ import numpy as np
 from skcarra._typing import Array
 from skcarra.exceptions import SkcarraError
 from skcarra.inputs.labels import Labels
-from skcarra.inputs.options import counted, listed
+from skcarra.inputs.options import check_number, counted, listed
 from skcarra.inputs.trial import Trial
 
 MOST_ARMS = 50
@@ -134,6 +134,33 @@ def find_arm(arms: list[Any], label: Any, name: str) -> int:
         raise SkcarraError(
             f"{name}={label!r} is not among the arms, which are {listed(arms, 12)}."
         ) from None
+
+
+def find_pair(arms: list[Any], arm: Any, versus: Any) -> tuple[int, int]:
+    """Find the two arms of a comparison, filling in what is clear."""
+    second = 0 if versus is None else find_arm(arms, versus, "versus")
+    if arm is None and len(arms) > 2:
+        raise SkcarraError(f"Say which arm's effect you want: the arms are {listed(arms, 12)}.")
+    first = 1 - second if arm is None else find_arm(arms, arm, "arm")
+    if first == second:
+        raise SkcarraError(f"An effect needs two different arms; arm and versus are both {arm!r}.")
+    return first, second
+
+
+def read_contrast(arms: list[Any], weights: Any) -> Array:
+    """Turn weights by label into a weight for every arm."""
+    if not hasattr(weights, "items"):
+        raise SkcarraError(
+            f"A contrast must map arms to weights, as in {{{arms[-1]!r}: 1, {arms[0]!r}: -1}}; "
+            f"got {weights!r:.60}."
+        )
+    contrast = np.zeros(len(arms))
+    for label, weight in weights.items():
+        check_number(f"The weight of arm {label!r}", weight)
+        contrast[find_arm(arms, label, "arm")] += weight
+    if not contrast.any():
+        raise SkcarraError("The contrast's weights are all zero, so there is nothing to estimate.")
+    return contrast
 
 
 def _control_first(arms: Labels, control: Any) -> Labels:

@@ -10,6 +10,8 @@ import numpy as np
 from skcarra._typing import Seed
 from skcarra.exceptions import SkcarraError
 
+MOST_DRAWS = 100_000_000
+
 
 def listed(values: Iterable[Any], limit: int = 6) -> str:
     """Name the first few values, and count the rest."""
@@ -30,10 +32,18 @@ def check_choice(name: str, value: Any, choices: Collection[Any]) -> None:
         raise SkcarraError(f"{name} must be one of {listed(choices, 10)}; got {value!r}.")
 
 
-def check_integer(name: str, value: Any, least: int) -> None:
-    """Require a whole number that is large enough."""
+def check_integer(name: str, value: Any, least: int, most: float = math.inf) -> None:
+    """Require a whole number in a range."""
     if not isinstance(value, Integral) or isinstance(value, bool) or int(value) < least:
         raise SkcarraError(f"{name} must be an integer of at least {least}; got {value!r}.")
+    if int(value) > most:
+        raise SkcarraError(f"{name}={value!r} is past the limit of {most:,}.")
+
+
+def check_n_jobs(n_jobs: Any) -> None:
+    """Require a number of workers as joblib counts them."""
+    if n_jobs is not None and (not isinstance(n_jobs, Integral) or n_jobs == 0):
+        raise SkcarraError(f"n_jobs must be None or a nonzero integer; got {n_jobs!r}.")
 
 
 def check_number(

@@ -26,10 +26,15 @@ class Trial:
     rows: Array  # Positions in the input.
     n_input_rows: int
     dropped: tuple[str, ...] = ()  # A sentence for each reason that rows are gone.
+    received: Array | None = None  # The treatment taken, for the effect among compliers.
 
     def group(self, role: str) -> Labels:
         """Give the labels of a role, or one group if it was not given."""
         return self.labels.get(role) or Labels.single(len(self.rows))
+
+    def positions(self, input_rows: Array) -> Array:
+        """Find those of some input rows that this trial has. Its own must be in order."""
+        return np.searchsorted(self.rows, input_rows[np.isin(input_rows, self.rows)])
 
     def take(self, positions: Array) -> "Trial":
         """Keep the rows at some positions."""
@@ -39,6 +44,7 @@ class Trial:
             outcome=None if self.outcome is None else self.outcome[positions],
             labels={role: labels.take(positions) for role, labels in self.labels.items()},
             rows=self.rows[positions],
+            received=None if self.received is None else self.received[positions],
         )
 
     def without(self, unwanted: Array, reason: str) -> "Trial":
@@ -69,6 +75,8 @@ class Trial:
         missing = {role: labels.codes == MISSING for role, labels in self.labels.items()}
         if self.outcome is not None:
             missing = {"y": np.isnan(self.outcome), **missing}
+        if self.received is not None:
+            missing["received"] = np.isnan(self.received)
         return self.without_missing(missing, policy)
 
 
@@ -86,8 +94,17 @@ def named_columns(owner: Any) -> dict[str, Any]:
     return {role: getattr(owner, f"{role}_column") for role in ROLES}
 
 
-def read_trial(X: Any, y: Any, given: Mapping[str, Any], named: Mapping[str, Any]) -> Trial:
-    """Read the inputs, with each role either ``given`` or ``named`` as columns of X."""
+def read_trial(
+    X: Any,
+    y: Any,
+    given: Mapping[str, Any],
+    named: Mapping[str, Any],
+    extra: Mapping[str, Any] | None = None,
+) -> Trial:
+    """Read the inputs, with each role either ``given`` or ``named`` as columns of X.
+
+    ``extra`` may hold ``received`` or ``by``, each as values or as the name of a column.
+    """
     table = None if X is None else containers.as_table(X)
     inputs = [] if table is None else [("X", table)]
     if y is not None:
@@ -99,13 +116,24 @@ def read_trial(X: Any, y: Any, given: Mapping[str, Any], named: Mapping[str, Any
     for role in ROLES:
         values, names = given.get(role), named.get(role)
         if names is not None:
-            names = _check_names(table, role, names, also_given=values is not None)
+            if values is not None:
+                raise SkcarraError(
+                    f"{role} is given both as an argument and as {role}_column={names!r}. Use one."
+                )
+            names = _check_names(table, role, names, f"{role}_column")
             columns[role] = [containers.get_column(table, name) for name in names]
             design_names += names
         elif values is not None and role == "strata":
             columns[role] = containers.as_columns(values, role, n_rows)
         elif values is not None:
             columns[role] = [containers.as_column(values, role)]
+    for name, values in (extra or {}).items():
+        if values is None:
+            raise SkcarraError(f"{name} is missing: give one value per row, or name a column of X.")
+        if isinstance(values, str | int):
+            design_names += [values] * (name == "received")  # It came after assignment.
+            values = containers.get_column(table, *_check_names(table, name, values, name))
+        columns[name] = [containers.as_column(values, name)]
     inputs += [(role, column) for role, found in columns.items() for column in found]
     n_rows = containers.check_aligned(inputs) if inputs else 0
     if not n_rows:
@@ -113,7 +141,9 @@ def read_trial(X: Any, y: Any, given: Mapping[str, Any], named: Mapping[str, Any
 
     if design_names:
         table = containers.drop_columns(table, design_names)
+    received = columns.pop("received", None)
     return Trial(
+        received=None if received is None else read_outcome(received[0], "received"),
         covariates=table if table is not None and table.shape[1] else None,
         outcome=None if y is None else read_outcome(y),
         labels={
@@ -125,24 +155,20 @@ def read_trial(X: Any, y: Any, given: Mapping[str, Any], named: Mapping[str, Any
     )
 
 
-def _check_names(table: Any, role: str, names: Any, also_given: bool) -> list[Any]:
-    if also_given:
-        raise SkcarraError(
-            f"{role} is given both as an argument and as {role}_column={names!r}. Use one."
-        )
+def _check_names(table: Any, role: str, names: Any, argument: str) -> list[Any]:
     names = list(names) if np.ndim(names) else [names]
     if not names or (len(names) > 1 and role != "strata"):
-        raise SkcarraError(f"{role}_column must name one column; got {names!r}.")
+        raise SkcarraError(f"{argument} must name one column; got {names!r}.")
     if table is None or not containers.is_frame(table):
         raise SkcarraError(
-            f"{role}_column needs X to be a data frame. In a pipeline, make earlier steps "
+            f"{argument} needs X to be a data frame. In a pipeline, make earlier steps "
             'return frames with set_output(transform="pandas") or "polars", or move them '
             "into the adjustment."
         )
     available = containers.column_names(table)
     if absent := [name for name in names if name not in available]:
         raise SkcarraError(
-            f"{role}_column names {listed(absent)}, but X has the columns "
+            f"{argument} names {listed(absent)}, but X has the columns "
             f"{listed(available, 12)}. A ColumnTransformer keeps a column and its name with "
             'remainder="passthrough" and verbose_feature_names_out=False.'
         )

@@ -12,11 +12,11 @@ from skcarra.core.selection import comparable_errors
 from skcarra.estimation.options import Options
 from skcarra.estimation.prediction import predict
 from skcarra.estimation.result import Result, about
-from skcarra.estimation.steps import fit_trial
-from skcarra.estimator import CARTreatmentEffect
+from skcarra.estimation.rows import Sample, make_sample
+from skcarra.estimation.steps import analyse_sample, fit_sample, fit_trial
 from skcarra.exceptions import SkcarraError
 from skcarra.inputs.labels import label_array
-from skcarra.inputs.trial import Trial
+from skcarra.inputs.trial import Trial, at_input_rows
 
 _TIE = 1e-10
 
@@ -33,19 +33,28 @@ class Attempt:
     failure: SkcarraError | None = None
 
 
-def try_candidate(candidate: CARTreatmentEffect, trial: Trial, folds: Folds | None) -> Attempt:
-    """Fit a candidate once, or once for each fold."""
+def try_candidate(
+    options: Options | SkcarraError,
+    trial: Trial,
+    folds: Folds | None,
+    sample: Sample | SkcarraError | None,
+) -> Attempt:
+    """Fit a candidate once, on its ``sample`` if that is made, or once for each fold."""
+    if isinstance(options, SkcarraError):
+        return Attempt(failure=options)
+    if isinstance(sample, SkcarraError):
+        return Attempt(failure=sample)
     try:
-        options = Options.of(candidate)
         if folds is None:
-            result = fit_trial(options, trial)
+            result = fit_sample(options, sample or make_sample(options, trial))
             residuals, rows = [_left_out(result)[0]], [result.rows]
         else:
             residuals, rows = [], []
+            outcome = at_input_rows(np.asarray(trial.outcome), trial.rows, trial.n_input_rows)
             for train, test in folds:
                 with about("In one fold of cv"):
-                    result = fit_trial(options, trial.take(train))
-                    misses = np.asarray(trial.outcome) - predict(result, trial.take(test))
+                    result = fit_trial(options, trial.take(trial.positions(train)))
+                    misses = outcome - predict(result, trial.take(trial.positions(test)))
                 rows.append(np.flatnonzero(~np.isnan(misses)))
                 residuals.append(misses[rows[-1]])
     except SkcarraError as failure:
@@ -65,7 +74,7 @@ def _left_out(result: Result) -> tuple[Array, Array | None]:
 
 
 def prediction_errors(
-    attempts: Sequence[Attempt], trial: Trial, folds: Folds | None, control: Any
+    attempts: Sequence[Attempt], trial: Trial, folds: Folds | None, candidates: Sequence[Options]
 ) -> Array:
     """Give the root mean square error by candidate and fold; NaN for one that failed."""
     working = [attempt for attempt in attempts if attempt.failure is None]
@@ -79,8 +88,11 @@ def prediction_errors(
             "be compared. Impute, or drop those rows before the search."
         )
     if folds is None:
-        bare = replace(trial, covariates=None).take(first.rows[0])
-        unadjusted = fit_trial(Options.of(CARTreatmentEffect(control=control)), bare)
+        bare = replace(trial, covariates=None).take(trial.positions(first.rows[0]))
+        plain = replace(
+            candidates[0], slopes="stratum", prior=None, learner=None, variance="crossfit"
+        )
+        unadjusted = analyse_sample(plain, make_sample(plain, bare))
         residuals = np.array([attempt.residuals[0] for attempt in working])
         found = comparable_errors(residuals, *_left_out(unadjusted))[:, None]
     else:

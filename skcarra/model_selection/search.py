@@ -4,29 +4,21 @@ from dataclasses import replace
 from numbers import Integral
 from typing import Any
 
-import numpy as np
 from sklearn.base import clone
 from sklearn.model_selection import ParameterGrid, check_cv
-from sklearn.utils.parallel import Parallel, delayed
 
 from skcarra._base import EffectEstimator
-from skcarra._parallel import with_progress
+from skcarra.estimation.choice import Choice
 from skcarra.estimation.options import Options
 from skcarra.estimation.result import Result
-from skcarra.estimation.rows import analysable_rows
 from skcarra.estimation.steps import fit_trial
 from skcarra.estimator import CARTreatmentEffect
-from skcarra.exceptions import FailedCandidateWarning, SkcarraError
-from skcarra.inputs.labels import crossed
-from skcarra.inputs.options import counted, listed
+from skcarra.exceptions import SkcarraError
+from skcarra.inputs.options import check_n_jobs, listed
 from skcarra.inputs.trial import ROLES, Trial, named_columns
+from skcarra.model_selection.contest import Contest, or_failure
 from skcarra.model_selection.scoring import (
-    Attempt,
-    Folds,
-    best_candidates,
-    prediction_errors,
     results_by_candidate,
-    try_candidate,
 )
 from skcarra.model_selection.split import CellKFold
 
@@ -115,34 +107,39 @@ class CARTreatmentEffectCV(EffectEstimator):
         return named_columns(self.estimator)
 
     def _fit(self, trial: Trial) -> Result:
-        grid = list(ParameterGrid(self.param_grid))
-        candidates = [self._candidate(params) for params in grid]
-        if not candidates:
-            raise SkcarraError("param_grid has no candidates.")
-        folds = None if self.cv is None else self._folds(trial)
-        running = Parallel(self.n_jobs, return_as="generator")(
-            delayed(try_candidate)(candidate, trial, folds) for candidate in candidates
+        contest = self._contest()
+        found = contest.run(trial, None, self.n_jobs, self.progress)
+        self.best_index_, self.best_params_ = found.best, contest.grid[found.best]
+        self.cv_results_ = results_by_candidate(
+            contest.grid, found.attempts, found.errors, found.folds
         )
-        attempts = list(with_progress(running, len(grid), "candidate", self.progress))
-        errors = prediction_errors(attempts, trial, folds, self.estimator.control)
-        self.best_index_, *tied = best_candidates(attempts, errors)
-        self.cv_results_ = results_by_candidate(grid, attempts, errors, folds)
-        self.best_params_ = grid[self.best_index_]
-        self.best_score_ = float(self.cv_results_["mean_test_score"][self.best_index_])
+        self.best_score_ = float(self.cv_results_["mean_test_score"][found.best])
 
-        self.best_estimator_ = best = candidates[self.best_index_]
-        result = fit_trial(Options.of(best), trial)
+        self.best_estimator_ = best = self._candidate(self.best_params_)
+        options = contest.candidates[found.best]
+        assert isinstance(options, Options)
+        result = fit_trial(options, trial)
+        result = replace(result, notes=(*result.notes, found.note))
+        best._adopt(result)
         for name in {"n_features_in_", "feature_names_in_"} & vars(self).keys():
             setattr(best, name, getattr(self, name))
-        criterion = "leave-one-out" if folds is None else f"{len(folds)}-fold"
-        choice = ", ".join(f"{name}={value!r}" for name, value in self.best_params_.items())
-        note = (
-            f"Chosen from {counted(len(grid), 'candidate')} by {criterion} error: {choice}."
-            + f" It tied with {len(tied):,} more, which the error cannot tell apart." * bool(tied)
-        )
-        result = replace(result, notes=(*result.notes, note))
-        best._adopt(result)
-        return replace(result, warnings=(*_failures(grid, attempts), *result.warnings))
+        return replace(result, warnings=(*found.warnings, *result.warnings))
+
+    def _prepare(self, trial: Trial) -> Choice:
+        return self._contest().prepare(trial, self.n_jobs, self.progress)
+
+    def _contest(self) -> Contest:
+        check_n_jobs(self.n_jobs)
+        if not (grid := list(ParameterGrid(self.param_grid))):
+            raise SkcarraError("param_grid has no candidates.")
+        estimators = [self._candidate(params) for params in grid]
+        candidates = [or_failure(Options.of, estimator) for estimator in estimators]
+        cv = self.cv
+        if isinstance(cv, Integral):
+            cv = CellKFold(int(cv))
+        elif cv is not None and not hasattr(cv, "split"):
+            cv = list(check_cv(cv).split())
+        return Contest(grid, candidates, cv)
 
     def _candidate(self, params: dict[str, Any]) -> CARTreatmentEffect:
         if fixed := sorted(_DATA_PARAMETERS & params.keys()):
@@ -158,36 +155,3 @@ class CARTreatmentEffectCV(EffectEstimator):
                     f"Give it one, as in CARTreatmentEffect({example})."
                 )
         return clone(self.estimator).set_params(**clone(params, safe=False))
-
-    def _folds(self, trial: Trial) -> Folds:
-        """Split the input's rows, so that folds given as positions mean what they say."""
-        cv = CellKFold(int(self.cv)) if isinstance(self.cv, Integral) else self.cv
-        clusters = trial.labels.get("cluster")
-        if isinstance(cv, CellKFold):
-            usable = analysable_rows(Options.of(self.estimator), trial, trial)
-            return [(usable.rows[train], usable.rows[test]) for train, test in cv._split(usable)]
-        groups = {} if clusters is None else {"groups": clusters.codes}
-        cells = crossed([trial.group("strata"), trial.group("treatment")]).codes
-        splits = check_cv(cv).split(trial.rows[:, None], cells, **groups)
-        folds = [(trial.rows[train], trial.rows[test]) for train, test in splits]
-        if clusters is not None and any(
-            (np.intersect1d(clusters.codes[train], clusters.codes[test]) >= 0).any()
-            for train, test in folds
-        ):
-            raise SkcarraError(
-                "cv splits clusters between training and test sets. Use an integer or "
-                "CellKFold, which keep them whole."
-            )
-        return folds
-
-
-def _failures(grid: list[dict[str, Any]], attempts: list[Attempt]) -> list[FailedCandidateWarning]:
-    failed = [(params, a.failure) for params, a in zip(grid, attempts, strict=True) if a.failure]
-    if not failed:
-        return []
-    return [
-        FailedCandidateWarning(
-            f"{len(failed):,} of {len(grid):,} candidates could not be fitted and were passed "
-            f"over. The first, {failed[0][0]}, failed with: {failed[0][1]}"
-        )
-    ]

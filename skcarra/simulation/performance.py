@@ -11,7 +11,7 @@ import numpy as np
 from skcarra._typing import Array
 from skcarra.simulation.checkpoint import FIELDS, Draw
 from skcarra.summary.formatting import formatter, to_precision_of
-from skcarra.summary.table import Column, RecordTable, Table
+from skcarra.summary.table import Column, RecordTable, Table, Tabulated
 
 
 @dataclass(frozen=True)
@@ -52,7 +52,7 @@ class Performance:
     rejection_rate_error: float
 
 
-class Study(Mapping[str, Performance]):
+class Study(Tabulated, Mapping[str, Performance]):
     """What ``run_study`` returns: each estimator's ``Performance``, by name.
 
     Attributes
@@ -131,21 +131,6 @@ class Study(Mapping[str, Performance]):
         ]
         title = f"{records[0]['n_draws']:,} draws, with Monte Carlo errors in parentheses"
         return RecordTable(title, columns, rows, notes, records)
-
-    def __repr__(self) -> str:
-        return repr(self.table)
-
-    def _repr_html_(self) -> str:
-        return self.table.to_html()
-
-    def to_frame(self) -> Any:
-        """Give the performances as a data frame, one row for each estimator.
-
-        Returns
-        -------
-        pandas.DataFrame
-        """
-        return self.table.to_frame()
 
 
 def _measure(draws: Mapping[str, Array], level: float, null: float) -> Performance:

@@ -13,12 +13,12 @@ from skcarra.estimation.comparisons import compare
 from skcarra.estimation.result import Result
 from skcarra.exceptions import SkcarraError
 from skcarra.inputs.options import check_number, counted
+from skcarra.summary.columns import COUNT, effect_columns, effect_values, f_test_text
 from skcarra.summary.formatting import (
     formatter,
     label,
     one_line,
     pvalue,
-    to_precision_of,
 )
 from skcarra.summary.table import Column, Table, html_paragraph, wrap
 
@@ -26,7 +26,6 @@ _MOST_PRINTED_CELLS = 20
 _COSTLY_FEATURES_PER_UNIT = 0.2  # Where variance inflation reaches an eighth.
 _COSTLY_ERROR_RATIO = 1.5
 _FEW_SET_DF = 7
-_COUNT = formatter(",.0f")
 _PAIR = Column("arm", "arm"), Column("versus", "versus")
 
 
@@ -71,30 +70,17 @@ class Summary:
         rows = [
             [
                 *self._labels(pair),
-                *(
-                    name,
-                    e.estimate,
-                    e.std_error,
-                    *e.conf_int(self._level),
-                    e.df,
-                    e.pvalue,
-                ),
+                name,
+                *effect_values(e, self._level),
                 *[holm_pvalue if name == "combined" else None] * several,
             ]
             for (pair, found), holm_pvalue in zip(estimates.items(), adjusted.tolist(), strict=True)
             for name, e in found.items()
         ]
-        number = to_precision_of(found["combined"].std_error for found in estimates.values())
-        percent, logged = f"{100 * self._level:g}%", self._scale != "difference"
         columns = [
             *self._pair_columns,
             Column("estimator", "estimator"),
-            Column("estimate", "estimate", number),
-            Column("std_error", "s.e. of log" if logged else "std. error", number),
-            Column("ci_lower", f"{percent} lower", number),
-            Column("ci_upper", f"{percent} upper", number),
-            Column("df", "df", formatter(".1f")),
-            Column("pvalue", "p-value", pvalue),
+            *effect_columns((found["combined"] for found in estimates.values()), self._level),
             *[Column("pvalue_holm", "Holm", pvalue)] * several,
         ]
         return Table(self._title, columns, rows, self._joint_test())
@@ -110,10 +96,7 @@ class Summary:
             test = self._result.joint_test()
         except SkcarraError as error:
             return [str(error)]
-        return [
-            f"All arms equal: F({test.df_numerator}, {test.df:.1f}) = {test.statistic:.2f}, "
-            f"p-value {pvalue(test.pvalue)}."
-        ]
+        return [f"All arms equal: {f_test_text(test)}."]
 
     @cached_property
     def precision(self) -> Table:
@@ -164,8 +147,8 @@ class Summary:
         columns = [
             Column("stratum", "stratum"),
             Column("arm", "arm"),
-            Column("size", f"{result.unit}s", _COUNT),
-            Column("rank", "rank", _COUNT),
+            Column("size", f"{result.unit}s", COUNT),
+            Column("rank", "rank", COUNT),
             Column("features_per_unit", f"features per {result.unit}", formatter(".3f")),
             Column("largest_leverage", "largest leverage", formatter(".3f")),
         ]

@@ -2,6 +2,7 @@
 
 import html
 import textwrap
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -181,6 +182,37 @@ class RecordTable(Table):
         """Give the records' values by key."""
         keys = dict.fromkeys(key for record in self._records for key in record)
         return {key: [record.get(key) for record in self._records] for key in keys}
+
+
+class Tabulated(ABC):
+    """A result that prints, shows and converts as its ``table`` does."""
+
+    @property
+    @abstractmethod
+    def table(self) -> Table:
+        """The result as a table."""
+
+    def __repr__(self) -> str:
+        return repr(self.table)
+
+    def _repr_html_(self) -> str:
+        return self.to_html()
+
+    def to_html(self) -> str:
+        """Write the table as HTML."""
+        return self.table.to_html()
+
+    def to_latex(self) -> str:
+        """Write the table as LaTeX."""
+        return self.table.to_latex()
+
+    def to_dict(self) -> dict[str, list[Any]]:
+        """Give the table's unrounded values by column."""
+        return self.table.to_dict()
+
+    def to_frame(self) -> Any:
+        """Give the table's unrounded values as a pandas data frame."""
+        return self.table.to_frame()
 
 
 def wrap(text: str) -> str:

@@ -1,0 +1,139 @@
+"""Run a search's candidates against each other, once or for each of many refits."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+import numpy as np
+
+from skcarra._parallel import job_map, with_progress
+from skcarra._typing import Array
+from skcarra.estimation.choice import Choice
+from skcarra.estimation.options import Options
+from skcarra.estimation.rows import Sample, analysable_rows, make_sample
+from skcarra.exceptions import FailedCandidateWarning, SkcarraError
+from skcarra.inputs.labels import crossed
+from skcarra.inputs.options import counted
+from skcarra.inputs.trial import Trial
+from skcarra.model_selection.scoring import (
+    Attempt,
+    Folds,
+    best_candidates,
+    prediction_errors,
+    try_candidate,
+)
+from skcarra.model_selection.split import CellKFold
+
+T = TypeVar("T")
+Samples = Sequence[Sample | SkcarraError]
+
+
+def or_failure(make: Callable[..., T], *arguments: Any) -> T | SkcarraError:
+    """Return what a call makes or, so that other candidates can go on, its error."""
+    try:
+        return next((a for a in arguments if isinstance(a, SkcarraError)), None) or make(*arguments)
+    except SkcarraError as failure:
+        return failure
+
+
+@dataclass(frozen=True)
+class Standings:
+    """How the candidates did."""
+
+    best: int
+    attempts: list[Attempt]
+    errors: Array
+    folds: Folds | None
+    note: str
+    warnings: tuple[FailedCandidateWarning, ...]
+
+
+@dataclass(frozen=True)
+class Contest:
+    """The candidates, and the way to split rows: None, a splitter, or lists of input rows."""
+
+    grid: list[dict[str, Any]]
+    candidates: list[Options | SkcarraError]
+    cv: Any
+
+    def run(
+        self, trial: Trial, samples: Samples | None, n_jobs: int | None, progress: bool
+    ) -> Standings:
+        """Score every candidate, on its own sample if those are already made."""
+        valid = [options for options in self.candidates if isinstance(options, Options)]
+        folds = None if self.cv is None or not valid else self._folds(trial, valid[0])
+        made: Sequence[Any] = samples or [None] * len(self.grid)
+        tasks = (
+            (options, trial, folds, s) for options, s in zip(self.candidates, made, strict=True)
+        )
+        running = job_map(try_candidate, tasks, n_jobs)
+        attempts = list(with_progress(running, len(self.grid), "candidate", progress))
+        errors = prediction_errors(attempts, trial, folds, valid)
+        best, *tied = best_candidates(attempts, errors)
+        criterion = "leave-one-out" if folds is None else f"{len(folds)}-fold"
+        choice = ", ".join(f"{name}={value!r}" for name, value in self.grid[best].items())
+        note = f"Chosen from {counted(len(self.grid), 'candidate')} by {criterion} error: {choice}."
+        note += f" It tied with {len(tied):,} more, which the error cannot tell apart." * bool(tied)
+        return Standings(best, attempts, errors, folds, note, self._failures(attempts))
+
+    def prepare(self, trial: Trial, n_jobs: int | None, progress: bool) -> Choice:
+        """Make every candidate's features, and keep them so as to choose again."""
+        samples = [or_failure(make_sample, options, trial) for options in self.candidates]
+        first = self.choose(trial, samples, n_jobs, progress)
+        return _SearchChoice(**vars(first), contest=self, samples=samples)
+
+    def choose(self, trial: Trial, samples: Samples, n_jobs: int | None, progress: bool) -> Choice:
+        """Pick the best of the candidates' samples."""
+        found = self.run(trial, samples, n_jobs, progress)
+        options, sample = self.candidates[found.best], samples[found.best]
+        assert isinstance(options, Options)
+        assert isinstance(sample, Sample)
+        return Choice(options, sample, (found.note,), found.warnings)
+
+    def _folds(self, trial: Trial, options: Options) -> Folds:
+        """Give the folds as rows of the input, which is what listed folds refer to."""
+        clusters = trial.labels.get("cluster")
+        if isinstance(self.cv, CellKFold):
+            usable = analysable_rows(options, trial, trial)
+            return [
+                (usable.rows[train], usable.rows[test]) for train, test in self.cv._split(usable)
+            ]
+        rows, splits = np.arange(trial.n_input_rows), self.cv
+        if hasattr(self.cv, "split"):
+            groups = {} if clusters is None else {"groups": clusters.codes}
+            cells = crossed([trial.group("strata"), trial.group("treatment")]).codes
+            rows, splits = trial.rows, self.cv.split(trial.rows[:, None], cells, **groups)
+        folds = [(rows[train], rows[test]) for train, test in splits]
+        if clusters is None:
+            return folds
+        members = ([clusters.codes[trial.positions(part)] for part in fold] for fold in folds)
+        if any((np.intersect1d(train, test) >= 0).any() for train, test in members):
+            raise SkcarraError(
+                "cv splits clusters between training and test sets. Use an integer or "
+                "CellKFold, which keep them whole."
+            )
+        return folds
+
+    def _failures(self, attempts: list[Attempt]) -> tuple[FailedCandidateWarning, ...]:
+        failed = [(p, a.failure) for p, a in zip(self.grid, attempts, strict=True) if a.failure]
+        if not failed:
+            return ()
+        message = (
+            f"{len(failed):,} of {len(self.grid):,} candidates could not be fitted and were passed "
+            f"over. The first, {failed[0][0]}, failed with: {failed[0][1]}"
+        )
+        return (FailedCandidateWarning(message),)
+
+
+@dataclass(frozen=True, kw_only=True)
+class _SearchChoice(Choice):
+    contest: Contest
+    samples: Samples
+
+    def again(self, trial: Trial) -> Choice:
+        candidates = self.contest.candidates
+        samples = [
+            or_failure(Sample.for_trial, sample, options, trial)
+            for sample, options in zip(self.samples, candidates, strict=True)
+        ]
+        return self.contest.choose(trial, samples, 1, False)

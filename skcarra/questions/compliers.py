@@ -1,0 +1,159 @@
+"""The effect among those who take the treatment because they were assigned to it."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from skcarra._typing import Array
+from skcarra.core.contrasts import Contrasts
+from skcarra.core.instruments import Instrumented, instrument
+from skcarra.core.results import Effect, critical_value
+from skcarra.estimation.diagnosis import diagnose
+from skcarra.estimation.regressors import make_regressors
+from skcarra.estimation.result import Result, about
+from skcarra.estimation.steps import analyse_outcome
+from skcarra.exceptions import SkcarraError, WeakInstrumentWarning
+from skcarra.inputs.design import find_pair, read_design
+from skcarra.questions.common import prepare, warn_once
+from skcarra.summary.columns import effect_columns, effect_values
+from skcarra.summary.formatting import label, to_precision_of
+from skcarra.summary.table import Column, Table, Tabulated
+
+_WEAK_F = 10
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class ComplierEffect(Tabulated, Effect):
+    """An ``Effect`` among compliers. It prints as a table, and converts as tables do.
+
+    Attributes
+    ----------
+    first_stage, intention_to_treat : Effect
+        The effects of assignment on the treatment received and on the outcome. They have
+        this effect's weights, so it is exactly their ratio.
+    """
+
+    first_stage: Effect
+    intention_to_treat: Effect
+    _found: Instrumented
+    _title: str
+    _notes: list[str] = field(default_factory=list)
+
+    def confidence_set(self, level: float = 0.95) -> list[tuple[float, float]]:
+        """Compute the Anderson-Rubin set, which holds however weak the first stage is.
+
+        Parameters
+        ----------
+        level : float, default=0.95
+            The coverage, between 0 and 1.
+
+        Returns
+        -------
+        list of tuple of float
+            The (lower, upper) limits of an interval, of two rays, or of the whole line.
+        """
+        return self._found.confidence_set(critical_value(level, self.df))
+
+    @property
+    def table(self) -> Table:
+        """The three effects, and the Anderson-Rubin set."""
+        effects = {
+            "among compliers": self,
+            "intention to treat": self.intention_to_treat,
+            "first stage": self.first_stage,
+        }
+        number = to_precision_of([self.std_error])
+        parts = " and ".join(f"{number(a)} to {number(b)}" for a, b in self.confidence_set())
+        return Table(
+            self._title,
+            [Column("effect", "effect"), *effect_columns(effects.values())],
+            [[name, *effect_values(effect)] for name, effect in effects.items()],
+            [f"Anderson-Rubin 95% set: {parts}.", *self._notes],
+        )
+
+
+def complier_effect(
+    estimator: Any,
+    X: Any,
+    y: Any,
+    treatment: Any = None,
+    strata: Any = None,
+    cluster: Any = None,
+    *,
+    received: Any,
+    arm: Any = None,
+    versus: Any = None,
+) -> ComplierEffect:
+    """Estimate the effect of the treatment received, with assignment as its instrument.
+
+    Assignment must act on the outcome only through the treatment received, and must
+    move nobody away from the treatment.
+
+    Parameters
+    ----------
+    estimator : CARTreatmentEffect or CARTreatmentEffectCV
+        The settings of the fits. It is cloned, and a search is run once, on ``y``.
+    X, y, treatment, strata, cluster
+        As for ``CARTreatmentEffect.fit``.
+    received : array-like of shape (n_rows,), or a column name of X
+        The treatment taken: 0 or 1, or an amount. A column named here is no covariate.
+    arm, versus : label, optional
+        The comparison, as for ``CARTreatmentEffect.effect``.
+
+    Returns
+    -------
+    Effect
+        Per unit of ``received``, with ``first_stage``, ``intention_to_treat`` and
+        ``confidence_set(level)``. It prints as a table, and converts as tables do.
+
+    Examples
+    --------
+    >>> from skcarra import CARTreatmentEffect, complier_effect
+    >>> from skcarra.datasets import load_iron_supplements
+    >>> trial = load_iron_supplements()
+    >>> data = trial.X, trial.y, trial.treatment, trial.strata
+    >>> found = complier_effect(CARTreatmentEffect(), *data, received=trial.columns["pills_taken"])
+    >>> round(found.estimate, 4), round(found.first_stage.estimate, 2)
+    (0.0146, 5.24)
+    """
+    choice = prepare(estimator, X, y, (treatment, strata, cluster), received=received)
+    options, sample = choice.options, choice.sample
+    outcome, taken = np.asarray(sample.trial.outcome), np.asarray(sample.trial.received)
+    design = read_design(sample.trial, options.control)
+    pair = find_pair(design.arms.values, arm, versus)
+    if not np.ptp(compared := taken[np.isin(design.arms.codes, pair)]):
+        raise SkcarraError(
+            f"received is constant, {compared[0]:g} for everyone in the two arms, so the first "
+            "stage is zero. It must hold the treatment that each unit took."
+        )
+    outcomes = {"score": outcome, "score of received": taken}
+    regressors, values = make_regressors(options, sample, design, outcomes)
+
+    def analyse(of: Array) -> Result:
+        return analyse_outcome(options, sample, design, regressors, values, of)
+
+    def contrasts(of: Array) -> Contrasts:
+        return (of_outcome if of is outcome else analyse(of)).contrasts
+
+    of_outcome = analyse(outcome)
+    of_outcome.analysis.inference.require("The effect among compliers")
+    with about(of_outcome.comparison(*pair)):
+        found = instrument(contrasts, of_outcome.contrasts.difference(*pair), outcome, taken)
+    met = [*choice.warnings, *diagnose(of_outcome, {pair: found.intention_to_treat})]
+    if (strength := found.first_stage.statistic**2) < _WEAK_F:
+        met.append(
+            WeakInstrumentWarning(
+                f"The first stage is weak: its F statistic is {strength:.1f}, under {_WEAK_F}. "
+                "The standard error may mislead, so report confidence_set()."
+            )
+        )
+    names = " against ".join(label(design.arms.values[position]) for position in pair)
+    return ComplierEffect(
+        **vars(found.effect),
+        first_stage=found.first_stage,
+        intention_to_treat=found.intention_to_treat,
+        _found=found,
+        _title=f"Effect of the treatment received, from {names}",
+        _notes=[*of_outcome.notes, *choice.notes, *warn_once(met)],
+    )

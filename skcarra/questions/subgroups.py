@@ -1,0 +1,177 @@
+"""An effect in each subgroup, and the test that they are all the same."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from skcarra.core.heterogeneity import (
+    Membership,
+    correlations,
+    heterogeneity_test,
+    share_only_small_strata,
+)
+from skcarra.core.results import Effect, JointTest
+from skcarra.estimation.choice import Choice
+from skcarra.estimation.diagnosis import diagnose
+from skcarra.estimation.result import Result, about
+from skcarra.estimation.steps import analyse_sample
+from skcarra.exceptions import SkcarraError, SkcarraWarning
+from skcarra.inputs.design import find_pair
+from skcarra.inputs.labels import Labels
+from skcarra.inputs.options import listed
+from skcarra.inputs.trial import Trial
+from skcarra.questions.common import prepare, warn_once
+from skcarra.summary.subgroups import SubgroupEffects
+
+MOST_SUBGROUPS = 50
+
+
+@dataclass(frozen=True)
+class _Subgroup:
+    """One subgroup's fit, with all that it has to say."""
+
+    result: Result
+    effect: Effect
+    member: Membership
+    notes: list[str]
+    warnings: list[SkcarraWarning]
+
+
+def subgroup_effects(
+    estimator: Any,
+    X: Any,
+    y: Any,
+    treatment: Any = None,
+    strata: Any = None,
+    cluster: Any = None,
+    *,
+    by: Any,
+    arm: Any = None,
+    versus: Any = None,
+    scale: str = "difference",
+) -> SubgroupEffects:
+    """Estimate an effect in each subgroup, and test that all are equal.
+
+    The features are made once, from all rows. Everything else is fitted anew to each
+    subgroup's rows. The test allows for subgroups that share clusters or matched sets.
+
+    Parameters
+    ----------
+    estimator : CARTreatmentEffect or CARTreatmentEffectCV
+        The settings of the fits. It is cloned.
+    X, y, treatment, strata, cluster
+        As for ``CARTreatmentEffect.fit``.
+    by : array-like of shape (n_rows,), or a column name of X
+        Each unit's subgroup, known before assignment. There may be up to 50.
+    arm, versus, scale
+        The comparison, as for ``CARTreatmentEffect.effect``.
+
+    Returns
+    -------
+    mapping
+        From each subgroup's label to its ``Effect``, with ``overall`` (an ``Effect``),
+        ``heterogeneity`` (a ``JointTest``) and ``table``. It prints as that table, and
+        converts as tables do.
+
+    Examples
+    --------
+    >>> from skcarra import CARTreatmentEffect, subgroup_effects
+    >>> from skcarra.datasets import load_iron_supplements
+    >>> trial = load_iron_supplements()
+    >>> data = trial.X, trial.y, trial.treatment, trial.strata
+    >>> model = CARTreatmentEffect(slopes="pooled")
+    >>> list(subgroup_effects(model, *data, by=trial.columns["male"]))
+    [0, 1]
+    """
+    choice = prepare(estimator, X, y, (treatment, strata, cluster), by=by)
+    trial, groups = choice.sample.trial, _subgroups(choice.sample.trial)
+    whole = analyse_sample(choice.options, choice.sample)
+    pair = find_pair(whole.arms, arm, versus)
+    overall = whole.effect(*pair, scale)
+    found = {}
+    for code, name in enumerate(groups.values):
+        with about(f"Subgroup {name!r}"):
+            own = replace(trial.take(np.flatnonzero(groups.codes == code)), dropped=())
+            if absent := [a for a in whole.arms if a not in own.labels["treatment"].values]:
+                raise SkcarraError(
+                    f"It has no unit in arm {listed(absent)}. Merge it with another subgroup, or "
+                    "leave its rows out."
+                )
+            found[name] = _fit(choice.again(own), trial, pair, scale)
+
+    met = [*choice.warnings, *_warnings(whole, pair, overall)]
+    met += _in_subgroups({name: group.warnings for name, group in found.items()}, met)
+    notes = [*whole.notes, *choice.notes]
+    notes += [f"Subgroup {name!r}: {note}" for name, group in found.items() for note in group.notes]
+    return SubgroupEffects(
+        effects={name: group.effect for name, group in found.items()},
+        sizes=[*(len(group.result.rows) for group in found.values()), len(whole.rows)],
+        overall=overall,
+        heterogeneity=_heterogeneity(list(found.values()), pair, scale),
+        arms=(whole.arms[pair[0]], whole.arms[pair[1]]),
+        notes=notes + warn_once(met),
+    )
+
+
+def _subgroups(trial: Trial) -> Labels:
+    groups = trial.labels["by"]
+    fractions = any(isinstance(value, float) and value % 1 for value in groups.values)
+    if len(groups.values) > min(MOST_SUBGROUPS, len(trial.rows) / 4 if fractions else np.inf):
+        raise SkcarraError(
+            f"by looks continuous, with {len(groups.values):,} distinct values, and at most "
+            f"{MOST_SUBGROUPS} subgroups are supported. Bin it first, as with pandas.qcut(by, 3)."
+        )
+    if len(groups.values) < 2:
+        raise SkcarraError(
+            f"by has one value only, {groups.values[0]!r}, so there are no subgroups."
+        )
+    return groups
+
+
+def _fit(choice: Choice, whole: Trial, pair: tuple[int, int], scale: str) -> _Subgroup:
+    result = analyse_sample(choice.options, choice.sample, keep_influence=True)
+    effect = result.effect(*pair, scale)
+    rows = np.searchsorted(whole.rows, result.rows)
+    strata, units = whole.group("strata").codes[rows], rows
+    if "cluster" in whole.labels:  # A fit takes its clusters in order of appearance.
+        clusters = whole.labels["cluster"].codes[rows]
+        first = np.sort(np.unique(clusters, return_index=True)[1])
+        strata, units = strata[first], clusters[first]
+    member = Membership(np.unique(strata), result.analysis.cells.small, units, strata)
+    met = [*choice.warnings, *_warnings(result, pair, effect)]
+    return _Subgroup(result, effect, member, [*result.notes, *choice.notes], met)
+
+
+def _warnings(result: Result, pair: tuple[int, int], effect: Effect) -> list[SkcarraWarning]:
+    difference = effect if effect.scale == "difference" else result.effect(*pair)
+    return [*diagnose(result, {pair: difference}), *result.domain_warnings(*pair, effect.scale)]
+
+
+def _in_subgroups(
+    found: Mapping[Any, list[SkcarraWarning]], known: list[SkcarraWarning]
+) -> list[SkcarraWarning]:
+    """Word each class of warning once, for all the subgroups that have something new to say."""
+    said = {str(warning) for warning in known}
+    by_class: dict[type[SkcarraWarning], dict[Any, SkcarraWarning]] = {}
+    for name, met in found.items():
+        for warning in met:
+            if str(warning) not in said:
+                by_class.setdefault(type(warning), {})[name] = warning
+    merged = []
+    for category, by_name in by_class.items():
+        first, *others = by_name
+        likewise = f" (and likewise in {listed(others)})" * bool(others)
+        merged.append(category(f"In subgroup {first!r}{likewise}: {by_name[first]}"))
+    return merged
+
+
+def _heterogeneity(groups: list[_Subgroup], pair: tuple[int, int], scale: str) -> JointTest:
+    members, correlation = [group.member for group in groups], np.eye(len(groups))
+    if groups[0].result.clusters is not None or any(member.small.any() for member in members):
+        influences = [g.result.influence(*pair, scale, g.effect.weights) for g in groups]
+        correlation = correlations(members, influences)
+    with about("The test that the subgroups' effects are equal"):
+        effects = [group.effect for group in groups]
+        return heterogeneity_test(effects, correlation, share_only_small_strata(members))

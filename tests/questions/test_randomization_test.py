@@ -1,0 +1,112 @@
+from itertools import product
+
+import joblib
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import stats
+from sklearn.base import clone
+from sklearn.linear_model import LogisticRegression, Ridge
+
+from skcarra import CARTreatmentEffect, CARTreatmentEffectCV, PolynomialSieve, randomization_test
+from skcarra.exceptions import SkcarraError, SkewWarning
+from tests.trials import changed, clustered_trial, fit, make_trial
+
+MODEL = CARTreatmentEffect()
+SIX_PAIRS = [[1] * 6] * 2
+
+
+def brute_force(model, trial, null):
+    """Refit under every relabelling of arms 0 and 1 that keeps the strata's counts."""
+    units = trial.get("cluster", np.arange(len(trial.y)))
+    first = np.unique(units, return_index=True)[1]
+    arms, strata = trial.treatment[first], trial.strata[first]
+    y, found = trial.y - null * (trial.treatment == 1), []
+    for labels in product([0, 1], repeat=(arms < 2).sum()):
+        drawn = arms.copy()
+        drawn[arms < 2] = labels
+        if (np.bincount(strata, drawn) == np.bincount(strata, arms)).all():
+            found.append(
+                clone(model).fit(**changed(trial, y=y, treatment=drawn[units])).effect(1).statistic
+            )
+    return clone(model).fit(**changed(trial, y=y)).effect(1).statistic, np.array(found)
+
+
+@pytest.mark.filterwarnings("ignore::skcarra.exceptions.SkcarraWarning")
+@pytest.mark.parametrize(
+    ("model", "trial"),
+    [
+        (MODEL, make_trial(0, ((2, 2), (3, 2), (2, 2)), k=0)),
+        (MODEL, clustered_trial(0, ((4,), (3,)))),
+        (CARTreatmentEffect(learner=Ridge(), n_folds=2), make_trial(0, SIX_PAIRS, k=1)),
+        (
+            CARTreatmentEffectCV(
+                CARTreatmentEffect(PolynomialSieve()), {"adjustment__degree": [1, 2]}
+            ),
+            make_trial(1, SIX_PAIRS, k=1),
+        ),
+    ],
+    ids=["three arms", "clusters", "learner", "search"],
+)
+def test_an_exact_pvalue_is_a_brute_force_count(model, trial):
+    own, every = brute_force(model, trial, null=0.5)
+    for alternative, extreme in [
+        ("two-sided", abs(every) > abs(own) - 1e-9),
+        ("less", every < own + 1e-9),
+    ]:
+        found = randomization_test(model, **trial, arm=1, null=0.5, alternative=alternative)
+        assert (found.exact, found.n_draws) == (True, len(every))
+        assert_allclose([found.pvalue, found.statistic], [extreme.mean(), own])
+
+
+def test_drawn_assignments_against_scipy():
+    trial = make_trial(0, ((9,), (5,)), k=0)
+    samples = trial.y[trial.treatment == 1], trial.y[trial.treatment == 0]
+
+    def welch(a, b, axis):
+        return stats.ttest_ind(a, b, axis=axis, equal_var=False)[0]
+
+    exact = stats.permutation_test(samples, welch, alternative="greater").pvalue
+    found = randomization_test(MODEL, **trial, alternative="greater", n_draws=599)
+    assert not found.exact
+    assert abs(found.pvalue - exact) < 3 * np.sqrt(exact * (1 - exact) / 600)
+    assert_allclose(600 * found.pvalue, round(600 * found.pvalue))
+
+
+def test_workers_do_not_change_the_result(trial):
+    call = dict(trial, n_draws=40, null=1.5)
+    with joblib.parallel_config("threading"):
+        assert randomization_test(MODEL, **call, n_jobs=2) == randomization_test(MODEL, **call)
+    assert randomization_test(MODEL, **trial, null=-50, n_draws=9).to_dict()["pvalue"] == [0.1]
+
+
+def test_a_draw_without_a_standard_error_is_extreme():
+    found = randomization_test(
+        MODEL, None, [0, 0, 1, 1, 1, 0], [0, 0, 0, 1, 1, 1], alternative="greater"
+    )
+    assert found.pvalue == 11 / 20  # 9 have two ones treated, and 2 have all or none.
+    assert "2 of the draws had no standard error" in str(found)
+
+
+def test_a_skewed_outcome_with_unequal_arms_is_sent_here():
+    y = np.random.default_rng(0).lognormal(sigma=1.5, size=300)
+    unequal = changed(make_trial(0, ((270,), (30,)), k=0), y=y)
+    with pytest.warns(SkewWarning, match="randomization_test"):
+        fit(unequal)
+    fit(changed(unequal, treatment=np.arange(300) % 2))
+    assert randomization_test(MODEL, **unequal, n_draws=9).n_draws == 9
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"n_draws": 0}, "n_draws must be"),
+        ({"n_draws": 10**12}, "past the limit"),
+        ({"alternative": "up"}, "alternative must be"),
+        ({"null": np.nan}, "null must be"),
+        ({"null": 0.1}, "classifier needs"),
+    ],
+)
+def test_bad_input(trial, options, message):
+    with pytest.raises(SkcarraError, match=message):
+        randomization_test(CARTreatmentEffect(learner=LogisticRegression()), **trial, **options)
