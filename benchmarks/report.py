@@ -67,13 +67,17 @@ def as_effect(test):
     return Effect(statistic, 1.0, math.inf, np.ones(1), np.ones((1, 1)))
 
 
+def verdict(rejects):
+    """Give an effect that a study counts as a rejection, or not."""
+    return Effect(9.0 * rejects, 1.0, math.inf, np.ones(1), np.ones((1, 1)))
+
+
 def flag(category):
     """Make an estimator that "rejects" in the draws whose default fit gives a warning."""
 
     def fires(trial):
         with warnings.catch_warnings(record=True, action="always") as caught:
             CARTreatmentEffect().fit(trial.X, trial.y, trial.treatment, trial.strata)
-        fired = any(warning.category is category for warning in caught)
-        return Effect(9.0 * fired, 1.0, math.inf, np.ones(1), np.ones((1, 1)))
+        return verdict(any(warning.category is category for warning in caught))
 
     return fires

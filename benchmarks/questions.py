@@ -1,0 +1,109 @@
+"""Size and coverage for compliers, subgroups and the randomization test."""
+
+from functools import partial
+
+import numpy as np
+from matched import clusters, sets
+from report import as_effect, flag, markdown, percent, publish, run, verdict
+from sklearn.utils import Bunch
+
+from skcarra import CARTreatmentEffect, complier_effect, randomization_test, subgroup_effects
+from skcarra.datasets import make_experiment
+from skcarra.exceptions import SkewWarning
+from skcarra.randomization import assign
+
+N_DRAWS = 4_000
+MODEL = CARTreatmentEffect()
+
+
+def data(trial):
+    return trial.X, trial.y, trial.treatment, trial.strata, trial.get("cluster")
+
+
+def noncompliance(random_state, complier_share, n_features):
+    """Add take-up to Model 2. Those who would do best anyway always take the treatment."""
+    rng = np.random.default_rng(random_state)
+    trial = make_experiment(2, n_features=n_features, random_state=rng)
+    reluctance = rng.random(400)
+    trial.received = 1.0 * (reluctance < 0.15 + complier_share * trial.treatment)
+    trial.y += 3 * (reluctance < 0.15)
+    return trial
+
+
+def compliers(trial):
+    found = complier_effect(MODEL, *data(trial), received=trial.received)
+    covered = any(low <= 0 <= high for low, high in found.confidence_set())
+    return {"test": found, "misses": verdict(not covered)}
+
+
+def with_groups(random_state, generate, n_groups, whole_strata=False):
+    trial = generate(random_state)
+    rows = np.arange(len(trial.y))
+    trial.by = (trial.strata if whole_strata else rows) % n_groups
+    return trial
+
+
+def heterogeneity(trial):
+    model = CARTreatmentEffect(incomplete_strata="drop")
+    return as_effect(subgroup_effects(model, *data(trial), by=trial.by).heterogeneity)
+
+
+def revenue(random_state, n=500):
+    """Let three users in ten buy, for a log-normal amount, with a tenth treated."""
+    rng = np.random.default_rng(random_state)
+    X, treatment = rng.normal(size=(n, 1)), assign(np.zeros(n), "sbr", rng, share=0.1)
+    y = (rng.random(n) < 0.3) * np.exp(X[:, 0] / 2 + rng.normal(size=n))
+    return Bunch(X=X, y=y, treatment=treatment, strata=None, effect=0.0)
+
+
+def permuted(trial):
+    return verdict(randomization_test(MODEL, *data(trial), n_draws=59).pvalue <= 0.05)
+
+
+def complier_rows():
+    for name, share, k in (
+        ("60% comply, 40 features", 0.6, 40),
+        ("5% comply, 5 features", 0.05, 5),
+    ):
+        generate = partial(noncompliance, complier_share=share, n_features=k)
+        study = run(f"compliers {name}", {"": compliers}, generate, N_DRAWS)
+        test, misses = study["test"], study["misses"]
+        yield [
+            name,
+            percent(test.rejection_rate),
+            percent(1 - misses.rejection_rate),
+            test.n_failed,
+        ]
+
+
+def subgroup_rows():
+    designs = {
+        "400 units, 5 features, 3 subgroups": (
+            lambda seed: make_experiment(2, n_features=5, random_state=seed),
+            3,
+        ),
+        "40 clusters that 2 subgroups share": (partial(clusters, n_clusters=40), 2),
+        "20 pairs of clusters that 3 subgroups share": (
+            partial(clusters, n_clusters=40, paired=True),
+            3,
+        ),
+        "60 pairs, each in 1 of 2 subgroups": (partial(sets, n_sets=60, k=3), 2, True),
+    }
+    for name, (generate, n_groups, *whole) in designs.items():
+        draw = partial(with_groups, generate=generate, n_groups=n_groups, whole_strata=bool(whole))
+        found = run(f"subgroups {name}", {"F": heterogeneity}, draw, N_DRAWS)["F"]
+        yield [name, percent(found.rejection_rate), found.n_failed]
+
+
+if __name__ == "__main__":
+    headings = ["design", "size, %", "the set's coverage, %", "failed draws"]
+    publish("validation.md", "compliers", markdown(headings, list(complier_rows())))
+    publish(
+        "validation.md",
+        "subgroups",
+        markdown(["design", "size, %", "failed draws"], list(subgroup_rows())),
+    )
+    methods = {"t-test": MODEL, "randomization test": permuted, "`SkewWarning`": flag(SkewWarning)}
+    study = run("revenue", methods, revenue, 2_000)
+    rates = [percent(found.rejection_rate) for found in study.values()]
+    publish("validation.md", "revenue", markdown(["", *study], [["draws, %", *rates]]))
