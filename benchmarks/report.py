@@ -3,7 +3,6 @@
 import math
 import re
 import time
-import warnings
 import zlib
 from pathlib import Path
 
@@ -11,6 +10,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from skcarra import CARTreatmentEffect, Effect
+from skcarra._notices import gathering
 from skcarra.simulation import run_study
 
 ROOT = Path(__file__).resolve().parent.parent
@@ -76,8 +76,8 @@ def flag(category):
     """Make an estimator that "rejects" in the draws whose default fit gives a warning."""
 
     def fires(trial):
-        with warnings.catch_warnings(record=True, action="always") as caught:
+        with gathering() as caught:  # A study keeps warnings from the usual channel.
             CARTreatmentEffect().fit(trial.X, trial.y, trial.treatment, trial.strata)
-        return verdict(any(warning.category is category for warning in caught))
+        return verdict(any(isinstance(warning, category) for warning in caught))
 
     return fires

@@ -12,6 +12,7 @@ from sklearn.metrics import r2_score
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
+from skcarra._notices import warn
 from skcarra._typing import Array
 from skcarra.core.results import Effect, JointTest
 from skcarra.estimation.choice import Choice
@@ -94,7 +95,7 @@ class EffectEstimator(RegressorMixin, BaseEstimator, ABC):
                 self._read(X, required_outcome(y), design, self._named_columns(), True)
             )
             for warning in result.warnings:
-                warnings.warn(warning, stacklevel=2)
+                warn(warning, stacklevel=2)
         except BaseException:
             self._forget()
             raise
@@ -194,7 +195,7 @@ class EffectEstimator(RegressorMixin, BaseEstimator, ABC):
         effect = self._result.effect(*pair, scale, estimator)
         if estimator == "combined":
             for warning in self._result.domain_warnings(*pair, scale):
-                warnings.warn(warning, stacklevel=2)
+                warn(warning, stacklevel=2)
         return effect
 
     def mean(self, arm: Any = None, *, estimator: str = "combined") -> Effect:

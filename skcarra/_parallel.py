@@ -1,14 +1,15 @@
-"""Threads, BLAS limits and progress bars."""
+"""Threads, joblib's workers, limits on BLAS, and progress bars."""
 
 import threading
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import AbstractContextManager, ExitStack
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from dataclasses import dataclass
 from functools import cache
+from itertools import islice
 from typing import Any, TypeVar
 
-from joblib import Parallel, delayed, effective_n_jobs
+from joblib import Parallel, cpu_count, delayed, effective_n_jobs
 from joblib.parallel import get_active_backend
 from sklearn import config_context, get_config
 from threadpoolctl import ThreadpoolController
@@ -17,10 +18,12 @@ from skcarra._optional import require
 
 T = TypeVar("T")
 
+IN_TURN = 0  # For job_map: no workers, and no limit on the threads that a task may use.
+
 
 @cache
-def _controller() -> ThreadpoolController:
-    return ThreadpoolController()  # Finding the loaded libraries takes milliseconds.
+def _libraries(kind: str) -> ThreadpoolController:
+    return ThreadpoolController().select(user_api=kind)  # Finding them takes milliseconds.
 
 
 class _SharedLimit:
@@ -32,7 +35,7 @@ class _SharedLimit:
     def __enter__(self) -> None:
         with self._lock:
             if not self._holders:
-                self._limit.enter_context(_controller().limit(limits=1, user_api="blas"))
+                self._limit.enter_context(_libraries("blas").limit(limits=1))
             self._holders += 1
 
     def __exit__(self, *_: object) -> None:
@@ -50,6 +53,22 @@ def one_blas_thread() -> AbstractContextManager[None]:
     return _LIMIT
 
 
+def count_cores(n_jobs: int) -> int:
+    """Count back from this machine's cores for a negative ``n_jobs``, whatever joblib's backend."""
+    return int(n_jobs if n_jobs > 0 else max(cpu_count() + 1 + n_jobs, 1))
+
+
+def within_cores(n_jobs: int | None) -> AbstractContextManager[None]:
+    """Where ``n_jobs`` asks for one core, hold BLAS and OpenMP to it as well."""
+    return _one_core() if n_jobs and count_cores(n_jobs) == 1 else nullcontext()
+
+
+@contextmanager
+def _one_core() -> Iterator[None]:
+    with one_blas_thread(), _libraries("openmp").limit(limits=1):
+        yield
+
+
 @dataclass(frozen=True)
 class ThreadMap:
     """A map that shares tasks among threads, without oversubscribing.
@@ -61,35 +80,40 @@ class ThreadMap:
     n_jobs: int | None = None
 
     def __call__(self, function: Callable[[Any], Any], tasks: Iterable[Any]) -> Iterable[Any]:
-        tasks = list(tasks)
-        if len(tasks) < 2:
-            return map(function, tasks)
-        count = _blas_threads() if self.n_jobs is None else effective_n_jobs(self.n_jobs)
-        if count == 1 or (self.n_jobs is None and len(tasks) < count):
-            return map(function, tasks)
-        with one_blas_thread(), ThreadPoolExecutor(count) as pool:
+        tasks, count = list(tasks), 1
+        if len(tasks) > 1:
+            count = _blas_threads() if self.n_jobs is None else count_cores(self.n_jobs)
+        if count == 1 or (self.n_jobs is None and 2 * len(tasks) <= count):
+            with within_cores(self.n_jobs):
+                return list(map(function, tasks))
+        with one_blas_thread(), ThreadPoolExecutor(min(count, len(tasks))) as pool:
             return list(pool.map(function, tasks))
 
 
 def _blas_threads() -> int:
-    libraries = _controller().select(user_api="blas").info()
-    return int(min((library["num_threads"] or 1 for library in libraries), default=1))
+    return int(min((lib["num_threads"] or 1 for lib in _libraries("blas").info()), default=1))
 
 
 def job_map(
     function: Callable[..., T], tasks: Iterable[tuple[Any, ...]], n_jobs: int | None
-) -> Iterable[T]:
+) -> Iterator[T]:
     """Call a function on each tuple of arguments, in order, on joblib's current backend.
 
     scikit-learn's own Parallel resets the warning filters, which is unsafe in threads.
     """
-    if n_jobs == 1:
-        return (function(*task) for task in tasks)
-    streams = getattr(get_active_backend()[0], "supports_return_generator", False)
-    parallel = Parallel(n_jobs, return_as="generator" if streams else "list")
-    config = get_config()
-    found: Iterable[T] = parallel(delayed(_configured)(config, function, task) for task in tasks)
-    return found
+    if n_jobs in (IN_TURN, 1):
+        for task in tasks:
+            with within_cores(n_jobs):
+                found = function(*task)
+            yield found
+        return
+    calls = (delayed(_configured)(config, function, t) for config in [get_config()] for t in tasks)
+    if getattr(get_active_backend()[0], "supports_return_generator", False):
+        yield from Parallel(n_jobs, return_as="generator")(calls)
+        return
+    with Parallel(n_jobs) as parallel:  # A few at a time, so that results arrive as they go.
+        while some := list(islice(calls, 2 * effective_n_jobs(n_jobs))):
+            yield from parallel(some)
 
 
 def _configured(config: dict[str, Any], function: Callable[..., T], task: tuple[Any, ...]) -> T:

@@ -11,6 +11,7 @@ import skcarra
 PACKAGE = Path(skcarra.__file__).parent
 LAYERS = [
     {"_cached", "_typing", "_optional", "exceptions"},
+    {"_memory", "_notices"},
     {"core", "_parallel"},
     {"inputs"},
     {"adjustment", "planning"},

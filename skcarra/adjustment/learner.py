@@ -9,9 +9,10 @@ from scipy import sparse, special
 from sklearn.base import BaseEstimator, clone, is_classifier
 from sklearn.utils import InputTags, get_tags
 
-from skcarra._parallel import job_map
+from skcarra._parallel import IN_TURN, count_cores, job_map
 from skcarra._typing import Array
 from skcarra.exceptions import SkcarraError
+from skcarra.inputs.containers import densified
 from skcarra.inputs.options import counted, listed
 
 _FEWEST_ROWS_FOR_A_DUMMY = 20
@@ -56,7 +57,7 @@ class LearnerInputs:
         if not sparse.issparse(features):
             return np.hstack([features, *dummies], dtype=np.float64)
         joined = sparse.hstack([features, *map(sparse.csr_array, dummies)], "csr", np.float64)
-        return joined if self.keep_sparse else joined.toarray()
+        return joined if self.keep_sparse else densified(joined)
 
 
 @dataclass(frozen=True)
@@ -109,7 +110,8 @@ def out_of_fold(
     classes = _classes(learner, outcome)
     held_out = [folds == fold for fold in range(folds.max() + 1)]
     shared = learner, inputs, classes, features, outcome, cells
-    found = list(job_map(_fit_fold, [(*shared, rows) for rows in held_out], n_jobs or 1))
+    workers = IN_TURN if n_jobs is None else min(count_cores(n_jobs), len(held_out))
+    found = list(job_map(_fit_fold, [(*shared, rows) for rows in held_out], workers))
     score = np.empty(len(outcome))
     for rows, (values, _) in zip(held_out, found, strict=True):
         score[rows] = values

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from skcarra._parallel import within_cores
 from skcarra._typing import Array
 from skcarra.adjustment.missing import without_unusable_rows
 from skcarra.core.clusters import cluster_features
@@ -18,6 +19,11 @@ from skcarra.inputs.trial import ROLES, Trial, at_input_rows
 def predict(result: Result, trial: Trial) -> Array:
     """Predict every input row, with NaN for those that the policies drop."""
     _check_roles(result, trial)
+    with within_cores(result.options.n_jobs):
+        return _predict(result, trial)
+
+
+def _predict(result: Result, trial: Trial) -> Array:
     options, transform = result.options, result.feature_map.transform
     trial = trial.complete(options.missing)
     codes = trial.group("strata").codes_among(result.strata)

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from skcarra._parallel import within_cores
 from skcarra._typing import Array
 from skcarra.estimation.diagnosis import diagnose
 from skcarra.estimation.methods import analyse
@@ -47,11 +48,13 @@ def analyse_outcome(
     keep_influence: bool = False,
 ) -> Result:
     """Regress any outcome of a sample on the ``values`` of its regressors."""
-    units, scaling, clusters = assigned_units(sample, design, values, outcome)
-    fits = regressors.fits if clusters is None else [fit.after_size() for fit in regressors.fits]
+    with within_cores(options.n_jobs):
+        units, scaling, clusters = assigned_units(sample, design, values, outcome)
+        fits = [fit if clusters is None else fit.after_size() for fit in regressors.fits]
+        analysis = analyse(options, units, scaling, fits, keep_influence)
     return Result(
         options=options,
-        analysis=analyse(options, units, scaling, fits, keep_influence),
+        analysis=analysis,
         feature_map=sample.feature_map,
         regressors=regressors,
         arms=design.arms.values,

@@ -1,12 +1,12 @@
 """From rows to the units that were assigned: the rows themselves, or clusters of them."""
 
 import math
-import warnings
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from skcarra._notices import warn
 from skcarra._typing import Array
 from skcarra.core.clusters import cluster_features, feature_origin
 from skcarra.core.scaling import Scaling, level_and_unit
@@ -44,7 +44,7 @@ class SeenClusters:
                 f"({listed(split)}). If this is cross-validation, its folds split clusters and "
                 "its scores are wrong: use CellKFold, which keeps them whole."
             )
-            warnings.warn(SplitClusterWarning(message), stacklevel=4)
+            warn(SplitClusterWarning(message), stacklevel=5)
 
 
 def assigned_units(

@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from skcarra._parallel import job_map, with_progress
+from skcarra._parallel import IN_TURN, job_map, with_progress
 from skcarra._typing import Array
 from skcarra.estimation.choice import Choice
 from skcarra.estimation.options import Options
@@ -136,4 +136,4 @@ class _SearchChoice(Choice):
             or_failure(Sample.for_trial, sample, options, trial)
             for sample, options in zip(self.samples, candidates, strict=True)
         ]
-        return self.contest.choose(trial, samples, 1, False)
+        return self.contest.choose(trial, samples, IN_TURN, False)

@@ -1,12 +1,12 @@
 """What the questions share: reading their arguments, and giving each warning once."""
 
-import warnings
 from collections.abc import Iterable
 from typing import Any
 
 from sklearn.base import clone
 
 from skcarra._base import EffectEstimator, required_outcome
+from skcarra._notices import one_per_class, warn
 from skcarra.estimation.choice import Choice
 from skcarra.exceptions import SkcarraError, SkcarraWarning
 from skcarra.inputs.trial import ROLES, read_trial
@@ -28,9 +28,7 @@ def prepare(estimator: Any, X: Any, y: Any, design: tuple[Any, ...], **extra: An
 
 def warn_once(found: Iterable[SkcarraWarning]) -> list[str]:
     """Give one warning of each class, with its distinct messages joined, and return their text."""
-    by_class: dict[type[SkcarraWarning], dict[str, None]] = {}
-    for warning in found:
-        by_class.setdefault(type(warning), {})[str(warning)] = None
-    for category, messages in by_class.items():
-        warnings.warn(category(" ".join(messages)), stacklevel=3)
-    return [" ".join(messages) for messages in by_class.values()]
+    joined = one_per_class(found)
+    for warning in joined:
+        warn(warning, stacklevel=3)
+    return [str(warning) for warning in joined]

@@ -69,7 +69,7 @@ class RandomizationTest(Tabulated):
             Column("statistic", "statistic", formatter(".3f")),
             Column("pvalue", "p-value", pvalue),
             Column("n_draws", "draws", COUNT),
-            Column("exact", "exact", lambda exact: "yes" if exact else "no"),
+            Column("exact", "exact", {True: "yes", False: "no"}.__getitem__),
         ]
         row = [self.statistic, self.pvalue, self.n_draws, self.exact]
         return Table(self._title, columns, [row], self._notes)

@@ -4,11 +4,14 @@ It is JSON Lines: a header, then one line for each draw, in order. A last line t
 an interruption cut short is ignored, and overwritten when the study resumes.
 """
 
+import errno
 import json
 import os
-from collections.abc import Sequence
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 from skcarra.exceptions import SkcarraError
 
@@ -18,27 +21,55 @@ FORMAT = {"format": "skcarra-study", "version": 1}
 Draw = dict[str, Any]
 FIELDS = "estimate", "std_error", "pvalue", "ci_lower", "ci_upper"
 
+_LOCKED: set[BinaryIO] = set()
+
 
 def read(path: Path) -> tuple[dict[str, Any], list[Draw]]:
     """Return a file's settings and its complete draws."""
+    records: list[Any] = []
     try:
-        header, *draws = map(json.loads, path.read_bytes().split(b"\n")[:-1])
-        kind, version = header["format"], header["version"]
-    except (ValueError, TypeError, KeyError):
-        kind = version = None
-    if kind != FORMAT["format"]:
-        raise SkcarraError(
-            f"{path} is not a study's checkpoint, or is damaged. It was left as it is."
-        )
-    if version != FORMAT["version"]:
-        raise SkcarraError(f"{path} has format version {version}, which needs a newer skcarra.")
-    return header["settings"], draws
+        for line in path.read_bytes().split(b"\n")[:-1]:
+            record = json.loads(line)
+            if not (
+                _is_draw(record, records[0]["settings"]) if records else _is_header(record, path)
+            ):
+                break
+            records.append(record)
+        else:
+            return records[0]["settings"], records[1:]
+    except SkcarraError:
+        raise
+    except (ValueError, LookupError, TypeError, AttributeError, RecursionError):
+        pass
+    raise SkcarraError(
+        f"{path} is not a study's checkpoint, or is damaged at line {len(records) + 1:,}. It was "
+        "left as it is." + " A copy of the lines before that one will open." * bool(records)
+    )
 
 
-def create(path: Path, settings: dict[str, Any]) -> None:
-    """Start a file with its header."""
+@contextmanager
+def writing(path: Path) -> Iterator[BinaryIO]:
+    """Open a file to append to, alone. The system lifts the lock even if the process is killed."""
     path.parent.mkdir(parents=True, exist_ok=True)
-    path.write_bytes(json.dumps(FORMAT | {"settings": settings}).encode() + b"\n")
+    with path.open("ab", buffering=0) as file:
+        try:
+            _lock(file)
+        except OSError as error:
+            if error.errno in (errno.EACCES, errno.EAGAIN):  # Some file systems have no locks.
+                raise SkcarraError(
+                    f"Another study is writing to {path}. Wait for it, or choose another "
+                    "checkpoint."
+                ) from None
+        _LOCKED.add(file)
+        try:
+            yield file
+        finally:
+            _LOCKED.discard(file)
+
+
+def append(file: BinaryIO, record: dict[str, Any]) -> None:
+    """Add a header or a draw to the end of a file."""
+    file.write(json.dumps(record).encode() + b"\n")
 
 
 def discard_partial_line(path: Path) -> None:
@@ -46,7 +77,42 @@ def discard_partial_line(path: Path) -> None:
     os.truncate(path, path.read_bytes().rindex(b"\n") + 1)
 
 
-def append(path: Path, draws: Sequence[Draw]) -> None:
-    """Add draws to the end of a file."""
-    with path.open("ab") as file:
-        file.write("".join(json.dumps(draw) + "\n" for draw in draws).encode())
+def _is_header(header: Any, path: Path) -> bool:
+    if header["format"] != FORMAT["format"]:
+        return False
+    if (version := header["version"]) != FORMAT["version"]:
+        raise SkcarraError(f"{path} has format version {version}, which needs a newer skcarra.")
+    settings = header["settings"]
+    names, described = settings["estimators"], settings.get("parameters", {}).values()
+    texts = isinstance(names, list) and names and all(type(v) is str for v in (*names, *described))
+    return bool(texts) and 0 < settings["level"] < 1 and isinstance(settings["null"], float)
+
+
+def _is_draw(draw: Any, settings: dict[str, Any]) -> bool:
+    results = draw["results"]
+    outputs = [
+        v for found in results.values() if not isinstance(found, str) for v in found.values()
+    ]
+    numbers = [draw["effect"], *(value for output in outputs for value in output)]
+    return (
+        results.keys() == set(settings["estimators"])
+        and all(len(output) == len(FIELDS) for output in outputs)
+        and all(isinstance(number, float) for number in numbers)
+    )
+
+
+if sys.platform == "win32":
+    import msvcrt
+
+    def _lock(file: BinaryIO) -> None:
+        file.seek(2**31 - 2)  # A byte that no reader wants.
+        msvcrt.locking(file.fileno(), msvcrt.LK_NBLCK, 1)
+
+else:
+    import fcntl
+
+    def _lock(file: BinaryIO) -> None:
+        fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+
+    # A forked worker shares the lock, and could outlive a study that is killed.
+    os.register_at_fork(after_in_child=lambda: [file.close() for file in _LOCKED])

@@ -2,8 +2,7 @@
 
 import os
 import re
-import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from itertools import chain
 from pathlib import Path
@@ -13,11 +12,11 @@ import numpy as np
 from sklearn import config_context
 from sklearn.base import BaseEstimator, clone
 from sklearn.utils import Bunch
-from sklearn.utils.parallel import Parallel, delayed
 
-from skcarra._parallel import one_blas_thread, with_progress
-from skcarra.exceptions import SkcarraError, SkcarraWarning
-from skcarra.inputs.options import check_integer, check_number
+from skcarra._notices import gathering
+from skcarra._parallel import job_map, one_blas_thread, with_progress
+from skcarra.exceptions import SkcarraError
+from skcarra.inputs.options import MOST_DRAWS, check_integer, check_n_jobs, check_number
 from skcarra.inputs.trial import ROLES
 from skcarra.simulation import checkpoint as storage
 from skcarra.simulation.checkpoint import Draw
@@ -72,7 +71,8 @@ def run_study(
         Whether to show a progress bar; needs tqdm.
     checkpoint : path, optional
         A file that receives draws as they finish. The same call resumes from it, and
-        a larger ``n_draws`` extends it. A file from another study is refused.
+        a larger ``n_draws`` extends it. A file from another study is refused, and so
+        is one that another call is writing.
 
     Returns
     -------
@@ -90,7 +90,8 @@ def run_study(
     True
     """
     _check_estimators(estimators)
-    check_integer("n_draws", n_draws, 1)
+    check_integer("n_draws", n_draws, 1, MOST_DRAWS)
+    check_n_jobs(n_jobs)
     check_integer("random_state", random_state, 0)
     check_number("level", level, 0, 1)
     check_number("null", null)
@@ -105,20 +106,23 @@ def run_study(
     }
     first_seed = int(np.random.SeedSequence(random_state).generate_state(1)[0])
     plan = _Plan(dict(estimators), generate, level, first_seed)
-    path = None if checkpoint is None else Path(checkpoint)
-    draws = [] if path is None else _resume(path, settings, plan)[:n_draws]
-
-    remaining = range(len(draws), n_draws)
-    size = min(_LARGEST_BATCH, max(len(remaining) // 20, 1))
-    batches = Parallel(n_jobs, return_as="generator")(
-        delayed(plan.run)(remaining[first : first + size])
-        for first in range(0, len(remaining), size)
-    )
-    for draw in with_progress(chain.from_iterable(batches), len(remaining), "draw", progress):
-        draws.append(draw)
-        if path is not None:
-            storage.append(path, [draw])
+    if checkpoint is None:
+        return Study(settings, list(_run(plan, range(n_draws), n_jobs, progress)))
+    with storage.writing(path := Path(checkpoint)) as file:
+        if not path.stat().st_size:
+            storage.append(file, storage.FORMAT | {"settings": settings})
+        draws = _resume(path, settings, plan)[:n_draws]
+        for draw in _run(plan, range(len(draws), n_draws), n_jobs, progress):
+            draws.append(draw)
+            storage.append(file, draw)
     return Study(settings, draws)
+
+
+def _run(plan: "_Plan", numbers: range, n_jobs: int | None, progress: bool) -> Iterable[Draw]:
+    size = min(_LARGEST_BATCH, max(len(numbers) // 20, 1))
+    tasks = ((numbers[first : first + size],) for first in range(0, len(numbers), size))
+    draws = chain.from_iterable(job_map(plan.run, tasks, n_jobs))
+    return with_progress(draws, len(numbers), "draw", progress)
 
 
 def load_study(checkpoint: str | os.PathLike[str]) -> Study:
@@ -146,10 +150,7 @@ class _Plan:
     first_seed: int
 
     def run(self, numbers: range) -> list[Draw]:
-        with (
-            one_blas_thread(),
-            warnings.catch_warnings(action="ignore", category=SkcarraWarning),
-        ):
+        with one_blas_thread(), gathering():
             return [self._draw(number) for number in numbers]
 
     def has_clusters(self) -> bool:
@@ -211,9 +212,9 @@ def _check_estimators(estimators: Any) -> None:
 
 def _resume(path: Path, settings: dict[str, Any], plan: _Plan) -> list[Draw]:
     """Open or start a checkpoint. Functions cannot be compared, so their results are."""
-    if not path.exists() or not path.stat().st_size:
-        storage.create(path, settings)
     stored, draws = storage.read(path)
+    if "parameters" in stored:
+        stored["parameters"] = {n: _without_workers(d) for n, d in stored["parameters"].items()}
     same = all(settings.get(key) == value for key, value in stored.items())
     reruns = [(draws[i], plan.run(range(i, i + 1))[0]) for i in _probes(draws) if same]
     if not same or not all(_agree(*pair) for pair in reruns):
@@ -247,7 +248,13 @@ def _described(estimator: Any) -> str:
     """Write the parameters that differ from the defaults, the same way in any process."""
     with config_context(print_changed_only=True):
         text = estimator.__repr__(N_CHAR_MAX=100_000)
-    return re.sub(r" at 0x\w+|\s", "", text)
+    return _without_workers(re.sub(r" at 0x\w+|\s", "", text))
+
+
+def _without_workers(description: str) -> str:
+    """Leave out the parameters that cannot change a result."""
+    setting = r"(?:n_jobs|progress)=(?:np\.int\d+\(-?\d+\)|[-\w]+)"
+    return re.sub(rf"(?<=\()(?:{setting},?)+|,{setting}", "", description)
 
 
 def _agree(stored: Any, fresh: Any, n_fields: int | None = None) -> bool:

@@ -4,6 +4,7 @@ import math
 import re
 import unicodedata
 from collections.abc import Callable, Iterable
+from functools import partial
 from typing import Any
 
 _LATEX = str.maketrans(
@@ -22,11 +23,18 @@ _LATEX = str.maketrans(
         "\u2265": r"$\geq$",
         "\u2260": r"$\neq$",
         "\u2212": "$-$",
+        "\u03c2": r"$\varsigma$",
     }
+    # LaTeX has no command for the Greek letters that look like Latin ones.
+    | dict(
+        zip(
+            "\u0391\u0392\u0395\u0396\u0397\u0399\u039a\u039c\u039d\u039f\u03a1\u03a4\u03a7\u03bf",
+            "ABEZHIKMNOPTXo",
+            strict=True,
+        )
+    )
 )
-_GREEK = re.compile(
-    "[\u03b1-\u03be\u03c0\u03c1\u03c3-\u03c9\u0393\u0394\u0398\u039b\u03a3\u03a6\u03a9]"
-)
+_GREEK = re.compile("[\u0391-\u03a1\u03a3-\u03a9\u03b1-\u03c9]")
 
 
 def label(value: Any) -> str:
@@ -66,7 +74,11 @@ def latex_number(text: str) -> str:
 
 def formatter(spec: str) -> Callable[[float], str]:
     """Format numbers by a specification, and NaN as "n/a"."""
-    return lambda value: "n/a" if math.isnan(value) else format(value, spec)
+    return partial(_formatted, spec)  # Unlike a lambda, this lets a table be pickled.
+
+
+def _formatted(spec: str, value: float) -> str:
+    return "n/a" if math.isnan(value) else format(value, spec)
 
 
 def to_precision_of(std_errors: Iterable[float]) -> Callable[[float], str]:

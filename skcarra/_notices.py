@@ -1,0 +1,37 @@
+"""Give warnings, or gather them, without the warning filters, which all threads share."""
+
+import warnings
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+
+from skcarra.exceptions import SkcarraWarning
+
+_GATHERED: ContextVar[list[SkcarraWarning] | None] = ContextVar("gathered", default=None)
+
+
+def warn(warning: SkcarraWarning, stacklevel: int = 1) -> None:
+    """Give a warning, unless this thread is gathering them."""
+    if (gathered := _GATHERED.get()) is None:
+        warnings.warn(warning, stacklevel=stacklevel + 1)
+    else:
+        gathered.append(warning)
+
+
+@contextmanager
+def gathering() -> Iterator[list[SkcarraWarning]]:
+    """Keep skcarra's warnings in a list, for the caller to give later or never."""
+    gathered: list[SkcarraWarning] = []
+    token = _GATHERED.set(gathered)
+    try:
+        yield gathered
+    finally:
+        _GATHERED.reset(token)
+
+
+def one_per_class(found: Iterable[SkcarraWarning]) -> tuple[SkcarraWarning, ...]:
+    """Join the distinct messages of each class of warning."""
+    by_class: dict[type[SkcarraWarning], dict[str, None]] = {}
+    for warning in found:
+        by_class.setdefault(type(warning), {})[str(warning)] = None
+    return tuple(category(" ".join(messages)) for category, messages in by_class.items())
