@@ -6,15 +6,20 @@ __all__ = [
     "DomainWarning",
     "FailedCandidateWarning",
     "HighLeverageWarning",
+    "IdentifierWarning",
     "NonPositiveVarianceWarning",
+    "OutcomeLeakWarning",
+    "OutlierWarning",
     "RankDeficiencyWarning",
     "SingleUnitCellWarning",
     "SkcarraError",
     "SkcarraWarning",
     "SkewWarning",
     "SplitClusterWarning",
+    "SuspectCategoriesWarning",
     "TooFewUnitsWarning",
     "TreatmentLeakWarning",
+    "UnassignedArmWarning",
     "WeakInstrumentWarning",
 ]
 
@@ -77,3 +82,23 @@ class SplitClusterWarning(SkcarraWarning):
 
 class FailedCandidateWarning(SkcarraWarning):
     """Some candidates of a search could not be fitted."""
+
+
+class IdentifierWarning(SkcarraWarning):
+    """A covariate has a level for nearly every row, and was left out."""
+
+
+class OutcomeLeakWarning(SkcarraWarning):
+    """A feature appears to be the outcome itself."""
+
+
+class OutlierWarning(SkcarraWarning):
+    """An outcome is so extreme that it may be a code for missing."""
+
+
+class SuspectCategoriesWarning(SkcarraWarning):
+    """A covariate's categories may be numbers, dates or misspellings."""
+
+
+class UnassignedArmWarning(SkcarraWarning):
+    """Some strata are too small to give every arm a unit."""

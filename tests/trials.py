@@ -78,4 +78,5 @@ def numbers(model, *arms, **options):
 
 
 def assert_same(first, second, rtol=1e-9):
-    np.testing.assert_allclose(numbers(first), numbers(second), rtol=rtol)
+    found, expected = (numbers(model, model.arms_[-1]) for model in (first, second))
+    np.testing.assert_allclose(found, expected, rtol=rtol)

@@ -14,14 +14,18 @@ from sklearn.base import BaseEstimator, TransformerMixin
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
+from skcarra._memory import require_memory
+from skcarra._notices import warn
 from skcarra._parallel import ThreadMap
 from skcarra._typing import Array
 from skcarra.core.pieces import Scratch
-from skcarra.exceptions import SkcarraError
+from skcarra.exceptions import IdentifierWarning, SkcarraError, SuspectCategoriesWarning
+from skcarra.inputs.categories import doubts, is_identifier
 from skcarra.inputs.columns import covariate_names, read_covariate, refuse_infinity
 from skcarra.inputs.containers import as_table, columns_of, match_columns, refuse_no_columns
 from skcarra.inputs.labels import MISSING, Labels, read_labels
 from skcarra.inputs.options import counted, listed
+from skcarra.inputs.spelling import is_number
 
 MOST_FEATURES = 20_000
 _BLOCK_ROWS = 8200  # Not a power of two, whose strides would collide in the cache.
@@ -70,6 +74,18 @@ class Dummies:
         return np.where(missing, np.nan, indicators) if missing.any() else indicators
 
 
+@dataclass(frozen=True)
+class Identifier:
+    """A column that is left out, since it would have a dummy for nearly every row."""
+
+    levels: list[Any]
+    suffixes = ()
+
+    def evaluate(self, column: Any) -> Sequence[Array]:
+        """Return no function at all."""
+        return []
+
+
 def refuse_too_many(count: int, maker: Any) -> None:
     """Stop before an enormous feature matrix is allocated."""
     if count > MOST_FEATURES:
@@ -99,6 +115,11 @@ def distinct_if_continuous(column: Covariate) -> Array | None:
 def additive_terms(bases: Sequence[Basis], columns: Iterable[int]) -> Iterator[Term]:
     """List each function of each of the given columns on its own."""
     return (((c, f),) for c in columns for f in range(len(bases[c].suffixes)))
+
+
+def _term_names(names: Sequence[str], bases: Sequence[Basis], terms: Iterable[Term]) -> list[str]:
+    suffixes = [basis.suffixes for basis in bases]
+    return ["*".join(names[c] + suffixes[c][f] for c, f in term) for term in terms]
 
 
 class Expansion(TransformerMixin, BaseEstimator):
@@ -184,8 +205,18 @@ class Expansion(TransformerMixin, BaseEstimator):
         return np.array(self._feature_names(names), dtype=object)
 
     def _feature_names(self, names: Sequence[str]) -> list[str]:
-        suffixes = [basis.suffixes for basis in self._bases]
-        return ["*".join(names[c] + suffixes[c][f] for c, f in term) for term in self._products]
+        return _term_names(names, self._bases, self._products)
+
+    def _names_with_identifiers(self) -> list[str] | None:
+        """Name the features as they would be with dummies for identifiers; None if the same."""
+        if not any(isinstance(basis, Identifier) for basis in self._bases):
+            return None
+        bases = [Dummies(b.levels) if isinstance(b, Identifier) else b for b in self._bases]
+        return _term_names(self._names, bases, self._terms(bases, ()))
+
+    def _used_columns(self) -> set[int]:
+        """Find the columns whose missing values this transformer refuses or passes on."""
+        return {c for c, basis in enumerate(self._bases) if not isinstance(basis, Identifier)}
 
     def _validated(self, X: Any, reset: bool) -> Any:
         table = as_table(X)
@@ -203,25 +234,41 @@ class Expansion(TransformerMixin, BaseEstimator):
         allow_missing = self.__sklearn_tags__().input_tags.allow_nan
         for position, raw in enumerate(columns_of(table)):
             name = f"Column {self._names[position]!r} of X"
+            if fitted and isinstance(self._bases[position], Identifier):
+                columns.append(self._bases[position])
+                continue
             had_labels = fitted and isinstance(self._bases[position], Dummies)
-            column = read_labels(raw, name) if had_labels else read_covariate(raw, name)
+            column: Any = (
+                read_labels(raw, name, is_covariate=True)
+                if had_labels
+                else read_covariate(raw, name)
+            )
+            if isinstance(column, Labels) and not fitted:
+                column = _vetted(column, name)
             if isinstance(column, Labels) and fitted and not had_labels:
                 raise SkcarraError(
                     f"{name} was numeric in fit, but now holds {listed(column.values, 3)}."
                 )
-            if not allow_missing:
+            if not allow_missing and not isinstance(column, Identifier):
                 _refuse_missing(column, name)
             columns.append(column)
         return columns
 
     def _fit(self, table: Any) -> None:
         columns = self._read(table)
-        self._bases = [self._basis(*pair) for pair in zip(columns, self._names, strict=True)]
+        self._bases: list[Basis] = [
+            column if isinstance(column, Identifier) else self._basis(column, name)
+            for column, name in zip(columns, self._names, strict=True)
+        ]
         self._products = list(islice(self._terms(self._bases, columns), MOST_FEATURES + 1))
         refuse_too_many(len(self._products), self)
         self.n_features_out_ = len(self._products)
 
     def _transform(self, table: Any) -> Array:
+        (n, _), k = table.shape, len(self._products)
+        require_memory(
+            n * k, f"{n:,} rows of {k:,} features", "Use fewer columns, knots or interactions."
+        )
         pairs = zip(self._bases, self._read(table), strict=True)
         functions = [list(basis.evaluate(column)) for basis, column in pairs]
         features = np.empty((table.shape[0], len(self._products)))
@@ -239,6 +286,19 @@ class Expansion(TransformerMixin, BaseEstimator):
 
         list(ThreadMap()(fill, range(0, len(features), _BLOCK_ROWS)))
         return features
+
+
+def _vetted(column: Labels, name: str) -> Labels | Identifier:
+    if is_identifier(column) and not all(map(is_number, column.values)):
+        message = (
+            f"{name} was left out: with {len(column.values):,} levels in {len(column.codes):,} "
+            "rows, it is an identifier or free text. Drop it, or group its levels."
+        )
+        warn(IdentifierWarning(message), stacklevel=5)
+        return Identifier(column.values)
+    for doubt in doubts(column, name):
+        warn(SuspectCategoriesWarning(doubt), stacklevel=5)
+    return column
 
 
 def _refuse_missing(column: Covariate, name: str) -> None:

@@ -70,9 +70,9 @@ class SaturatedDummies(Expansion):
         if self.order is not None:
             check_integer("order", self.order, 1)
 
-    def _read(self, table: Any) -> list[Labels]:
+    def _read(self, table: Any) -> list[Any]:
         columns = zip(super()._read(table), self._names, strict=True)
-        return [c if isinstance(c, Labels) else self._as_labels(c, name) for c, name in columns]
+        return [self._as_labels(c, name) if isinstance(c, np.ndarray) else c for c, name in columns]
 
     def _as_labels(self, numbers: Array, name: str) -> Labels:
         whole = bool((numbers % 1 == 0).all())
@@ -89,13 +89,18 @@ class SaturatedDummies(Expansion):
     def _basis(self, column: Labels, name: str) -> Basis:
         return _Indicators(column.values)
 
+    def _names_with_identifiers(self) -> None:
+        """With an identifier, every combination would be one row's, so no position is kept."""
+
     def _terms(self, bases: Sequence[Basis], columns: Sequence[Labels]) -> Iterator[Term]:
-        codes = np.unique(np.column_stack([column.codes for column in columns]), axis=0)
+        if not (used := sorted(self._used_columns())):
+            return
+        codes = np.unique(np.column_stack([columns[c].codes for c in used]), axis=0)
         if self.order is None:
-            yield from (tuple(enumerate(row)) for row in codes.tolist())
+            yield from (tuple(zip(used, row, strict=True)) for row in codes.tolist())
             return
         for size in range(1, min(self.order, np.count_nonzero(codes, axis=1).max()) + 1):
-            for chosen in combinations(range(len(columns)), size):
+            for chosen in combinations(range(len(used)), size):
                 levels = codes[:, chosen]
                 for row in np.unique(levels[levels.all(axis=1)], axis=0).tolist():
-                    yield tuple(zip(chosen, row, strict=True))
+                    yield tuple(zip((used[c] for c in chosen), row, strict=True))

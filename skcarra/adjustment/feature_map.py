@@ -1,17 +1,20 @@
 """Run any transformer on a trial's covariates, and vouch for what comes out."""
 
-import warnings
-from collections.abc import Callable
+import inspect
+import re
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from scipy import sparse
+from sklearn import config_context, get_config
 from sklearn.base import BaseEstimator, clone
 from sklearn.pipeline import Pipeline
-from sklearn.preprocessing import FunctionTransformer
+from sklearn.preprocessing import FunctionTransformer, PolynomialFeatures
 from sklearn.utils import get_tags
 
+from skcarra._memory import require_memory
+from skcarra._notices import gathering
 from skcarra._typing import Array
 from skcarra.adjustment.base import MOST_FEATURES, Expansion, refuse_too_many
 from skcarra.adjustment.raw import RawFeatures
@@ -23,7 +26,8 @@ from skcarra.inputs.columns import (
     numbered_categories,
     refuse_infinity,
 )
-from skcarra.inputs.containers import as_table, is_frame, take_rows
+from skcarra.inputs.containers import as_table, column_names, densified, is_frame, take_rows
+from skcarra.inputs.labels import UnreadableValueError
 from skcarra.inputs.options import counted, listed
 from skcarra.inputs.trial import Trial
 
@@ -54,7 +58,7 @@ class FeatureMap:
             adjustment = FunctionTransformer(accept_sparse=True).set_output(transform="default")
         if not isinstance(adjustment, Expansion):
             _refuse_wide_steps(adjustment, covariates, for_learner)
-        names = _run(adjustment, lambda: _fit_and_name(adjustment, covariates, for_learner))
+        names = _fit_and_name(adjustment, covariates, for_learner)
         output = _transform(adjustment, covariates, for_learner)
         encoder = None if is_numeric_matrix(output) else RawFeatures().fit(output)
         if names is None or len(names) != output.shape[1] or (is_frame(output) and encoder):
@@ -82,6 +86,18 @@ class FeatureMap:
         matrix = _to_matrix(output, self.encoder, for_learner)
         self._check(matrix)
         return matrix if self.units is None else matrix / self.units
+
+    @property
+    def listed_names(self) -> list[str]:
+        """The names that positions in ``prior`` count through, which include any left out."""
+        own = isinstance(self.adjustment, Expansion) and self.adjustment._names_with_identifiers()
+        return own or self.names
+
+    def columns_that_must_be_complete(self, columns: list[int]) -> list[int] | None:
+        """Pick those in which a hole is an error, where that is known without trying."""
+        if not isinstance(self.adjustment, Expansion) or self.complete is not None:
+            return None
+        return [column for column in columns if column in self.adjustment._used_columns()]
 
     def refuse_missing(self, matrix: Any) -> None:
         """Raise if a feature that must be complete has NaN."""
@@ -123,36 +139,60 @@ def _input_for(adjustment: Any, covariates: Any) -> Any:
         isinstance(adjustment, BaseEstimator) and get_tags(adjustment).input_tags.sparse
     ):
         refuse_too_many(covariates.shape[1], adjustment)
-        return covariates.toarray()
+        return densified(covariates)
     return covariates.copy() if hasattr(covariates, "copy") else covariates
 
 
-def _run(adjustment: Any, step: Callable[[], Any]) -> Any:
+def _run(adjustment: Any, method: str, covariates: Any) -> Any:
+    """Call fit or transform, and say whose fault any failure is."""
+    call, arguments = getattr(adjustment, method), [_input_for(adjustment, covariates)]
+    if isinstance(adjustment, Expansion):
+        if get_config()["transform_output"] == "default":
+            return call(*arguments)
+        with config_context(transform_output="default"):  # The fit has no use for a frame.
+            return call(*arguments)
     try:
-        return step()
+        return call(*arguments, *[None] * (method == "fit" and _requires_y(call)))
     except SkcarraError:
         raise
-    except (TypeError, ValueError) as error:
-        raise SkcarraError(
-            f"The adjustment, a {type(adjustment).__name__}, failed: {str(error).rstrip('.')}. "
-            "It gets the covariates alone, without y, treatment or strata. If it cannot take "
-            "text or categories, put RawFeatures() before it in a pipeline."
-        ) from error
+    except (TypeError, ValueError, MemoryError) as error:
+        message = (
+            f"The adjustment, a {type(adjustment).__name__}, failed: {str(error).rstrip('.')}."
+        )
+        if re.search(r"\by\b|target", str(error)):
+            message += " It gets the covariates alone, without y, treatment or strata."
+        if re.search("convert|string|'str'|non-numeric", str(error)):
+            message += (
+                " If it cannot take text or categories, put RawFeatures() before it in a pipeline."
+            )
+        kind = UnreadableValueError if isinstance(error, TypeError) else SkcarraError
+        raise kind(message) from error
+
+
+def _requires_y(fit: Any) -> bool:
+    y = inspect.signature(fit).parameters.get("y")
+    return y is not None and y.default is y.empty
 
 
 def _fit_and_name(adjustment: Any, covariates: Any, for_learner: bool) -> list[str] | None:
-    adjustment.fit(_input_for(adjustment, covariates))
+    _run(adjustment, "fit", covariates)
     try:
         names = [str(name) for name in adjustment.get_feature_names_out()]
     except (AttributeError, ValueError):
         return None
     if not for_learner:
         refuse_too_many(len(names), adjustment)
+    if not (
+        for_learner
+        or isinstance(adjustment, Expansion)
+        or (is_numeric_matrix(covariates) and len(names) <= covariates.shape[1])
+    ):
+        require_memory(covariates.shape[0] * len(names), f"{len(names):,} features", "Use fewer.")
     return names
 
 
 def _transform(adjustment: Any, covariates: Any, for_learner: bool) -> Any:
-    output = _run(adjustment, lambda: adjustment.transform(_input_for(adjustment, covariates)))
+    output = _run(adjustment, "transform", covariates)
     shape = np.shape(output)
     if len(shape) != 2 or shape[0] != covariates.shape[0]:
         raise SkcarraError(
@@ -161,16 +201,22 @@ def _transform(adjustment: Any, covariates: Any, for_learner: bool) -> Any:
         )
     if not (for_learner and sparse.issparse(output)):
         refuse_too_many(shape[1], adjustment)
+    if is_frame(output) and len(set(column_names(output))) < shape[1]:
+        output = np.asarray(output)  # Two features may share a name, as two covariates may not.
     return as_table(output) if shape[1] else np.empty((covariates.shape[0], 0))
 
 
 def _refuse_wide_steps(adjustment: Any, covariates: Any, for_learner: bool) -> None:
-    """Try a few rows first, since a pipeline allocates its features while it fits."""
-    steps = adjustment.steps if isinstance(adjustment, Pipeline) else [("", adjustment)]
-    sample = take_rows(covariates, np.arange(min(covariates.shape[0], 8)))
+    """Try some rows first if polynomials are among the steps, which allocate as they fit."""
+    parts = adjustment, *adjustment.get_params().values()
+    if not any(isinstance(part, PolynomialFeatures) for part in parts):
+        return
+    stepwise = isinstance(adjustment, Pipeline)
+    steps = adjustment.steps if stepwise else [("", adjustment)]
+    sample = take_rows(covariates, np.arange(min(covariates.shape[0], 1000 if stepwise else 8)))
     sample, width = _input_for(adjustment, sample), 0
     try:
-        with warnings.catch_warnings(action="ignore"):
+        with gathering():
             for step in (clone(step) for _, step in steps if hasattr(step, "fit")):
                 width = getattr(step.fit(sample), "n_output_features_", 0)
                 if width <= MOST_FEATURES:
@@ -181,14 +227,15 @@ def _refuse_wide_steps(adjustment: Any, covariates: Any, for_learner: bool) -> N
     except Exception:  # So few rows need not work; real faults surface in the real fit.
         return
     refuse_too_many(width, adjustment)
+    require_memory(covariates.shape[0] * width, f"{width:,} features", "Use a lower degree.")
 
 
 def _to_matrix(output: Any, encoder: RawFeatures | None, for_learner: bool) -> Any:
     if for_learner and sparse.issparse(output):
         return output
     if encoder is not None:
-        output = encoder.transform(output)
-    matrix = output.toarray() if sparse.issparse(output) else output
+        output = _run(encoder, "transform", output)
+    matrix = densified(output) if sparse.issparse(output) else output
     if isinstance(matrix, np.memmap):
         return np.asarray(matrix)
     # The core gathers whole rows, which is slow unless each row is contiguous.

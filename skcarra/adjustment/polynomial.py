@@ -16,7 +16,10 @@ from skcarra.adjustment.base import (
     distinct_if_continuous,
     plain_basis,
 )
+from skcarra.exceptions import SkcarraError
 from skcarra.inputs.options import check_integer
+
+_HIGHEST_DEGREE = 200
 
 
 @dataclass(frozen=True)
@@ -110,7 +113,10 @@ class PolynomialSieve(Expansion):
         distinct = distinct_if_continuous(column)
         if distinct is None:
             return plain_basis(column)
-        return _Orthonormal.fit(column, distinct, min(self.degree, len(distinct) - 1))
+        degree = min(self.degree, len(distinct) - 1, self.max_terms or self.degree)
+        if degree > _HIGHEST_DEGREE:
+            raise SkcarraError(f"degree={self.degree} is past the limit of {_HIGHEST_DEGREE}.")
+        return _Orthonormal.fit(column, distinct, degree)
 
     def _terms(self, bases: Sequence[Basis], columns: Sequence[Any]) -> Iterable[Term]:
         highest = {c: len(b.suffixes) for c, b in enumerate(bases) if isinstance(b, _Orthonormal)}

@@ -10,6 +10,7 @@ from sklearn.utils import Tags
 from skcarra._typing import Array
 from skcarra.adjustment.base import Expansion, Unchanged, refuse_too_many
 from skcarra.inputs.columns import is_numeric_matrix
+from skcarra.inputs.containers import densified
 
 
 class RawFeatures(Expansion):
@@ -58,5 +59,5 @@ class RawFeatures(Expansion):
     def _transform(self, table: Any) -> Array:
         if not (is_numeric_matrix(table) and self._all_numeric):
             return super()._transform(table)
-        matrix = table.toarray() if sparse.issparse(table) else table
+        matrix = densified(table) if sparse.issparse(table) else table
         return matrix if matrix.dtype in (np.float32, np.float64) else matrix.astype(np.float64)

@@ -18,7 +18,10 @@ from skcarra.adjustment.base import (
     plain_basis,
     refuse_too_many,
 )
+from skcarra.exceptions import SkcarraError
 from skcarra.inputs.options import check_choice, check_integer
+
+_HIGHEST_DEGREE = 50
 
 
 @dataclass(frozen=True)
@@ -104,6 +107,8 @@ class SplineSieve(Expansion):
         low, width = distinct[0], distinct[-1] - distinct[0]
         # A column with m values has no use for more than m - 1 features.
         degree = min(self.degree, len(distinct) - 1)
+        if degree > _HIGHEST_DEGREE:
+            raise SkcarraError(f"degree={self.degree} is past the limit of {_HIGHEST_DEGREE}.")
         knots = np.linspace(0, 1, min(self.n_knots, len(distinct) - degree + 1))
         if self.knots == "quantile":
             knots = np.unique(np.quantile((column.astype(np.float64) - low) / width, knots))

@@ -29,15 +29,17 @@ Effects = Mapping[tuple[int, int], Effect]  # By (arm, versus).
 
 
 def diagnose(result: Result, effects: Effects) -> Iterator[SkcarraWarning]:
-    """List the warnings of a fit and of some of its differences, at most one of each class."""
+    """List the warnings of a fit, its input and some of its differences."""
     caveats = result.analysis.caveats
+    yield from result.warnings
     yield from _of_published_formulas(result)
     if (single := caveats.single_unit).any():
         yield SingleUnitCellWarning(
             f"There is only one {result.unit} in {_name_cells(result, single)}. The variance "
             "there is borrowed from the rest of the arm."
         )
-    yield from _too_few_units(result)
+    if (fallbacks := fallback_text(result)) and fallbacks_matter(result):
+        yield TooFewUnitsWarning(fallbacks + _remedy_for_fallbacks(result))
     if (high := caveats.high_leverage).any():
         yield HighLeverageWarning(
             f'variance="cjn" needs leverage under 1/2, but it reaches '
@@ -91,30 +93,44 @@ def _of_effects(result: Result, effects: Effects) -> Iterator[SkcarraWarning]:
         )
 
 
-def _too_few_units(result: Result) -> Iterator[SkcarraWarning]:
+def fallback_text(result: Result) -> str:
+    """Say which fits had too few units for their regressors, if any had."""
     sentences = []
     for fit, marked in result.analysis.caveats.fell_back.items():
         if marked.any():
             strata = [result.strata[s] for s in np.flatnonzero(marked)]
             where = f"{len(strata):,} of {len(marked):,} strata ({listed(strata)})"
-            lost = "ignores cluster size" if fit == "unadjusted" else "uses no features"
+            sizes_only = fit == "unadjusted" or not result.regressors.names
+            lost = "ignores cluster size" if sizes_only else "uses no features"
             sentences.append(
                 f"The {fit} fit {lost} in {where if len(marked) > 1 else 'the sample'}."
             )
-    if sentences:
-        small = result.analysis.cells.small
-        in_large = any((m & ~small).any() for m in result.analysis.caveats.fell_back.values())
-        can_pool = result.can_pool and in_large
-        short = f"{result.unit}s: an arm" if in_large else "matched sets: their fit"
-        yield TooFewUnitsWarning(
-            f"Too few {short} would be left with under 3 residual degrees of "
-            f"freedom. {' '.join(sentences)} Use fewer features"
-            + (
-                ', or share slopes across strata with slopes="pooled" or "both".'
-                if can_pool
-                else "."
-            )
-        )
+    if not sentences:
+        return ""
+    short = f"{result.unit}s: an arm" if _fell_back_in_large(result) else "matched sets: their fit"
+    return (
+        f"Too few {short} would be left with under 3 residual degrees of freedom. "
+        f"{' '.join(sentences)}"
+    )
+
+
+def fallbacks_matter(result: Result) -> bool:
+    """Tell whether the features go unused somewhere, with no pooled fit to make up for it."""
+    pooled = result.analysis.caveats.fell_back.get("pooled")
+    return bool(result.regressors.names) and (pooled is None or bool(pooled.any()))
+
+
+def _fell_back_in_large(result: Result) -> bool:
+    large = ~result.analysis.cells.small
+    return any((marked & large).any() for marked in result.analysis.caveats.fell_back.values())
+
+
+def _remedy_for_fallbacks(result: Result) -> str:
+    pool = 'share slopes across strata with slopes="pooled" or "both"'
+    can_pool = result.can_pool and _fell_back_in_large(result)
+    if result.options.learner is not None:
+        return f" Instead, {pool}." * can_pool
+    return f" Use fewer features{f', or {pool}' * can_pool}."
 
 
 def _of_published_formulas(result: Result) -> Iterator[SkcarraWarning]:

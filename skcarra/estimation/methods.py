@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 
+from skcarra._memory import require_memory
 from skcarra._parallel import ThreadMap
 from skcarra.core import crossfit, matched, published
 from skcarra.core.inference import Analysis
@@ -20,6 +21,7 @@ def analyse(
     keep_influence: bool,
 ) -> Analysis:
     """Analyse units in working units, by the method that the options and the design call for."""
+    _require_room(options, units, len(fits))
     request = crossfit.Request(fits, options.variance, ThreadMap(options.n_jobs), keep_influence)
     if (small := small_strata(units.sizes)).any():
         _check_matched(options, units)
@@ -28,6 +30,14 @@ def analyse(
         _check_published(options, units)
         return published.analyse(units, scaling, options.weight_ridge / len(units))
     return crossfit.analyse(units, scaling, request)
+
+
+def _require_room(options: Options, units: Units, n_fits: int) -> None:
+    """Allow for a dozen square matrices in each arm of a stratum, and any copies of X."""
+    n, k = len(units), units.features.shape[1]
+    copies = {"cjn": n_fits, "published": 3}.get(options.variance, 0)
+    needed = 12 * units.shape[0] * min(k, int(units.sizes.max())) * k + copies * n * k
+    require_memory(needed, f"A fit with {k:,} features", "Use fewer features, or a learner.")
 
 
 def _check_matched(options: Options, units: Units) -> None:

@@ -6,6 +6,7 @@ from typing import Any, Literal, get_args
 
 import numpy as np
 
+from skcarra.adjustment.feature_map import FeatureMap
 from skcarra.exceptions import SkcarraError
 from skcarra.inputs.options import (
     check_choice,
@@ -67,7 +68,7 @@ class Options:
                 "adjustment must be None or an instance of a scikit-learn transformer, such as "
                 f"SplineSieve(); got {self.adjustment!r}."
             )
-        check_integer("n_folds", self.n_folds, 2)
+        check_integer("n_folds", self.n_folds, 2, 10**9)
         if not _is_none_or_has(self.learner, "fit", "predict", "get_params"):
             raise SkcarraError(
                 "learner must be None or an instance of a scikit-learn regressor or classifier, "
@@ -81,11 +82,11 @@ class Options:
         if self.prior == ():
             raise SkcarraError("prior lists no features. Name some, or leave it as None.")
 
-    def prior_columns(self, names: list[str]) -> tuple[int, ...] | None:
+    def prior_columns(self, feature_map: FeatureMap) -> tuple[int, ...] | None:
         """Find the ``prior`` features among the adjustment's."""
         if self.prior is None:
             return None
-        positions = set()
+        names, positions = feature_map.listed_names, set()
         for feature in self.prior:
             is_position = isinstance(feature, int | np.integer) and not isinstance(feature, bool)
             if is_position and -len(names) <= feature < len(names):
@@ -97,7 +98,10 @@ class Options:
                     f"prior lists {feature!r}, which is neither a name nor a position among the "
                     f"adjustment's {counted(len(names), 'feature')}: {listed(names, 12) or 'none'}."
                 )
-        return tuple(sorted(positions))
+        if names is feature_map.names:
+            return tuple(sorted(positions))
+        wanted = {names[position] for position in positions}
+        return tuple(i for i, name in enumerate(feature_map.names) if name in wanted)
 
 
 def _is_none_or_has(value: Any, *methods: str) -> bool:

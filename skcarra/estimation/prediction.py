@@ -41,7 +41,7 @@ def _predict(result: Result, trial: Trial) -> Array:
     try:
         features = transform(trial)
     except ValueError as error:
-        trial = without_unusable_rows(trial, transform, error, options.missing)
+        trial = without_unusable_rows(trial, lambda _: result.feature_map, error, options.missing)
         features = transform(trial)
     arms = _known_codes(trial.group("treatment"), result.arms, "treatment")
     strata = _known_codes(trial.group("strata"), result.strata, "strata")

@@ -38,6 +38,7 @@ class Regressors:
     prior: tuple[int, ...] = ()  # With a learner, the features that come before its scores.
     scores: tuple[Score, ...] | None = None
     columns: tuple[tuple[int, bool], ...] = ()  # Each later column's score, and if it is masked.
+    kept: list[int] | None = None  # The features in use, if not all are.
 
     def notes(self, strata: list[Any]) -> Iterator[str]:
         """Say where a score was not used."""
@@ -59,6 +60,7 @@ class Regressors:
 
     def of_new_rows(self, features: Any, strata: Array) -> Array:
         """Give the regressors of new rows, with the mean of the folds' scores."""
+        features = features if self.kept is None else _only(features, self.kept)
         if self.scores is None:
             return np.asarray(features)
         values = [
@@ -78,8 +80,26 @@ def make_regressors(
     options: Options, sample: Sample, design: Design, outcomes: Mapping[str, Array]
 ) -> tuple[Regressors, Array]:
     """Return the regressors and their values. A learner makes a score for each named outcome."""
-    names = sample.feature_map.names
-    prior = options.prior_columns(names)
+    names, prior = sample.feature_map.names, options.prior_columns(sample.feature_map)
+    if not sample.left_out:
+        return _of_features(options, sample, design, outcomes, names, prior)
+    kept = [column for column in range(len(names)) if column not in sample.left_out]
+    prior = prior and tuple(kept.index(column) for column in prior if column in kept)
+    sample = replace(sample, features=_only(sample.features, kept))
+    regressors, values = _of_features(
+        options, sample, design, outcomes, [names[c] for c in kept], prior
+    )
+    return replace(regressors, kept=kept), values
+
+
+def _of_features(
+    options: Options,
+    sample: Sample,
+    design: Design,
+    outcomes: Mapping[str, Array],
+    names: list[str],
+    prior: tuple[int, ...] | None,
+) -> tuple[Regressors, Array]:
     if options.learner is None:
         return Regressors(list_fits(options.slopes, prior), names), sample.features
 
@@ -122,7 +142,7 @@ def make_regressors(
 def _on_scores(options: Options, prior_names: list[str], scores: list[Score]) -> Regressors:
     """List the fits. Slopes per stratum get a copy of a score, masked where it failed."""
     first, columns, fits = len(prior_names), list[tuple[int, bool]](), []
-    for fit in list_fits(options.slopes, tuple(range(first)) or None):
+    for fit in list_fits(options.slopes, None if options.prior is None else tuple(range(first))):
         if fit.columns is None:
             wanted = [
                 (i, not (fit.pooled or score.used_by_stratum.all()))
@@ -136,6 +156,10 @@ def _on_scores(options: Options, prior_names: list[str], scores: list[Score]) ->
         scores[i].name + " by stratum" * (masked and (i, False) in columns) for i, masked in columns
     ]
     return Regressors(tuple(fits), prior_names + names, (), tuple(scores), tuple(columns))
+
+
+def _only(features: Any, columns: list[int]) -> Any:
+    return features[:, columns] if sparse.issparse(features) else features.take(columns, axis=1)
 
 
 def _dense(features: Any, columns: tuple[int, ...]) -> Array:

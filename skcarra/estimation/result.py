@@ -46,7 +46,7 @@ class Result:
     outcome_range: tuple[float, float]
     notes: tuple[str, ...]
     effects: tuple[Effect, ...] = ()  # Combined, of each arm against the control.
-    warnings: tuple[SkcarraWarning, ...] = ()
+    warnings: tuple[SkcarraWarning, ...] = ()  # At first, only those about the input.
 
     @property
     def fits(self) -> tuple[str, ...]:

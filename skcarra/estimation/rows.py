@@ -1,5 +1,6 @@
 """Settle which rows a fit uses, and make their features."""
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -7,10 +8,14 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from skcarra._notices import gathering
+from skcarra._parallel import within_cores
 from skcarra.adjustment.feature_map import FeatureMap
 from skcarra.adjustment.learner import takes_missing
 from skcarra.adjustment.missing import without_unusable_rows
 from skcarra.estimation.options import Options
+from skcarra.estimation.screening import screen
+from skcarra.exceptions import SkcarraWarning
 from skcarra.inputs.design import check_arm_count, check_clusters, with_complete_strata
 from skcarra.inputs.trial import Trial
 
@@ -23,6 +28,8 @@ class Sample:
     feature_map: FeatureMap
     features: Any  # An array or, for a learner, perhaps a sparse matrix.
     original: Trial  # Before any row was dropped.
+    left_out: tuple[int, ...] = ()  # Features that no fit may use.
+    warnings: tuple[SkcarraWarning, ...] = ()
 
     def for_trial(self, options: Options, trial: Trial) -> "Sample":
         """Keep the features, for a trial with some of these rows, or other outcomes or arms."""
@@ -30,7 +37,7 @@ class Sample:
             return replace(self, trial=trial)
         kept = analysable_rows(options, trial, trial)
         features = self.features[np.searchsorted(self.trial.rows, kept.rows)]
-        return replace(self, trial=kept, features=features, original=trial)
+        return replace(self, trial=kept, features=features, original=trial, warnings=())
 
 
 def analysable_rows(options: Options, trial: Trial, original: Trial) -> Trial:
@@ -43,24 +50,36 @@ def analysable_rows(options: Options, trial: Trial, original: Trial) -> Trial:
 
 def make_sample(options: Options, original: Trial) -> Sample:
     """Drop or refuse what cannot be analysed, and fit the adjustment on the rest."""
-    make_features = partial(_features, options)
     trial = analysable_rows(options, original, original)
-    try:
-        return Sample(trial, *make_features(trial), original)
-    except ValueError as error:
-        trial = without_unusable_rows(trial, make_features, error, options.missing)
-    trial = analysable_rows(options, trial, original)
-    return Sample(trial, *make_features(trial), original)
+    with within_cores(options.n_jobs), gathering() as warnings:
+        try:
+            feature_map, features = _features(options, trial, trial)
+        except ValueError as error:
+            refit = partial(_feature_map, options, trial)
+            trial = without_unusable_rows(trial, refit, error, options.missing)
+            trial = analysable_rows(options, trial, original)
+            warnings.clear()
+            feature_map, features = _features(options, trial, trial)
+        left_out, found = screen(trial, feature_map, features)
+    return Sample(trial, feature_map, features, original, tuple(left_out), (*warnings, *found))
 
 
-def _features(options: Options, trial: Trial) -> tuple[FeatureMap, Any]:
+def _feature_map(options: Options, holed: Trial, trial: Trial) -> FeatureMap:
+    return _features(options, trial, holed)[0]
+
+
+def _features(options: Options, trial: Trial, holed: Trial) -> tuple[FeatureMap, Any]:
+    """Make a trial's features. If ``holed`` has holes, find out whether a learner takes them."""
     if options.learner is None:
         return FeatureMap.fit(options.adjustment, trial)
     feature_map, features = FeatureMap.fit(options.adjustment, trial, for_learner=True)
-    complete = options.prior_columns(feature_map.names) or ()
-    if np.isnan(features.data if sparse.issparse(features) else features).any():
+    complete, probe = options.prior_columns(feature_map) or (), features
+    if holed is not trial:
+        with suppress(ValueError):  # Then it is the adjustment that refuses them.
+            probe, trial = feature_map.transform(holed), holed
+    if np.isnan(probe.data if sparse.issparse(probe) else probe).any():
         cells = trial.group("treatment").codes, trial.group("strata").codes
-        if not takes_missing(options.learner, features, np.asarray(trial.outcome), cells):
+        if not takes_missing(options.learner, probe, np.asarray(trial.outcome), cells):
             complete = tuple(range(features.shape[1]))
     feature_map = replace(feature_map, complete=complete)
     feature_map.refuse_missing(features)

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from skcarra._notices import one_per_class
 from skcarra._parallel import within_cores
 from skcarra._typing import Array
 from skcarra.estimation.diagnosis import diagnose
@@ -27,7 +28,7 @@ def fit_sample(options: Options, sample: Sample) -> Result:
     result = analyse_sample(options, sample)
     effects = result.effects_against_control()  # One without a standard error is an error.
     warnings = diagnose(result, {(arm, 0): e for arm, e in enumerate(effects, start=1)})
-    return replace(result, effects=effects, warnings=tuple(warnings))
+    return replace(result, effects=effects, warnings=one_per_class(warnings))
 
 
 def analyse_sample(options: Options, sample: Sample, keep_influence: bool = False) -> Result:
@@ -64,5 +65,6 @@ def analyse_outcome(
         rows=sample.trial.rows,
         n_input_rows=sample.trial.n_input_rows,
         outcome_range=(outcome.min(), outcome.max()),
+        warnings=sample.warnings,
         notes=(*sample.trial.dropped, *regressors.notes(design.strata.values)),
     )

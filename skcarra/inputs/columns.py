@@ -2,8 +2,9 @@
 
 import datetime
 import re
-from decimal import Decimal
-from numbers import Real
+from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -20,13 +21,11 @@ from skcarra.inputs.containers import (
 )
 from skcarra.inputs.labels import MISSING, Labels, distinct_values, read_labels
 from skcarra.inputs.options import counted, listed
+from skcarra.inputs.spelling import as_float, as_text, is_number, looks_like_date, looks_numeric
 
-# Digits as people and spreadsheets write them: "1,5", "12 ", "$1,200", "(3.5)", "45%".
-_NUMBER_AS_TEXT = re.compile(
-    r"[\s'(]*[-+\u2212]?\s*[$€£¥]?\s*[-+\u2212]?[.,]?\d[\d.,'\u2019\s]*"
-    r"([eE][-+]?\d+)?[\s%$€£¥)]*-?"
-)
-_DATE_AS_TEXT = re.compile(r"\s*\d{1,4}([-/.])\d{1,2}\1\d{1,4}([T\s]\d.*|\s*)")
+_MOST_CODES = 12
+
+Remedy = Callable[[list[Any]], str]
 _TIMES = (
     datetime.date,
     datetime.time,
@@ -36,47 +35,73 @@ _TIMES = (
 )
 
 
-def read_covariate(column: Any, name: str) -> Array | Labels:
+def read_covariate(column: Any, name: str, remedy: Remedy | None = None) -> Array | Labels:
     """Read numbers, with NaN where missing, or else categories."""
-    if is_categorical(column):
-        return read_labels(column, name)
-    numbers = plain_numbers(column)
-    if numbers is not None:
+    if (numbers := plain_numbers(column)) is not None:
         return numbers
+    if is_categorical(column):
+        return read_labels(column, name, is_covariate=True)
     labels = distinct_values(column, name)
     values = labels.values
-    if all(map(_is_number, values)):
+    if all(map(is_number, values)):
         return np.array([*values, np.nan], dtype=np.float64)[labels.codes]
     if any(isinstance(value, complex) for value in values):
         raise SkcarraError(f"Complex data not supported: {name} holds complex numbers.")
-    if any(isinstance(v, _TIMES) or _DATE_AS_TEXT.fullmatch(str(v)) for v in values):
+    if dates := [v for v in values if isinstance(v, _TIMES) or looks_like_date(v)]:
         raise SkcarraError(
-            f"{name} holds dates or times, such as {listed(values, 2)}. Convert them to "
+            f"{name} holds dates or times, such as {listed(dates, 2)}. Convert them to "
             "numbers, such as days since the trial began, or give them a categorical type."
         )
-    numeric = np.array([_is_number(v) or bool(_NUMBER_AS_TEXT.fullmatch(str(v))) for v in values])
+    numeric = np.array([looks_numeric(value) for value in values])
     if numeric.mean() > 0.5 or numeric[labels.codes[labels.codes != MISSING]].mean() > 0.5:
-        # Other text, such as "n/a", is the likeliest reason why the column is text.
-        text = [values[i] for i in np.argsort(numeric, kind="stable") if not _is_number(values[i])]
+        # What is least like a number, such as "n/a", is the likeliest reason why this is text.
+        text = [value for value in values if not is_number(value)]
+        text.sort(key=lambda value: (as_float(value) is not None, looks_numeric(value)))
         raise SkcarraError(
             f"{name} holds numbers stored as text, with values such as {listed(text, 3)}. "
-            "Convert it to numbers or, if these are categories, to a categorical type."
+            + (
+                remedy(values)
+                if remedy
+                else "Convert it to numbers or, if these are categories, to a categorical type."
+            )
         )
-    return read_labels(column, name)
+    return read_labels(column, name, is_covariate=True)
 
 
 def read_outcome(column: Any, name: str = "y") -> Array:
     """Read an outcome as float64, with NaN where missing."""
-    values = read_covariate(column, name)
+    values = read_covariate(column, name, partial(_conversion, name))
     if isinstance(values, Labels):
-        if not all(map(_is_number, values.values)):
+        if text := [value for value in values.values if not is_number(value)]:
             raise SkcarraError(
-                f"{name} must be numeric, but holds {listed(values.values, 3)}. Code it as "
-                "numbers, such as 0 and 1."
+                f"{name} must be numeric, but holds {listed(text, 3)}. "
+                f"{_conversion(name, values.order or values.values)}"
             )
         values = np.array([*values.values, np.nan], dtype=np.float64)[values.codes]
     refuse_infinity(values, name)
     return np.asarray(values, dtype=np.float64)
+
+
+def _conversion(name: str, values: list[Any]) -> str:
+    """Give an expression that turns these values into numbers."""
+    numeric = [as_text(value) for value in values if looks_numeric(as_text(value))]
+    if 2 * len(numeric) <= len(values):
+        codes = {value: code for code, value in enumerate(values[:_MOST_CODES])}
+        complete = "Check the codes" if len(values) <= _MOST_CODES else "Complete the codes"
+        return f"{complete}, then pass [{codes!r}.get(v) for v in {name}]"
+    thousands = all(re.search(r",(?!\d{3}(?!\d))|\..*,", text) is None for text in numeric)
+    marks = {",": ""} if thousands else {".": "", ",": "."}
+    if not any("," in text for text in numeric):
+        marks = {}
+    marks |= {"\u2212": "-", "(": "-"} | dict.fromkeys(")$€£¥%' \u2019\u00a0\u202f", "")
+    steps = "".join(
+        f".replace({a!r}, {b!r})" for a, b in marks.items() if any(a in text for text in numeric)
+    )
+    text = "v.decode()" if all(isinstance(value, bytes) for value in values) else "str(v)"
+    return (
+        "Check what its marks mean. Then this makes numbers, and anything else missing: "
+        f"pandas.to_numeric([{text}{steps} for v in {name}], errors='coerce')"
+    )
 
 
 def refuse_infinity(values: Array, name: str) -> None:
@@ -100,16 +125,23 @@ def is_numeric_matrix(table: Any) -> bool:
     return (isinstance(table, np.ndarray) or sparse.issparse(table)) and table.dtype.kind in "biuf"
 
 
-def missing_by_column(table: Any) -> dict[str, Array]:
-    """Mark the missing rows of each column that has any."""
+def missing_by_column(table: Any) -> dict[int, Array]:
+    """Mark the missing rows of each column that has any, by the column's position."""
+    if sparse.issparse(table):
+        cells = table.tocoo()
+        rows, columns = (axis[np.isnan(cells.data)] for axis in (cells.row, cells.col))
+        return {
+            c: np.bincount(rows[columns == c], minlength=table.shape[0]) > 0
+            for c in np.unique(columns).tolist()
+        }
     found = {}
-    for name, column in zip(covariate_names(table), columns_of(table), strict=True):
-        numbers = plain_numbers(column)
-        if numbers is None:
-            found[name] = distinct_values(column, name).codes == MISSING
+    for position, column in enumerate(columns_of(table)):
+        if (numbers := plain_numbers(column)) is not None:
+            found[position] = np.isnan(numbers)
         else:
-            found[name] = np.isnan(numbers)
-    return {name: rows for name, rows in found.items() if rows.any()}
+            with suppress(TypeError):  # Such values are for the user's own transformer to read.
+                found[position] = distinct_values(column, "X").codes == MISSING
+    return {position: rows for position, rows in found.items() if rows.any()}
 
 
 def numbered_categories(table: Any) -> list[str]:
@@ -118,8 +150,4 @@ def numbered_categories(table: Any) -> list[str]:
         return []
     columns = zip(covariate_names(table), columns_of(table), strict=True)
     levels = {name: distinct_values(c, name).values for name, c in columns if is_categorical(c)}
-    return [name for name, v in levels.items() if len(v) > 2 and all(map(_is_number, v))]
-
-
-def _is_number(value: Any) -> bool:
-    return isinstance(value, Real | Decimal) and not isinstance(value, np.timedelta64)
+    return [name for name, v in levels.items() if len(v) > 2 and all(map(is_number, v))]

@@ -1,6 +1,8 @@
 """The one place that tells NumPy, lists, sparse matrices and data frames apart."""
 
-from collections.abc import Sequence
+import re
+import sys
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import narwhals.stable.v2 as nw
@@ -15,9 +17,13 @@ from narwhals.dependencies import (
 from scipy import sparse
 from sklearn.utils.validation import check_array, validate_data
 
+from skcarra._memory import require_memory
 from skcarra._typing import Array
 from skcarra.exceptions import SkcarraError
 from skcarra.inputs.options import listed
+
+# How pandas, Stata's and R's readers, masked arrays and Arrow name their missing values.
+_MISSING_TYPES = re.compile(r"MissingValue$|^NA([A-Z]\w+)?Type$|^MaskedConstant$|^NullScalar$")
 
 
 def is_frame(X: Any) -> bool:
@@ -27,6 +33,8 @@ def is_frame(X: Any) -> bool:
 
 def as_table(X: Any) -> Any:
     """Return a frame as it is, and anything else as a 2D array or CSR matrix."""
+    if type(X) is not np.ndarray:
+        X = _as_frame_if_columnar(X)
     if is_frame(X):
         names = column_names(X)
         if len(set(names)) < len(names):
@@ -50,6 +58,30 @@ def as_table(X: Any) -> Any:
         return check_array(X, accept_sparse="csr", dtype=None, ensure_all_finite=False)
     except ValueError as error:
         raise SkcarraError(f"X must be a table with one row per unit. {error}") from error
+
+
+def _as_frame_if_columnar(X: Any) -> Any:
+    """Make a series a frame of one column, and Arrow's batches a table."""
+    if is_pandas_series(X):
+        return X.to_frame()
+    if is_into_series(X):
+        series = nw.from_native(X, series_only=True)
+        return series.alias(series.name or "x0").to_frame().to_native()
+    if _is_arrow(X, "RecordBatch", "RecordBatchReader"):
+        return sys.modules["pyarrow"].table(X)
+    return X
+
+
+def _is_arrow(value: Any, *kinds: str) -> bool:
+    arrow = sys.modules.get("pyarrow")
+    return arrow is not None and isinstance(value, tuple(getattr(arrow, kind) for kind in kinds))
+
+
+def densified(matrix: Any) -> Array:
+    """Expand a sparse matrix, if there is room."""
+    (n, k), remedy = matrix.shape, "Use fewer features, or a learner that takes sparse input."
+    require_memory(n * k, f"A dense matrix of {n:,} rows by {k:,} features", remedy)
+    return np.asarray(matrix.toarray())
 
 
 def refuse_no_columns(table: Any) -> None:
@@ -86,7 +118,7 @@ def columns_of(table: Any) -> list[Any]:
     if is_frame(table):
         frame = nw.from_native(table)
         return [frame.get_column(name).to_native() for name in frame.columns]
-    return list((table.toarray() if sparse.issparse(table) else table).T)
+    return list((densified(table) if sparse.issparse(table) else table).T)
 
 
 def get_column(frame: Any, name: Any) -> Any:
@@ -108,10 +140,33 @@ def take_rows(table: Any, rows: Array) -> Any:
     return nw.from_native(table)[rows].to_native() if is_frame(table) else table[rows]
 
 
+def with_cells_from(table: Any, rows: Array, sources: Mapping[int, Array]) -> Any:
+    """Take some rows, but for the columns at some positions take other rows' values."""
+    if is_frame(table):
+        frame = nw.from_native(table)
+        taken = nw.maybe_reset_index(frame[rows])
+        others = (nw.maybe_reset_index(frame[:, c][at]) for c, at in sources.items())
+        return taken.with_columns(*others).to_native()
+    if not sparse.issparse(table):
+        taken = table[rows]
+        for column, at in sources.items():
+            taken[:, column] = table[at, column]
+        return taken
+    by_column, kept = table.tocsc(), np.setdiff1d(np.arange(table.shape[1]), list(sources))
+    parts = [table[rows][:, kept], *(by_column[:, [c]].tocsr()[at] for c, at in sources.items())]
+    return sparse.hstack(parts, "csr")[:, np.append(kept, list(sources)).argsort()]
+
+
 def as_column(values: Any, name: str) -> Any:
     """Return a series as it is, and anything else with one column as a 1D array."""
     if type(values) is np.ndarray and values.ndim == 1:
         return values
+    if _is_arrow(values, "Array"):
+        return sys.modules["pyarrow"].chunked_array([values])
+    if _is_bare_categorical(values):
+        return getattr(values, "array", values)
+    if _is_arrow(values, "RecordBatch"):
+        values = _as_frame_if_columnar(values)
     if is_frame(values) or sparse.issparse(values):
         if values.shape[1:] != (1,):
             raise SkcarraError(f"{name} must be one column; got shape {values.shape}.")
@@ -143,6 +198,8 @@ def as_columns(values: Any, name: str, n_rows: int | None = None) -> list[Any]:
             return [as_column(column, name) for column in values]
         if not isinstance(values[0], tuple):
             values = np.array(values, dtype=object)
+    if _is_arrow(values, "RecordBatch"):
+        values = _as_frame_if_columnar(values)
     if is_frame(values) or getattr(values, "ndim", 1) == 2:
         return [as_column(column, name) for column in columns_of(values)]
     return [as_column(values, name)]
@@ -169,7 +226,8 @@ def check_aligned(inputs: Sequence[tuple[str, Any]]) -> int:
     if len({length for _, length in lengths}) > 1:
         found = ", ".join(f"{name} has {length:,}" for name, length in dict.fromkeys(lengths))
         raise SkcarraError(f"The inputs have inconsistent numbers of rows: {found}.")
-    indexed = [(n, v.index) for n, v in inputs if is_pandas_series(v) or is_pandas_dataframe(v)]
+    labelled = [(n, v) for n, v in inputs if not isinstance(v, np.ndarray)]
+    indexed = [(n, v.index) for n, v in labelled if is_pandas_series(v) or is_pandas_dataframe(v)]
     for name, index in indexed[1:]:
         if not index.equals(indexed[0][1]):
             raise SkcarraError(
@@ -181,15 +239,16 @@ def check_aligned(inputs: Sequence[tuple[str, Any]]) -> int:
 
 def plain_numbers(column: Any) -> Array | None:
     """Return a column of a numeric or boolean type, NaN where missing; else None."""
-    if is_pandas_series(column):
-        if isinstance(column.dtype, np.dtype):
-            column = column.to_numpy()
-        elif column.dtype.kind in "biuf":
-            return np.asarray(column.to_numpy(dtype=np.float64, na_value=np.nan))
-        else:
-            return None
     if isinstance(column, np.ndarray):
         return column if column.dtype.kind in "biuf" else None
+    if _is_bare_categorical(column):
+        return None
+    if is_pandas_series(column):
+        if isinstance(column.dtype, np.dtype):
+            return plain_numbers(column.to_numpy())
+        if column.dtype.kind in "biuf":
+            return np.asarray(column.to_numpy(dtype=np.float64, na_value=np.nan))
+        return None
     series = nw.from_native(column, series_only=True)
     if not (series.dtype.is_numeric() or series.dtype == nw.Boolean):
         return None
@@ -201,17 +260,36 @@ def is_categorical(column: Any) -> bool:
     """Tell whether the user declared a column to hold categories."""
     if isinstance(column, np.ndarray):
         return False
-    if is_pandas_series(column):
+    if is_pandas_series(column) or _is_bare_categorical(column):
         return bool(column.dtype.name.startswith(("category", "dictionary")))
     return nw.from_native(column, series_only=True).dtype in (nw.Categorical, nw.Enum)
 
 
+def declared_order(column: Any) -> list[Any] | None:
+    """List an ordered categorical column's categories, in their order."""
+    if not is_categorical(column):
+        return None
+    if hasattr(getattr(column, "dtype", None), "ordered"):
+        return list(column.dtype.categories) if column.dtype.ordered else None
+    series = nw.from_native(column, series_only=True)
+    return series.cat.get_categories().to_list() if nw.is_ordered_categorical(series) else None
+
+
+def _is_bare_categorical(values: Any) -> bool:
+    """Recognise pandas's Categorical and CategoricalIndex."""
+    return hasattr(type(values), "categories") and hasattr(type(values), "codes")
+
+
 def factorise(column: Any) -> tuple[Array, list[Any]]:
     """Give codes and the distinct values they point to; some missing values get -1."""
-    if is_pandas_series(column):
-        codes, values = column.factorize()
-        return codes, list(values)
-    if not isinstance(column, np.ndarray):
+    if is_pandas_series(column) or _is_bare_categorical(column):
+        if column.dtype != object:
+            codes, values = column.factorize()
+            return codes, list(values)
+        items = column.tolist()
+    elif _is_arrow(column, "ChunkedArray") and is_categorical(column):
+        return factorise(column.cast(column.type.value_type))  # Its labels need not be text.
+    elif not isinstance(column, np.ndarray):
         series = nw.from_native(column, series_only=True)
         if series.dtype in (nw.String, nw.Categorical, nw.Enum):
             series = series.cast(nw.String).fill_null("")
@@ -224,6 +302,8 @@ def factorise(column: Any) -> tuple[Array, list[Any]]:
         return codes, list(values)
     else:
         items = column.tolist()
+    if odd := {kind for kind in set(map(type, items)) if _MISSING_TYPES.search(kind.__name__)}:
+        items = [None if type(item) in odd else item for item in items]
     index = {value: code for code, value in enumerate(dict.fromkeys(items))}
     return np.fromiter(map(index.__getitem__, items), np.intp, len(items)), list(index)
 

@@ -13,6 +13,13 @@ from skcarra.inputs.options import check_number, counted, listed
 from skcarra.inputs.trial import Trial
 
 MOST_ARMS = 50
+_SPANNING_REMEDIES = {
+    "treatment": "If units were assigned one by one within these groups, they are no clusters: "
+    "leave out cluster, and pass them as strata. Only if whole clusters were assigned, and their "
+    "labels restart in each stratum or arm, make the labels unique.",
+    "strata": "If cluster labels restart in each stratum, make them unique. Otherwise these are "
+    "not the strata in which clusters were assigned: make them a covariate instead.",
+}
 
 
 @dataclass(frozen=True)
@@ -99,7 +106,7 @@ def check_clusters(trial: Trial) -> None:
             raise SkcarraError(
                 f"A cluster must lie in one arm and one stratum, but several {plural} appear in "
                 f"{counted(len(mixed), 'cluster')}: {listed(clusters.values[c] for c in mixed)}. "
-                "If cluster labels restart in each stratum or arm, make them unique."
+                + _SPANNING_REMEDIES[role]
             )
 
 

@@ -1,17 +1,16 @@
 """Columns of labels: arms, strata, clusters and categories."""
 
 import math
-import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from skcarra._typing import Array
 from skcarra.exceptions import SkcarraError
-from skcarra.inputs.containers import factorise, plain_numbers
-from skcarra.inputs.options import listed
+from skcarra.inputs import spelling
+from skcarra.inputs.containers import declared_order, factorise, is_categorical, plain_numbers
 
 MISSING = -1
 UNSEEN = -2
@@ -27,6 +26,8 @@ class Labels:
 
     codes: Array
     values: list[Any]
+    declared: bool = False  # Whether the column had a categorical type,
+    order: list[Any] | None = None  # and its categories, if that was an ordered one.
 
     @classmethod
     def single(cls, n_rows: int) -> "Labels":
@@ -37,13 +38,13 @@ class Labels:
         """Keep some rows, and only the values that they have."""
         codes = self.codes[rows]
         counts = np.bincount(codes + 1, minlength=len(self.values) + 1)[1:]
-        return Labels(codes, self.values).reordered(np.flatnonzero(counts))
+        return replace(self, codes=codes).reordered(np.flatnonzero(counts))
 
     def reordered(self, order: Sequence[int] | Array) -> "Labels":
         """List the values in a new order. Rows with a value left out go missing."""
         recode = np.full(len(self.values) + 1, MISSING)
         recode[np.asarray(order, dtype=np.intp)] = np.arange(len(order))
-        return Labels(recode[self.codes], [self.values[i] for i in order])
+        return replace(self, codes=recode[self.codes], values=[self.values[i] for i in order])
 
     def codes_among(self, known: Sequence[Any]) -> Array:
         """Code the rows by another list of values, with UNSEEN for those it lacks."""
@@ -57,33 +58,37 @@ class Labels:
 
 def label_array(values: Sequence[Any]) -> Array:
     """Hold labels in a NumPy array without changing any of them."""
-    if {type(value) for value in values} in ({int}, {bool}, {float}):
-        return np.array(values)
+    if (kinds := set(map(type, values))) in ({int}, {bool}, {float}):
+        array = np.array(values)
+        if kinds != {int} or array.dtype.kind != "f":  # Huge integers would be rounded.
+            return array
     return np.fromiter(values, dtype=object, count=len(values))
 
 
-def read_labels(column: Any, name: str) -> Labels:
-    """Code a column by its sorted values, refusing look-alikes."""
+def read_labels(column: Any, name: str, is_covariate: bool = False) -> Labels:
+    """Code a column by its sorted values. Look-alikes are refused, unless it is categorical."""
     numbers = plain_numbers(column)
     if numbers is not None and numbers.dtype.kind in "biu" and len(numbers):
         return _integer_labels(numbers)
-    labels = distinct_values(column, name)
-    spellings: dict[str, Any] = {}
-    for value in labels.values:
-        if isinstance(value, float) and math.isinf(value):
-            raise SkcarraError(f"{name} contains infinity, which is not a label.")
-        twin = spellings.setdefault(_spelling(value), value)
-        if twin is not value:
+    labels, declared = distinct_values(column, name), is_categorical(column)
+    values = labels.values
+    if any(isinstance(value, float) and math.isinf(value) for value in values):
+        raise SkcarraError(f"{name} contains infinity, which is not a label.")
+    if numbers is None and not declared:
+        # A covariate's rarer look-alikes cost only a dummy, so they get a warning instead.
+        twins = spelling.twins(values, spelling.loosely if is_covariate else spelling.in_any_form)
+        if twins := twins or ([] if is_covariate else spelling.number_and_its_text(values)):
+            quote = repr if len(set(map(spelling.loosely, twins))) == 1 else ascii
             raise SkcarraError(
                 f"{name} has labels that differ only in case, spaces or type: "
-                f"{listed([twin, value])}. Make them the same, or clearly different."
+                f"{', '.join(map(quote, twins))}. Make them the same or, if they do differ, give "
+                "the column a categorical type."
             )
-    values = labels.values
     try:
         order = sorted(range(len(values)), key=values.__getitem__)
     except TypeError:
         order = sorted(range(len(values)), key=lambda i: repr(values[i]))
-    return labels.reordered(order)
+    return replace(labels.reordered(order), declared=declared, order=declared_order(column))
 
 
 def distinct_values(column: Any, name: str) -> Labels:
@@ -95,7 +100,9 @@ def distinct_values(column: Any, name: str) -> Labels:
             f"Each value of the {name} argument must be a string, a number or another "
             f"hashable label; found an {error}."
         ) from error
-    values = [v.item() if isinstance(v, np.number | np.bool_ | np.str_) else v for v in values]
+    values = [
+        v.item() if isinstance(v, np.number | np.bool_ | np.str_ | np.bytes_) else v for v in values
+    ]
     present = [i for i, value in enumerate(values) if not _is_missing(value)]
     return Labels(codes, values).reordered(present)
 
@@ -122,12 +129,6 @@ def _integer_labels(numbers: Array) -> Labels:
     present = np.bincount(positions) > 0
     values = np.flatnonzero(present).astype(numbers.dtype)
     return Labels((present.cumsum() - 1)[positions], values.tolist())
-
-
-def _spelling(value: Any) -> str:
-    """Ignore case and spaces, but keep "1 10" apart from "11 0"."""
-    text = " ".join(str(value).split()).casefold()
-    return re.sub(r"(?<!\d) | (?!\d)", "", text) if " " in text else text
 
 
 def _is_missing(value: Any) -> bool:

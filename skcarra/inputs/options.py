@@ -45,7 +45,7 @@ def check_n_jobs(n_jobs: Any) -> None:
     """Require a number of workers as joblib counts them."""
     if n_jobs is not None and (not isinstance(n_jobs, Integral) or n_jobs == 0):
         raise SkcarraError(f"n_jobs must be None or a nonzero integer; got {n_jobs!r}.")
-    if n_jobs is not None and n_jobs > _MOST_JOBS:
+    if n_jobs is not None and int(n_jobs) > _MOST_JOBS:
         raise SkcarraError(f"n_jobs={n_jobs} is past the limit of {_MOST_JOBS:,}.")
 
 

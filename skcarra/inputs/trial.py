@@ -1,7 +1,7 @@
 """The arguments of fit and predict, as aligned rows of codes and numbers."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -27,6 +27,7 @@ class Trial:
     n_input_rows: int
     dropped: tuple[str, ...] = ()  # A sentence for each reason that rows are gone.
     received: Array | None = None  # The treatment taken, for the effect among compliers.
+    holed_columns: dict[str, str] = field(default_factory=dict)  # Of a role that has several.
 
     def group(self, role: str) -> Labels:
         """Give the labels of a role, or one group if it was not given."""
@@ -62,7 +63,7 @@ class Trial:
         if not found:
             return self
         unwanted = np.any(list(missing.values()), axis=0)
-        where = ", ".join(found[:8]) + f" and {len(found) - 8} more" * (len(found) > 8)
+        where = ", ".join(found[:30]) + f" and {len(found) - 30} more" * (len(found) > 30)
         if policy == "drop":
             return self.without(unwanted, f"with missing values in {where}")
         raise SkcarraError(
@@ -72,7 +73,10 @@ class Trial:
 
     def complete(self, policy: str) -> "Trial":
         """Refuse, or drop, the rows whose outcome or labels are missing."""
-        missing = {role: labels.codes == MISSING for role, labels in self.labels.items()}
+        missing = {
+            self.holed_columns.get(role) or role: labels.codes == MISSING
+            for role, labels in self.labels.items()
+        }
         if self.outcome is not None:
             missing = {"y": np.isnan(self.outcome), **missing}
         if self.received is not None:
@@ -141,17 +145,25 @@ def read_trial(
 
     if design_names:
         table = containers.drop_columns(table, design_names)
-    received = columns.pop("received", None)
+    received, labels, sources = columns.pop("received", None), {}, {}
+    for role, found in columns.items():
+        titles = [role]
+        if len(found) > 1:
+            names = (getattr(c, "name", None) or position for position, c in enumerate(found))
+            titles = [f"{role} column {name!r}" for name in names]
+        factors = [read_labels(*pair) for pair in zip(found, titles, strict=True)]
+        labels[role] = crossed(factors)
+        if len(found) > 1:
+            holed = (t for t, f in zip(titles, factors, strict=True) if (f.codes == MISSING).any())
+            sources[role] = " or ".join(holed)
     return Trial(
-        received=None if received is None else read_outcome(received[0], "received"),
         covariates=table if table is not None and table.shape[1] else None,
         outcome=None if y is None else read_outcome(y),
-        labels={
-            role: crossed([read_labels(column, role) for column in found])
-            for role, found in columns.items()
-        },
+        labels=labels,
         rows=np.arange(n_rows),
         n_input_rows=n_rows,
+        received=None if received is None else read_outcome(received[0], "received"),
+        holed_columns=sources,
     )
 
 

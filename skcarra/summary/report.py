@@ -10,6 +10,7 @@ import numpy as np
 from skcarra.core.multiplicity import holm
 from skcarra.core.results import Effect
 from skcarra.estimation.comparisons import compare
+from skcarra.estimation.diagnosis import fallback_text, fallbacks_matter
 from skcarra.estimation.result import Result
 from skcarra.exceptions import SkcarraError
 from skcarra.inputs.options import check_number, counted
@@ -279,8 +280,14 @@ class Summary:
 
 def _advice(result: Result, estimates: Iterable[dict[str, Effect]]) -> Iterator[str]:
     cells = result.analysis.cells
+    if not fallbacks_matter(result) and (fallbacks := fallback_text(result)):
+        yield fallbacks + " The pooled fit still uses them everywhere." * bool(
+            result.regressors.names
+        )
     adjusted = ~result.analysis.caveats.fell_back.get(result.fits[-1], np.False_)
-    reduced = (cells.rank < len(result.column_names)) & adjusted & (result.options.learner is None)
+    reduced = (
+        (cells.rank < len(result.regressors.names)) & adjusted & (result.options.learner is None)
+    )
     if reduced[:, cells.small].any():
         yield "Some features are the same within every set, or collinear, which lowers the rank."
     if (reduced := reduced[:, ~cells.small]).any():
@@ -300,14 +307,14 @@ def _advice(result: Result, estimates: Iterable[dict[str, Effect]]) -> Iterator[
         )
     if count := cells.n_interpolated:
         yield f"Leverage is one for {counted(count, result.unit)}."
-    can_pool = result.can_pool
+    can_pool = result.can_pool and bool(result.regressors.names)
     pool = ' slopes="both" also tries sharing slopes across strata' + (
         ", with the default variance." if result.options.variance == "published" else "."
     )
     ratios = (
         e["adjusted"].std_error / e["unadjusted"].std_error for e in estimates if "adjusted" in e
     )
-    if (noisiest := max(ratios, default=0)) > _COSTLY_ERROR_RATIO:
+    if (noisiest := max(ratios, default=0)) > _COSTLY_ERROR_RATIO and result.regressors.names:
         yield (
             f"The adjusted standard error is up to {noisiest:,.1f} times the unadjusted one, as "
             "happens when slopes rest on a few units. Fewer features, or a sieve of lower "

@@ -195,7 +195,7 @@ def test_overlapping_fits_restore_the_blas_threads():
 
 def test_a_signal_common_to_the_arms_cancels(trial):
     def adjusted_error(size):
-        model = fit(changed(trial, y=trial.y + size * trial.X[:, 0]))
+        model = fit_quietly(changed(trial, y=trial.y + size * trial.X[:, 0]))
         return model.effect(estimator="adjusted").std_error
 
     assert_allclose(adjusted_error(1e8), adjusted_error(1e5), rtol=1e-4)

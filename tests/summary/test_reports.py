@@ -14,7 +14,11 @@ from skcarra import results_table
 from skcarra.exceptions import SkcarraError
 from tests.trials import changed, fit, fit_quietly, make_trial
 
-LABELS = ["50% & $5_a", "<script>alert(1)</script>", "[x] {y} \\z ~^# \u2265 \u03bcg"]
+LABELS = [
+    "50% & $5_a",
+    "<script>alert(1)</script>",
+    "[x] {y} \\z ~^# \u2265 \u03bcg \u039e\u03a0\u03a8",
+]
 
 
 @pytest.fixture(scope="module")
@@ -120,6 +124,7 @@ def test_labels_stay_text_in_latex(model):
     for report in reports(model):
         assert r"50\% \& \$5\_a" in report.to_latex()
         assert r"{[}x{]} \{y\} \textbackslash{}z" in report.to_latex()
+        assert r"$\Xi$$\Pi$$\Psi$" in report.to_latex()
 
 
 @pytest.mark.skipif(not shutil.which("pdflatex"), reason="needs pdflatex")
@@ -151,3 +156,14 @@ def test_only_frames_need_pandas(trial, monkeypatch):
     ]
     with pytest.raises(ImportError, match="pip install pandas"):
         summary.to_frame()
+
+
+def test_small_strata_are_a_note_where_the_pooled_fit_makes_up_for_them():
+    notes = fit(make_trial(0, ((20, 20, 4),) * 2), slopes="both").summary().notes
+    assert "The pooled fit still uses them" in notes[0]
+    assert "fewer features" not in " ".join(notes)
+
+
+def test_clusters_without_covariates_get_no_note_about_features():
+    trial = changed(make_trial(), X=None, cluster=np.arange(126))
+    assert "features" not in " ".join(fit(trial).summary().notes)

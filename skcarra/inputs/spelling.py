@@ -1,0 +1,107 @@
+"""Text that is not what its type says: numbers, dates, and labels spelled in two ways."""
+
+import re
+import unicodedata
+from collections.abc import Callable, Sequence
+from decimal import Decimal
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+# Digits as people and spreadsheets write them: "1,5", "12 ", "$1,200", "(3.5)", "45%".
+_NUMBER = re.compile(
+    r"[\s'(]*[-+\u2212]?\s*[$€£¥]?\s*[-+\u2212]?[.,]?\d[\d.,'\u2019\s]*"
+    r"([eE][-+]?\d+)?[\s%$€£¥)]*-?"
+)
+_DATE = re.compile(r"\s*\d{1,4}([-/.])\d{1,2}\1\d{1,4}([T\s]\d.*|\s*)")
+# Months in English, French, German, Spanish, Portuguese, Italian and Dutch, or their starts.
+_MONTHS = (
+    "january february march april may june july august september october november december "
+    "janvier février mars avril mai juin juillet août septembre octobre novembre décembre "
+    "januar februar märz mrz juni juli oktober dezember januari februari maart mrt mei augustus "
+    "enero febrero marzo abril mayo junio julio agosto septiembre octubre noviembre diciembre "
+    "janeiro fevereiro março maio junho julho setembro outubro novembro dezembro "
+    "gennaio febbraio aprile maggio giugno luglio settembre ottobre dicembre"
+)
+_MONTH_WORDS = {month[:end] for month in _MONTHS.split() for end in (3, 4, None)}
+_BESIDE_A_MONTH = re.compile(
+    r"(mon|tues?|wed(nes)?|thu(rs?)?|fri|sat(ur)?|sun)(day)?|st|nd|rd|th|er|of|de|at|[ap]m|[tz]"
+    r"|gmt|utc|[a-z]{1,2}[sde]t"
+)
+
+
+def is_number(value: Any) -> bool:
+    """Tell whether a value is a real number by type."""
+    return isinstance(value, Real | Decimal) and not isinstance(value, np.timedelta64)
+
+
+def as_text(value: Any) -> str:
+    """Write a value, decoding bytes."""
+    if not isinstance(value, bytes):
+        return str(value)
+    try:
+        return value.decode()
+    except UnicodeDecodeError:
+        return value.decode("latin-1")
+
+
+def looks_numeric(value: Any) -> bool:
+    """Tell whether a value is a number, or text that spells one."""
+    return is_number(value) or bool(_NUMBER.fullmatch(str(value)))
+
+
+def looks_like_date(value: Any) -> bool:
+    """Tell whether text is a date in digits alone."""
+    return bool(_DATE.fullmatch(str(value)))
+
+
+def names_a_date(value: Any) -> bool:
+    """Tell whether text is a date with the name of its month."""
+    text = unicodedata.normalize("NFKC", as_text(value)).casefold()
+    words = [
+        word
+        for word in re.findall(r"[^\W\d_]+", text)
+        if not _BESIDE_A_MONTH.fullmatch(word) or word in _MONTH_WORDS
+    ]
+    return len(words) == 1 and words[0] in _MONTH_WORDS and bool(re.search(r"\d", text))
+
+
+def as_float(value: Any) -> float | None:
+    """Read a value as Python does, or give None."""
+    try:
+        return float(value)
+    except (TypeError, ValueError, OverflowError):
+        return None
+
+
+def loosely(value: Any) -> str:
+    """Spell a value without case and spaces, but keep "1 10" apart from "11 0"."""
+    text = " ".join(str(value).split()).casefold()
+    return re.sub(r"(?<!\d) | (?!\d)", "", text) if " " in text else text
+
+
+def in_any_form(value: Any) -> str:
+    """Spell a value loosely, and alike as bytes or text, as 1.0 or 1, and in any Unicode form."""
+    if isinstance(value, tuple):
+        return "\0".join(map(in_any_form, value))
+    if isinstance(value, float) and value.is_integer():
+        value = int(value)
+    text = as_text(value)
+    return loosely(text if text.isascii() else unicodedata.normalize("NFKC", text))
+
+
+def twins(values: Sequence[Any], spell: Callable[[Any], str]) -> list[Any]:
+    """Find two values with the same spelling, or none."""
+    seen: dict[str, Any] = {}
+    for value in values:
+        if (twin := seen.setdefault(spell(value), value)) is not value:
+            return [twin, value]
+    return []
+
+
+def number_and_its_text(values: Sequence[Any]) -> list[Any]:
+    """Find a number that is also there as text, as 1 and "1.0" are, or none."""
+    numbers = {value: value for value in values if is_number(value)}
+    texts = (value for value in values if numbers and isinstance(value, str | bytes))
+    return next(([numbers[n], text] for text in texts if (n := as_float(text)) in numbers), [])
