@@ -24,6 +24,7 @@ __all__ = [
     "variance_inflation",
 ]
 
+_MOST_UNITS = 10**18
 _SPARE_UNITS = 4  # A cell needs an intercept and three residual degrees of freedom.
 
 
@@ -213,8 +214,8 @@ def affordable_features(n: int, *, r2: float, n_strata: int = 1, treated_share: 
 
 def _check_trial(r2: float, n_features: int, n_strata: int, share: float, estimator: str) -> None:
     check_number("r2", r2, 0, 1, "[)")
-    check_integer("n_features", n_features, 0)
-    check_integer("n_strata", n_strata, 1)
+    check_integer("n_features", n_features, 0, _MOST_UNITS)
+    check_integer("n_strata", n_strata, 1, _MOST_UNITS)
     check_number("treated_share", share, 0, 1)
     check_choice("estimator", estimator, ("combined", "unadjusted", "adjusted"))
     if r2 and not n_features and estimator != "unadjusted":
@@ -230,7 +231,7 @@ def _std_error(
     n: int, r2: float, n_features: int, n_strata: int, share: float, estimator: str
 ) -> float:
     _check_trial(r2, n_features, n_strata, share, estimator)
-    check_integer("n", n, 1)
+    check_integer("n", n, 1, _MOST_UNITS)
     if n < (fewest := _fewest_units(n_features, n_strata, share, estimator)):
         raise SkcarraError(
             f"n={n} is too few for these features and strata, which need {fewest:,} units."

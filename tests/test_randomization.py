@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_array_equal
 
-from skcarra.exceptions import SkcarraError
+from skcarra.exceptions import SkcarraError, UnassignedArmWarning
 from skcarra.randomization import assign
 
 STRATA = np.random.default_rng(0).integers(2000, size=60_000)
@@ -140,3 +140,8 @@ def test_a_list_of_columns_is_never_read_as_rows():
 def test_missing_strata_are_refused():
     with pytest.raises(SkcarraError, match="missing in 1 row"):
         assign(["a", None], "srs")
+
+
+def test_strata_too_small_for_an_arm_get_a_warning():
+    with pytest.warns(UnassignedArmWarning, match='2 of 3 strata: 1, 2.*"blocks"'):
+        assert assign([0, 0, 1, 2], "sbr", 0).sum() == 1

@@ -7,6 +7,7 @@ import numpy as np
 from scipy.linalg import toeplitz
 from sklearn.utils import Bunch
 
+from skcarra._memory import require_memory
 from skcarra._typing import Array, Seed
 from skcarra.adjustment.polynomial import monomials
 from skcarra.exceptions import SkcarraError
@@ -70,8 +71,8 @@ def make_experiment(
     check_integer("model", model, 1)
     if model > 6:
         raise SkcarraError(f"model must be from 1 to 6; got {model}.")
-    check_integer("n", n, 1)
-    check_integer("n_strata", n_strata, 1)
+    check_integer("n", n, 1, 10**12)
+    check_integer("n_strata", n_strata, 1, 10**12)
     check_number("effect", effect)
     default = round(0.2 * n / n_strata)
     n_features = default if n_features is None else n_features
@@ -79,6 +80,10 @@ def make_experiment(
     rng = random_generator(random_state)
 
     m = 5 if model == 4 else max(default, n_features, 2) - 1  # Covariates after the first.
+    needed = 3 * n * max(m, n_features) + 4 * m * m * (model in (3, 5, 6))
+    require_memory(
+        needed, f"n={n:,} with {max(m + 1, n_features):,} columns", "Lower n, or raise n_strata."
+    )
     first = rng.uniform(-1, 1, n)
     rest, mean_square = _other_covariates(model, n, m, rng)
     covariates = np.column_stack([first, rest])

@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from skcarra._notices import warn
 from skcarra._typing import Array, Seed
-from skcarra.exceptions import SkcarraError
+from skcarra.exceptions import SkcarraError, UnassignedArmWarning
 from skcarra.inputs.containers import as_columns, check_aligned
 from skcarra.inputs.folds import deal
 from skcarra.inputs.labels import MISSING, Labels, crossed, read_labels
@@ -19,6 +20,9 @@ from skcarra.inputs.options import (
     listed,
     random_generator,
 )
+
+_LARGEST_BLOCK = 100_000
+_MOST_ARMS = 1000
 
 Factors = Sequence[Labels]
 Generator = np.random.Generator
@@ -112,6 +116,13 @@ def _one_block(factors: Factors, rng: Generator, share: Any = 0.5) -> Array:
     # Without the allowance, 0.29 of 100 units would round down to 28.
     counts = np.floor(_shares(share, strata) * sizes[:, None] * (1 + 1e-12)).astype(int)
     counts[:, 0] = sizes - counts[:, 1:].sum(axis=1)
+    if len(lacking := np.flatnonzero((counts[:, 1:] == 0).any(axis=1))):
+        message = (
+            f'"sbr" rounds down, so a treated arm gets no unit in {len(lacking):,} of '
+            f"{counted(len(sizes), 'stratum')}: {listed(strata.values[s] for s in lacking)}. Their "
+            'units have no chance of that arm. Use larger strata, or method="blocks".'
+        )
+        warn(UnassignedArmWarning(message), stacklevel=3)
     arms = np.empty_like(strata.codes)
     in_order = np.tile(np.arange(counts.shape[1]), len(sizes)).repeat(counts.ravel())
     arms[deal(strata.codes, rng)] = in_order
@@ -180,7 +191,7 @@ def _block_layouts(shares: Array, block_size: Any) -> list[list[int]]:
         block_size = next((2 * size for size in range(2, 101) if fits(size)), 200)
     sizes = list(block_size) if np.ndim(block_size) and len(block_size) else [block_size]
     for size in sizes:
-        check_integer("block_size", size, 2)
+        check_integer("block_size", size, 2, _LARGEST_BLOCK)
         if not fits(size):
             raise SkcarraError(
                 f"A block of {size} does not divide into the shares {listed(shares.tolist())}. "
@@ -197,7 +208,7 @@ def _minimization(
     bias: float = 0.75,
     factor_weights: Sequence[float] | None = None,
 ) -> list[int]:
-    check_integer("n_arms", n_arms, 2)
+    check_integer("n_arms", n_arms, 2, _MOST_ARMS)
     check_number("bias", bias, 1 / n_arms, 1, "(]")
     weights = np.ones(len(factors)) if factor_weights is None else np.array(factor_weights)
     numeric = weights.shape == (len(factors),) and weights.dtype.kind in "iuf"

@@ -9,7 +9,7 @@ from sklearn.neighbors import NearestNeighbors
 from skcarra._typing import Array
 from skcarra.adjustment.feature_map import FeatureMap
 from skcarra.exceptions import SkcarraError
-from skcarra.inputs.columns import missing_by_column
+from skcarra.inputs.columns import covariate_names, missing_by_column
 from skcarra.inputs.options import check_integer, counted, listed
 from skcarra.inputs.trial import read_trial
 
@@ -66,8 +66,9 @@ def _standardised(X: Any) -> Array:
     if trial.covariates is None:
         raise SkcarraError("X has no covariates to match on.")
     if missing := missing_by_column(trial.covariates):
+        names = [covariate_names(trial.covariates)[position] for position in missing]
         raise SkcarraError(
-            f"X has missing values in {listed(missing)}. Every unit needs a set, so impute them "
+            f"X has missing values in {listed(names)}. Every unit needs a set, so impute them "
             "first, for example with SimpleImputer(add_indicator=True)."
         )
     features = FeatureMap.fit(None, trial)[1]
