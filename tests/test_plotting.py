@@ -98,3 +98,20 @@ def test_the_message_without_matplotlib(monkeypatch):
         patch.setitem(sys.modules, "matplotlib.pyplot", None)
         with pytest.raises(ImportError, match=r"pip install matplotlib.*\[plot\]"):
             plotting.plot_variance_inflation()
+
+
+def test_a_comparison_that_cannot_be_computed_keeps_its_row():
+    trial = make_trial(0, ((20,),) * 3)
+    trial.y += np.array([50, 50, -50])[trial.treatment]
+    ax = plotting.plot_effects(fit(trial), scale="ratio")
+    assert [label.get_text() for label in ax.get_yticklabels()] == ["1 vs 0", "2 vs 0"]
+    assert [(t.get_position()[1], t.get_text()[:6]) for t in ax.texts] == [(1, "cannot")]
+
+
+def test_percent_signs_never_reach_tex(trial):
+    with pyplot.rc_context({"text.usetex": True}):
+        axes = plotting.plot_effects(fit(trial)), plotting.plot_weights(fit(trial))
+        texts = [axes[0].xaxis.label, *axes[1].get_yticklabels()]
+    pyplot.close("all")  # Drawing them would need TeX.
+    assert all("%" in text.get_text() for text in texts)
+    assert all(r"\%" in text.get_text() for text in texts if text.get_usetex())

@@ -43,10 +43,14 @@ def plot_effects(
     if len(result.arms) == 1:
         raise SkcarraError(NO_TREATMENT)
     check_number("level", level, 0, 1)
-    estimates = compare(result, scale, comparisons).effects
+    compared = compare(result, scale, comparisons)
+    pairs = sorted([*compared.effects, *compared.failures], key=lambda pair: pair[::-1])
+    estimates = {pair: compared.effects.get(pair, {}) for pair in pairs}
     ax = style.axes(ax, height=1.3 + 0.75 * len(estimates))
     handles = {}
     for row, found in enumerate(estimates.values()):
+        if not found:
+            style.note(ax, row, "cannot be computed; the summary says why")
         for name, effect in found.items():
             place = ESTIMATORS.index(name)
             y, look = row + 0.24 * (place - 1), style.series(2 - place)
@@ -63,7 +67,10 @@ def plot_effects(
     ax.axvline(float(scale != "difference"), **style.GUIDE)
     if scale != "difference":
         _ratio_axis(ax)
-    ax.set_xlabel(f"{scale.replace('_', ' ').capitalize()}, with {100 * level:g}% interval")
+    ax.set_xlabel(
+        f"{scale.replace('_', ' ').capitalize()}, with {100 * level:g}% interval",
+        **style.PLAIN_TEXT,
+    )
     style.legend(ax, list(handles.values()), list(handles))
     return ax
 

@@ -64,4 +64,13 @@ def legend(ax: Any, handles: Sequence[Any], names: Sequence[str], beside: bool =
 
 def percent_axis(axis: Any) -> None:
     """Write an axis of fractions as percentages."""
-    axis.set_major_formatter(lambda value, _: f"{round(100 * value, 6):zg}%")
+    sign = r"\%" if require("matplotlib", "plot").rcParams["text.usetex"] else "%"
+    axis.set_major_formatter(lambda value, _: f"{round(100 * value, 6):zg}{sign}")
+
+
+def note(ax: Any, row: float, text: str) -> None:
+    """Write across a row that has nothing to draw."""
+    place = {"transform": ax.get_yaxis_transform(), "ha": "center", "va": "center"}
+    ax.text(
+        0.5, row, text, color="0.35", style="italic", backgroundcolor="white", **place, **PLAIN_TEXT
+    )
