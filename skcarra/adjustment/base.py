@@ -264,13 +264,17 @@ class Expansion(TransformerMixin, BaseEstimator):
         refuse_too_many(len(self._products), self)
         self.n_features_out_ = len(self._products)
 
+    def _functions(self, table: Any) -> list[list[Array]]:
+        """Evaluate each column's basis."""
+        pairs = zip(self._bases, self._read(table), strict=True)
+        return [list(basis.evaluate(column)) for basis, column in pairs]
+
     def _transform(self, table: Any) -> Array:
         (n, _), k = table.shape, len(self._products)
         require_memory(
             n * k, f"{n:,} rows of {k:,} features", "Use fewer columns, knots or interactions."
         )
-        pairs = zip(self._bases, self._read(table), strict=True)
-        functions = [list(basis.evaluate(column)) for basis, column in pairs]
+        functions = self._functions(table)
         features = np.empty((table.shape[0], len(self._products)))
         scratch = Scratch()
 

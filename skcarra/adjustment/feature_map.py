@@ -15,9 +15,11 @@ from sklearn.utils import get_tags
 
 from skcarra._memory import require_memory
 from skcarra._notices import gathering
+from skcarra._parallel import ThreadMap
 from skcarra._typing import Array
 from skcarra.adjustment.base import MOST_FEATURES, Expansion, refuse_too_many
 from skcarra.adjustment.raw import RawFeatures
+from skcarra.core.columns import Columns, Matrix
 from skcarra.core.scaling import power_of_two
 from skcarra.exceptions import SkcarraError
 from skcarra.inputs.columns import (
@@ -30,6 +32,8 @@ from skcarra.inputs.containers import as_table, column_names, densified, is_fram
 from skcarra.inputs.labels import UnreadableValueError
 from skcarra.inputs.options import counted, listed
 from skcarra.inputs.trial import Trial
+
+_VALUES_TO_SHARE = 2**22
 
 
 @dataclass(frozen=True)
@@ -60,7 +64,7 @@ class FeatureMap:
             _refuse_wide_steps(adjustment, covariates, for_learner)
         names = _fit_and_name(adjustment, covariates, for_learner)
         output = _transform(adjustment, covariates, for_learner)
-        encoder = None if is_numeric_matrix(output) else RawFeatures().fit(output)
+        encoder = None if _is_numbers(output) else RawFeatures().fit(output)
         if names is None or len(names) != output.shape[1] or (is_frame(output) and encoder):
             names = covariate_names(output)
         if encoder is not None:
@@ -73,7 +77,7 @@ class FeatureMap:
         matrix = _to_matrix(output, encoder, for_learner)
         if (units := fitted._check(matrix)) is None:
             return fitted, matrix
-        return replace(fitted, units=units), matrix / units
+        return replace(fitted, units=units), matrix[:] / units
 
     def transform(self, trial: Trial) -> Any:
         """Compute the features of new rows."""
@@ -85,7 +89,7 @@ class FeatureMap:
         output = _transform(self.adjustment, trial.covariates, for_learner)
         matrix = _to_matrix(output, self.encoder, for_learner)
         self._check(matrix)
-        return matrix if self.units is None else matrix / self.units
+        return matrix if self.units is None else matrix[:] / self.units
 
     @property
     def listed_names(self) -> list[str]:
@@ -101,7 +105,8 @@ class FeatureMap:
 
     def refuse_missing(self, matrix: Any) -> None:
         """Raise if a feature that must be complete has NaN."""
-        holed = np.flatnonzero(np.isnan(np.zeros(matrix.shape[0]) @ matrix)).tolist()
+        sums = matrix.sum(axis=0) if sparse.issparse(matrix) else _squares(matrix)
+        holed = np.flatnonzero(np.isnan(sums)).tolist()
         if undefined := [
             self.names[c] for c in holed if self.complete is None or c in self.complete
         ]:
@@ -116,11 +121,9 @@ class FeatureMap:
             refuse_infinity(matrix.data, "X")
             self.refuse_missing(matrix)
             return None
-        if matrix.dtype.kind != "f":
+        if isinstance(matrix, np.ndarray) and matrix.dtype.kind != "f":
             return None
-        with np.errstate(over="ignore", invalid="ignore"):
-            squares = np.einsum("ik,ik->k", matrix, matrix).astype(np.float64)
-        units = np.ones(matrix.shape[1])
+        squares, units = _squares(matrix), np.ones(matrix.shape[1])
         for position in np.flatnonzero(~((squares > 1e-100) & (squares < 1e100))):
             column = matrix[:, position]
             refuse_infinity(column, f"Feature {self.names[position]!r}")
@@ -129,6 +132,27 @@ class FeatureMap:
         if np.isnan(squares).any():
             self.refuse_missing(matrix)
         return None if (units == 1).all() else units
+
+
+def _is_numbers(output: Any) -> bool:
+    return isinstance(output, Columns) or is_numeric_matrix(output)
+
+
+def _squares(matrix: Matrix) -> Array:
+    """Sum each column's squares, which shows NaN, infinity and extreme sizes in one pass."""
+
+    def of(part: Array) -> Array:
+        with np.errstate(over="ignore", invalid="ignore"):
+            return np.asarray(np.einsum("i...,i...->...", part, part), dtype=np.float64)
+
+    if isinstance(matrix, Columns):
+        ordinary = np.ones(1)  # Whole numbers are finite, and never extreme.
+        parts = (c if c.dtype.kind == "f" else ordinary for c in matrix.columns)
+        return np.array(list(ThreadMap()(of, parts)))
+    if matrix.size < _VALUES_TO_SHARE:
+        return of(matrix)
+    with np.errstate(over="ignore"):
+        return np.asarray(sum(ThreadMap()(of, np.array_split(matrix, 16))))
 
 
 def _input_for(adjustment: Any, covariates: Any) -> Any:
@@ -192,6 +216,9 @@ def _fit_and_name(adjustment: Any, covariates: Any, for_learner: bool) -> list[s
 
 
 def _transform(adjustment: Any, covariates: Any, for_learner: bool) -> Any:
+    as_columns = type(adjustment) is RawFeatures and not for_learner
+    if as_columns and (columns := adjustment._as_columns(covariates)):
+        return columns
     output = _run(adjustment, "transform", covariates)
     shape = np.shape(output)
     if len(shape) != 2 or shape[0] != covariates.shape[0]:
@@ -231,7 +258,7 @@ def _refuse_wide_steps(adjustment: Any, covariates: Any, for_learner: bool) -> N
 
 
 def _to_matrix(output: Any, encoder: RawFeatures | None, for_learner: bool) -> Any:
-    if for_learner and sparse.issparse(output):
+    if isinstance(output, Columns) or (for_learner and sparse.issparse(output)):
         return output
     if encoder is not None:
         output = _run(encoder, "transform", output)

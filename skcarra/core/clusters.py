@@ -6,6 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from skcarra._typing import Array
+from skcarra.core.columns import Columns, Matrix
 from skcarra.core.pieces import CHUNK_VALUES
 from skcarra.core.scaling import Scaling
 from skcarra.core.units import Units
@@ -14,15 +15,17 @@ from skcarra.core.units import Units
 SIZE_EXPONENT = 1.5
 
 
-def feature_origin(matrix: Array) -> Array:
+def feature_origin(matrix: Matrix) -> Array:
     """Find the features' means, exactly where a column is constant or already centred."""
+    if isinstance(matrix, Columns):
+        return np.concatenate([feature_origin(column[:, None]) for column in matrix.columns])
     lowest, highest = matrix.min(axis=0), matrix.max(axis=0)
     means = matrix.mean(axis=0, dtype=np.float64)
     means[np.abs(means) < 1e-12 * np.subtract(highest, lowest, dtype=np.float64)] = 0
     return np.where(lowest == highest, lowest, means)
 
 
-def cluster_features(matrix: Array, clusters: Array, origin: Array) -> Array:
+def cluster_features(matrix: Matrix, clusters: Array, origin: Array) -> Array:
     """Total the features by cluster, after a first column of sizes.
 
     Totals are measured from ``origin``. Size is a feature too, so this changes no

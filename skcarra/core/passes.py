@@ -79,6 +79,7 @@ def run_passes(
     """Make all the fits, holding the moments of only a few groups of strata at a time."""
     layout, n, by_stratum = Layout.by_size(units), len(units), needs_stratum_roots(fits)
     groups = layout.groups()
+    _ = layout.redundancy  # Once, before the threads would each look for it.
 
     def summarise_group(pooled: bool, pieces: list[Piece], inner: Mapper) -> Moments:
         return merge(list(inner(partial(summarise, pooled=pooled), pieces)))

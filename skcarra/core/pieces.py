@@ -16,6 +16,8 @@ import numpy as np
 
 from skcarra._cached import cached_property
 from skcarra._typing import Array
+from skcarra.core.columns import Columns
+from skcarra.core.redundancy import Redundancy
 from skcarra.core.units import Units
 
 CHUNK_VALUES = 2**18
@@ -46,26 +48,29 @@ class Chunk:
     real: Array | None  # False for padding; None where there is none.
     units: Units
     scratch: Scratch
+    # Features held as Columns, sorted into cells: (k, arms, strata, rows).
+    sorted_features: Array | None
 
     def typical(self) -> Array:
         """Give each cell the median of three of its rows, which one outlier cannot move."""
-        positions = (
-            self.positions[..., :3] if self.sizes.min() > 2 else self.positions[..., [0] * 3]
-        )
-        outcome = self.units.outcome[positions][..., None]
-        rows = np.concatenate([self.units.features[positions], outcome], axis=-1)
+        three = slice(3) if self.sizes.min() > 2 else [0] * 3
+        positions = self.positions[..., three]
+        if self.sorted_features is None:
+            features = self.units.features[positions]
+        else:
+            features = np.moveaxis(self.sorted_features[..., three], 0, -1)
+        rows = np.concatenate([features, self.units.outcome[positions][..., None]], axis=-1)
         a, b, c = rows[:, :, 0], rows[:, :, 1], rows[:, :, 2]
         return np.asarray(np.maximum(np.minimum(a, b), np.minimum(np.maximum(a, b), c)))
 
     def less(self, origin: Array, remainder: Array | None = None) -> Array:
         """Read the rows [x, y] less each cell's origin, with zeros as padding."""
-        matrix, shape = self.units.features, self.positions.shape
-        if matrix.flags.c_contiguous and matrix.dtype == np.float64:
-            features = self.scratch.array("gathered", (*shape, matrix.shape[1]))
-            matrix.take(self.positions, axis=0, out=features, mode="clip")  # "raise" copies.
-        else:
-            features = matrix[self.positions]
-        rows = self.scratch.array("rows", (*shape, matrix.shape[1] + 1))
+        features = self._features()
+        *shape, k = features.shape
+        if self.sorted_features is None or self.real is not None:
+            rows = self.scratch.array("rows", (*shape, k + 1))
+        else:  # BLAS takes either order, and transposing would cost time.
+            rows = self.scratch.array("rows", (k + 1, *shape)).transpose(1, 2, 3, 0)
         np.subtract(features, origin[:, :, None, :-1], out=rows[..., :-1])
         np.subtract(self.units.outcome[self.positions], origin[..., -1:], out=rows[..., -1])
         if remainder is not None:
@@ -73,6 +78,15 @@ class Chunk:
         if self.real is not None:
             rows[~self.real] = 0
         return rows
+
+    def _features(self) -> Array:
+        if self.sorted_features is not None:
+            return self.sorted_features.transpose(1, 2, 3, 0)
+        matrix = np.asarray(self.units.features)
+        if not (matrix.flags.c_contiguous and matrix.dtype == np.float64):
+            return matrix[self.positions]
+        gathered = self.scratch.array("gathered", (*self.positions.shape, matrix.shape[1]))
+        return matrix.take(self.positions, axis=0, out=gathered, mode="clip")  # "raise" copies.
 
     def write(self, target: Array, values: Array) -> None:
         """Put a value, or a row, per unit at the units' places in the input."""
@@ -97,7 +111,7 @@ class Piece:
 
     def __iter__(self) -> Iterator[Chunk]:
         """Give the chunks, planning them anew unless they are few."""
-        if len(self.rows) <= SLAB_ROWS:
+        if len(self.rows) <= SLAB_ROWS and not isinstance(self.layout.units.features, Columns):
             return iter(self._planned)
         slabs = _split(self.rows, -(-len(self.rows) // SLAB_ROWS))
         return (chunk for slab in slabs for chunk in self._chunks(slab))
@@ -113,21 +127,27 @@ class Piece:
         order = rows[codes.argsort(kind="stable")]
         counts = np.bincount(codes, minlength=n_arms * n_strata)
         sizes, starts = (v.reshape(n_strata, n_arms).T for v in (counts, counts.cumsum() - counts))
-        source, limit = (layout.units, layout.scratch), layout.chunk_rows
+        units, limit, slab = layout.units, layout.chunk_rows, None
+        if isinstance(units.features, Columns):
+            buffer = layout.scratch.array("slab", (units.features.shape[1], len(order)))
+            slab = units.features.take_into(order, buffer)
         for strata in _pack(n_arms * sizes.max(axis=0), limit):
             here = sizes[:, strata]
             if 0 < here.size * (longest := here.max()) <= limit:
                 steps = np.arange(longest)
-                positions = order.take(starts[:, strata, None] + steps, mode="clip")
-                yield Chunk(
-                    (slice(None), strata), here, positions, steps < here[..., None], *source
-                )
+                places, real = starts[:, strata, None] + steps, steps < here[..., None]
+                positions = order.take(places, mode="clip")
+                features = None if slab is None else slab.take(places, axis=1, mode="clip")
+                cells = slice(None), strata
+                yield Chunk(cells, here, positions, real, units, layout.scratch, features)
                 continue
             for arm in np.flatnonzero(here.any(axis=1)):  # These strata are one large one.
                 start, size = starts[arm, strata.start], here[arm, 0]
-                for run in _split(order[start : start + size], -(-size // limit)):
-                    cell, length = (slice(arm, arm + 1), strata), np.array([[len(run)]])
-                    yield Chunk(cell, length, np.asarray(run)[None, None], None, *source)
+                for first, last in _cuts(size, -(-size // limit)):
+                    run = np.s_[..., None, None, start + first : start + last]
+                    cells, length = (slice(arm, arm + 1), strata), np.array([[last - first]])
+                    features = None if slab is None else slab[run]
+                    yield Chunk(cells, length, order[run], None, units, layout.scratch, features)
 
 
 @dataclass(frozen=True)
@@ -151,6 +171,11 @@ class Layout:
         n_arms, n_strata = self.units.shape
         first = _narrow(self.place * n_arms, n_arms * n_strata)
         return first[self.units.strata] + self.units.arms.astype(first.dtype)
+
+    @cached_property
+    def redundancy(self) -> Redundancy | None:
+        """The columns that seem to be redundant, if any do."""
+        return Redundancy.guess(self.units.features)
 
     @property
     def chunk_rows(self) -> int:
@@ -191,7 +216,11 @@ def _narrow(codes: Array, count: int) -> Array:
 
 
 def _split(rows: Array | range, count: int) -> Sequence[Array | range]:
-    return [rows[a:b] for a, b in pairwise(len(rows) * i // count for i in range(count + 1))]
+    return [rows[first:last] for first, last in _cuts(len(rows), count)]
+
+
+def _cuts(length: int, count: int) -> Iterator[tuple[int, int]]:
+    return pairwise(length * i // count for i in range(count + 1))
 
 
 def _pack(lengths: Array, limit: int) -> Iterator[slice]:

@@ -83,6 +83,8 @@ def summarise(piece: Piece, pooled: bool = False) -> Moments:
     # Regressions with fewer rows than columns would have a Gram matrix larger than they are.
     tall = len(piece.rows) >= n_arms * n_blocks * (width - 1)
     gram = np.zeros((n_arms, n_blocks, width, width) if tall else 0)
+    redundancy = piece.layout.redundancy if tall else None
+    levels, departures = np.zeros((2, *piece.shape, len(redundancy.columns) if redundancy else 0))
 
     def by_regression(cells: tuple[slice, slice], rows: Array) -> Visit:
         return ((cells[0], slice(None)), in_blocks(rows, 1)) if pooled else (cells, rows)
@@ -93,6 +95,13 @@ def summarise(piece: Piece, pooled: bool = False) -> Moments:
         rows = chunk.less(anchors[chunk.cells])
         sizes[chunk.cells] += chunk.sizes
         sums[chunk.cells] += np.ones(rows.shape[2]) @ rows
+        if redundancy:
+            related = rows @ redundancy.relations
+            np.copyto(levels[chunk.cells], related[:, :, 0], where=new[..., None])
+            related -= levels[chunk.cells][:, :, None]
+            if chunk.real is not None:
+                related *= chunk.real[..., None]
+            departures[chunk.cells] += np.einsum("asik,asik->ask", related, related)
         if pooled or not tall:
             squares[chunk.cells] += np.einsum("asik,asik->ask", rows, rows)
         if tall:
@@ -114,7 +123,10 @@ def summarise(piece: Piece, pooled: bool = False) -> Moments:
     gram -= transposed(in_blocks(sums, n_blocks)) @ in_blocks(offsets, n_blocks)
     varies = cells.squares > sizes[..., None] * (_ROUNDING * anchors) ** 2
     usable = in_blocks(varies, n_blocks)[..., :-1].max(axis=2)
-    return Moments(cells, Root.from_gram(gram, usable, revisit))
+    if not (redundancy and redundancy.holds(departures, cells.squares)):
+        return Moments(cells, Root.from_gram(gram, usable, revisit))
+    usable[..., redundancy.columns] = False
+    return Moments(cells, redundancy.restored(Root.from_gram(gram, usable, revisit)))
 
 
 def merge(parts: Sequence[Moments]) -> Moments:

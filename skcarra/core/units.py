@@ -6,6 +6,7 @@ import numpy as np
 
 from skcarra._cached import cached_property
 from skcarra._typing import Array
+from skcarra.core.columns import Matrix
 
 
 @dataclass(frozen=True)
@@ -16,7 +17,7 @@ class Units:
     (arms, strata), and one with a value per regression has the shape (arms, blocks).
     """
 
-    features: Array
+    features: Matrix
     outcome: Array
     arms: Array
     strata: Array

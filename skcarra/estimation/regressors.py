@@ -58,11 +58,11 @@ class Regressors:
                     f"{listed(failed)}."
                 )
 
-    def of_new_rows(self, features: Any, strata: Array) -> Array:
+    def of_new_rows(self, features: Any, strata: Array) -> Any:
         """Give the regressors of new rows, with the mean of the folds' scores."""
         features = features if self.kept is None else _only(features, self.kept)
         if self.scores is None:
-            return np.asarray(features)
+            return features
         values = [
             np.mean([m.score(features, strata) for m in s.models], axis=0) for s in self.scores
         ]
@@ -159,7 +159,9 @@ def _on_scores(options: Options, prior_names: list[str], scores: list[Score]) ->
 
 
 def _only(features: Any, columns: list[int]) -> Any:
-    return features[:, columns] if sparse.issparse(features) else features.take(columns, axis=1)
+    return (
+        features.take(columns, axis=1) if isinstance(features, np.ndarray) else features[:, columns]
+    )
 
 
 def _dense(features: Any, columns: tuple[int, ...]) -> Array:

@@ -1,0 +1,46 @@
+"""A matrix that stays in columns, as a data frame holds it, so that it is never copied whole."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from skcarra._typing import Array
+
+
+@dataclass(frozen=True)
+class Columns:
+    """Columns of any numeric types. Taking rows gives a float64 array, as indexing one would."""
+
+    columns: Sequence[Array]
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """Rows and columns."""
+        return len(self.columns[0]), len(self.columns)
+
+    def __getitem__(self, key: Any) -> Any:
+        if not isinstance(key, tuple):
+            return np.stack([column[key] for column in self.columns], axis=-1, dtype=np.float64)
+        rows, chosen = key
+        if not isinstance(chosen, list):
+            return self.columns[chosen][rows].astype(np.float64, copy=False)
+        if not chosen:
+            return np.empty((self.shape[0], 0))[rows]
+        return Columns([self.columns[position][rows] for position in chosen])
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
+        return np.asarray(self[:], dtype)
+
+    def take_into(self, rows: Array, transposed: Array) -> Array:
+        """Fill a buffer that has a row for each column."""
+        for column, target in zip(self.columns, transposed, strict=True):
+            if column.dtype == np.float64 and column.flags.c_contiguous:
+                column.take(rows, out=target, mode="clip")  # "raise" copies.
+            else:
+                target[:] = column[rows]
+        return transposed
+
+
+Matrix = Array | Columns
