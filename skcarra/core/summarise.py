@@ -83,6 +83,7 @@ def summarise(piece: Piece, pooled: bool = False) -> Moments:
     # Regressions with fewer rows than columns would have a Gram matrix larger than they are.
     tall = len(piece.rows) >= n_arms * n_blocks * (width - 1)
     gram = np.zeros((n_arms, n_blocks, width, width) if tall else 0)
+    heights = np.zeros((n_arms, n_blocks), dtype=np.intp)
     redundancy = piece.layout.redundancy if tall else None
     levels, departures = np.zeros((2, *piece.shape, len(redundancy.columns) if redundancy else 0))
 
@@ -104,9 +105,11 @@ def summarise(piece: Piece, pooled: bool = False) -> Moments:
             departures[chunk.cells] += np.einsum("asik,asik->ask", related, related)
         if pooled or not tall:
             squares[chunk.cells] += np.einsum("asik,asik->ask", rows, rows)
+        where, rows = by_regression(chunk.cells, rows)
         if tall:
-            where, rows = by_regression(chunk.cells, rows)
             gram[where] += transposed(rows) @ rows
+        else:  # QR may put a rank-deficient block's content in any of the rows that it is given.
+            heights[where] = np.where(heights[where], width, rows.shape[2])
 
     offsets = sums / np.maximum(sizes, 1)[..., None]
     squares = gram.diagonal(0, 2, 3) if tall and not pooled else squares
@@ -117,8 +120,7 @@ def summarise(piece: Piece, pooled: bool = False) -> Moments:
             yield by_regression(chunk.cells, chunk.less(anchors[chunk.cells], offsets[chunk.cells]))
 
     if not tall:
-        height = min(sizes.reshape(n_arms, n_blocks, -1).sum(axis=2).max(), width - 1)
-        empty = np.zeros((n_arms, n_blocks, max(height, 1), width))
+        empty = np.zeros((n_arms, n_blocks, max(min(heights.max(), width - 1), 1), width))
         return Moments(cells, Root.by_qr(empty, np.ones((n_arms, n_blocks), bool), revisit()))
     gram -= transposed(in_blocks(sums, n_blocks)) @ in_blocks(offsets, n_blocks)
     varies = cells.squares > sizes[..., None] * (_ROUNDING * anchors) ** 2

@@ -14,13 +14,20 @@ from skcarra.core.solve import solve
 from skcarra.core.summarise import merge, summarise
 from skcarra.core.units import Units, list_fits
 from tests import dense
-from tests.trials import degenerate_trial, make_trial
+from tests.trials import changed, degenerate_trial, make_trial
+
+
+def after_constants(trial, count):
+    """Put the features last in a wide matrix, so that QR reaches them in its late rows."""
+    return changed(trial, X=np.column_stack([np.ones((len(trial.y), count)), trial.X]))
+
 
 DESIGNS = [
     make_trial,
     degenerate_trial,
     lambda seed: degenerate_trial(seed, ((14, 12, 4), (13, 15, 6), (11, 12, 9))),
     lambda seed: make_trial(seed, ((6, 7, 30), (5, 8, 31)), k=12),
+    lambda seed: after_constants(make_trial(seed, ((9, 3, 12), (4, 11, 8)), k=2), 30),
 ]
 
 
