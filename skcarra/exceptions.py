@@ -5,6 +5,7 @@ __all__ = [
     "CategoryAsNumberWarning",
     "DomainWarning",
     "FailedCandidateWarning",
+    "GatheredWarning",
     "HighLeverageWarning",
     "IdentifierWarning",
     "NonPositiveVarianceWarning",
@@ -102,3 +103,7 @@ class SuspectCategoriesWarning(SkcarraWarning):
 
 class UnassignedArmWarning(SkcarraWarning):
     """Some strata are too small to give every arm a unit."""
+
+
+class GatheredWarning(SkcarraWarning):
+    """Dask input was brought into memory whole."""

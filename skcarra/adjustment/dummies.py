@@ -77,7 +77,8 @@ class SaturatedDummies(Expansion):
     def _as_labels(self, numbers: Array, name: str) -> Labels:
         whole = bool((numbers % 1 == 0).all())
         count = len(np.unique(numbers))
-        if count > self.max_levels or (not whole and count > max(len(numbers) / 2, 2)):
+        mostly_unique = count > max(len(numbers) / 2, 2) and not self.__sklearn_is_fitted__()
+        if count > self.max_levels or (mostly_unique and not whole):
             raise SkcarraError(
                 f"Column {name!r} of X looks continuous, with {count:,} distinct values. Bin it "
                 'first, for example with KBinsDiscretizer(encode="ordinal"), or use SplineSieve. '

@@ -30,7 +30,21 @@ Holes = Mapping[int, Array]  # By the position of a column, a mask of its missin
 def without_unusable_rows(
     trial: Trial, fit: Callable[[Trial], FeatureMap], error: ValueError, policy: str
 ) -> Trial:
-    """Refuse or drop the rows whose missing covariates caused ``error``; else raise it.
+    """Refuse or drop the rows whose missing covariates caused ``error``; else raise it."""
+    holes = holes_behind(error, trial, fit)
+    return without_holes(trial, holes, covariate_names(trial.covariates), policy)
+
+
+def without_holes(trial: Trial, holes: Holes, names: list[str], policy: str) -> Trial:
+    """Refuse or drop the rows with holes in some columns."""
+    try:
+        return trial.without_missing({repr(names[c]): v for c, v in holes.items()}, policy, _IMPUTE)
+    except SkcarraError as refusal:
+        raise refusal from None
+
+
+def holes_behind(error: ValueError, trial: Trial, fit: Callable[[Trial], FeatureMap]) -> Holes:
+    """Find the missing covariates that caused ``error``; if none did, raise it.
 
     ``fit`` makes the feature map for some rows, or returns one that is already made.
     """
@@ -50,11 +64,7 @@ def without_unusable_rows(
             blocking = _blocking(trial, holes, list(holes), feature_map, fit)
     if not blocking:
         raise error
-    names = covariate_names(trial.covariates)
-    try:
-        return trial.without_missing({repr(names[c]): holes[c] for c in blocking}, policy, _IMPUTE)
-    except SkcarraError as refusal:
-        raise refusal from None
+    return {column: holes[column] for column in blocking}
 
 
 def _filled(trial: Trial, holes: Holes) -> Trial:

@@ -31,6 +31,11 @@ def cluster_features(matrix: Matrix, clusters: Array, origin: Array) -> Array:
     Totals are measured from ``origin``. Size is a feature too, so this changes no
     fit, but it keeps a large offset from making every total look like the size.
     """
+    return without_rounding(*cluster_totals(matrix, clusters, origin))
+
+
+def cluster_totals(matrix: Matrix, clusters: Array, origin: Array) -> tuple[Array, Array]:
+    """Give those totals as they come, and the totals of their terms' absolute values."""
     sizes = np.bincount(clusters)
     totals, magnitudes = np.zeros((2, len(sizes), matrix.shape[1] + 1))
     totals[:, 0] = sizes
@@ -41,7 +46,11 @@ def cluster_features(matrix: Matrix, clusters: Array, origin: Array) -> Array:
         rows = matrix[first : first + step] - origin
         totals[present, 1:] += member @ rows
         magnitudes[present, 1:] += member @ np.abs(rows)
-    # Deviations from a cluster's own mean total zero, and their rounding is no feature.
+    return totals, magnitudes
+
+
+def without_rounding(totals: Array, magnitudes: Array) -> Array:
+    """Clear totals of deviations from a cluster's own mean, whose rounding is no feature."""
     totals[np.abs(totals) < 1e-12 * magnitudes] = 0
     return totals
 

@@ -51,7 +51,7 @@ class Options:
             prior = tuple(prior) if several else (prior,)
         read: dict[str, Any] = {"prior": prior, "named_columns": named_columns(estimator)}
         read["seed"] = 0
-        if estimator.learner is not None:
+        if estimator.learner is not None or estimator.adjustment is not None:
             read["seed"] = int(random_generator(estimator.random_state).integers(2**31))
         rest = (f.name for f in fields(cls) if f.name not in read)
         return cls(**read, **{name: getattr(estimator, name) for name in rest})

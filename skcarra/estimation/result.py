@@ -41,7 +41,8 @@ class Result:
     strata: list[Any]
     clusters: SeenClusters | None
     roles: tuple[str, ...]  # Which of treatment, strata and cluster fit had.
-    rows: Array  # The input rows that were used.
+    n_rows: int  # That were used,
+    rows: Array  # and their positions in the input, unless that was partitioned.
     n_input_rows: int
     outcome_range: tuple[float, float]
     notes: tuple[str, ...]
@@ -89,7 +90,7 @@ class Result:
 
     def by_input_unit(self, values: Array) -> Array:
         """Align values per unit with the input's rows; those per cluster stay as they are."""
-        if self.clusters is not None:
+        if self.clusters is not None or not len(self.rows):
             return values
         return at_input_rows(values, self.rows, self.n_input_rows)
 

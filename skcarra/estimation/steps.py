@@ -7,13 +7,14 @@ import numpy as np
 from skcarra._notices import one_per_class
 from skcarra._parallel import within_cores
 from skcarra._typing import Array
+from skcarra.core.inference import Analysis
 from skcarra.estimation.diagnosis import diagnose
 from skcarra.estimation.methods import analyse
 from skcarra.estimation.options import Options
 from skcarra.estimation.regressors import Regressors, make_regressors
 from skcarra.estimation.result import Result
 from skcarra.estimation.rows import Sample, make_sample
-from skcarra.estimation.units import assigned_units
+from skcarra.estimation.units import SeenClusters, assigned_units
 from skcarra.inputs.design import Design, read_design
 from skcarra.inputs.trial import Trial
 
@@ -25,7 +26,11 @@ def fit_trial(options: Options, trial: Trial) -> Result:
 
 def fit_sample(options: Options, sample: Sample) -> Result:
     """Analyse a sample, estimate its effects, and say what was met."""
-    result = analyse_sample(options, sample)
+    return concluded(analyse_sample(options, sample))
+
+
+def concluded(result: Result) -> Result:
+    """Add the effects against the control, and the warnings."""
     effects = result.effects_against_control()  # One without a standard error is an error.
     warnings = diagnose(result, {(arm, 0): e for arm, e in enumerate(effects, start=1)})
     return replace(result, effects=effects, warnings=one_per_class(warnings))
@@ -53,6 +58,21 @@ def analyse_outcome(
         units, scaling, clusters = assigned_units(sample, design, values, outcome)
         fits = [fit if clusters is None else fit.after_size() for fit in regressors.fits]
         analysis = analyse(options, units, scaling, fits, keep_influence)
+    outcome_range = outcome.min(), outcome.max()
+    return labelled(options, sample, design, regressors, analysis, clusters, outcome_range)
+
+
+def labelled(
+    options: Options,
+    sample: Sample,
+    design: Design,
+    regressors: Regressors,
+    analysis: Analysis,
+    clusters: SeenClusters | None,
+    outcome_range: tuple[float, float],
+) -> Result:
+    """Join an analysis with the user's labels."""
+    trial = sample.trial
     return Result(
         options=options,
         analysis=analysis,
@@ -61,10 +81,11 @@ def analyse_outcome(
         arms=design.arms.values,
         strata=design.strata.values,
         clusters=clusters,
-        roles=tuple(sample.trial.labels),
-        rows=sample.trial.rows,
-        n_input_rows=sample.trial.n_input_rows,
-        outcome_range=(outcome.min(), outcome.max()),
+        roles=tuple(trial.labels),
+        n_rows=trial.count(),
+        rows=trial.rows if trial.repeats is None else np.arange(0),
+        n_input_rows=trial.n_input_rows,
+        outcome_range=outcome_range,
         warnings=sample.warnings,
-        notes=(*sample.trial.dropped, *regressors.notes(design.strata.values)),
+        notes=(*trial.dropped, *regressors.notes(design.strata.values)),
     )

@@ -16,6 +16,7 @@ from skcarra.exceptions import SplitClusterWarning
 from skcarra.inputs.design import Design, per_cluster
 from skcarra.inputs.labels import Labels
 from skcarra.inputs.options import counted, listed
+from skcarra.inputs.trial import Trial
 
 
 @dataclass(frozen=True)
@@ -54,20 +55,31 @@ def assigned_units(
     level, unit = level_and_unit(outcome.min(), outcome.max())
     outcome = outcome - level
     outcome /= unit
-    arms, strata, clusters = design.arms.codes, design.strata.codes, design.clusters
-    shape = len(design.arms.values), len(design.strata.values)
-    if clusters is None:
-        units = Units(features, outcome, arms, strata, shape)
-        return units, Scaling(level, unit, np.zeros(shape[0])), None
+    if design.clusters is None:
+        units = Units(features, outcome, design.arms.codes, design.strata.codes, design.shape)
+        return units, Scaling(level, unit, np.zeros(design.shape[0])), None
+    origin, codes = feature_origin(features), design.clusters.codes
+    totals = cluster_features(features, codes, origin), np.bincount(codes, outcome)
+    return assigned_clusters(sample.original, design, *totals, origin, (level, unit))
 
-    origin, mean_size = feature_origin(features), len(outcome) / len(clusters.values)
-    totals = cluster_features(features, clusters.codes, origin)
-    outcome, sizes = np.bincount(clusters.codes, outcome) / mean_size, totals[:, 0].copy()
-    arms, strata = per_cluster(arms, clusters), per_cluster(strata, clusters)
-    all_rows = sample.original.labels["cluster"].counts()
+
+def assigned_clusters(
+    original: Trial,
+    design: Design,
+    totals: Array,
+    outcome_totals: Array,
+    origin: Array,
+    working_units: tuple[float, float],
+) -> tuple[Units, Scaling, SeenClusters]:
+    """Give the core a row for each cluster, from the totals of its rows."""
+    clusters, sizes = design.clusters, totals[:, 0].copy()
+    assert clusters is not None
+    mean_size = float(sizes.mean())
+    arms, strata = (per_cluster(labels.codes, clusters) for labels in (design.arms, design.strata))
+    all_rows = original.labels["cluster"].counts(original.repeats)
     with_dropped = np.array([all_rows[label] for label in clusters.values])
     return (
-        Units(totals, outcome, arms, strata, shape, sizes),
-        Scaling(level, unit, np.zeros(shape[0]), mean_size),
+        Units(totals, outcome_totals / mean_size, arms, strata, design.shape, sizes),
+        Scaling(*working_units, np.zeros(design.shape[0]), mean_size),
         SeenClusters(clusters.values, origin, sizes, with_dropped, totals.sum(axis=1)),
     )

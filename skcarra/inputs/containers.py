@@ -20,6 +20,7 @@ from sklearn.utils.validation import check_array, validate_data
 from skcarra._memory import require_memory
 from skcarra._typing import Array
 from skcarra.exceptions import SkcarraError
+from skcarra.inputs.lazy import gathered, go_by_position
 from skcarra.inputs.options import listed
 
 # How pandas, Stata's and R's readers, masked arrays and Arrow name their missing values.
@@ -34,7 +35,7 @@ def is_frame(X: Any) -> bool:
 def as_table(X: Any) -> Any:
     """Return a frame as it is, and anything else as a 2D array or CSR matrix."""
     if type(X) is not np.ndarray:
-        X = _as_frame_if_columnar(X)
+        X = _as_frame_if_columnar(gathered([X])[0])
     if is_frame(X):
         names = column_names(X)
         if len(set(names)) < len(names):
@@ -227,9 +228,9 @@ def check_aligned(inputs: Sequence[tuple[str, Any]]) -> int:
         found = ", ".join(f"{name} has {length:,}" for name, length in dict.fromkeys(lengths))
         raise SkcarraError(f"The inputs have inconsistent numbers of rows: {found}.")
     labelled = [(n, v) for n, v in inputs if not isinstance(v, np.ndarray)]
-    indexed = [(n, v.index) for n, v in labelled if is_pandas_series(v) or is_pandas_dataframe(v)]
-    for name, index in indexed[1:]:
-        if not index.equals(indexed[0][1]):
+    indexed = [(n, v) for n, v in labelled if is_pandas_series(v) or is_pandas_dataframe(v)]
+    for name, other in indexed[1:]:
+        if not (other.index.equals(indexed[0][1].index) or go_by_position(indexed[0][1], other)):
             raise SkcarraError(
                 f"The pandas indexes of {indexed[0][0]} and {name} differ, so their rows may "
                 "not be the same units. Align them, or use .to_numpy() to match by position."

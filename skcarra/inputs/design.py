@@ -8,7 +8,7 @@ import numpy as np
 
 from skcarra._typing import Array
 from skcarra.exceptions import SkcarraError
-from skcarra.inputs.labels import Labels
+from skcarra.inputs.labels import Labels, combinations_of
 from skcarra.inputs.options import check_number, counted, listed
 from skcarra.inputs.trial import Trial
 
@@ -29,6 +29,11 @@ class Design:
     arms: Labels
     strata: Labels
     clusters: Labels | None  # In order of first appearance.
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The numbers of arms and of strata."""
+        return len(self.arms.values), len(self.strata.values)
 
 
 def check_arm_count(trial: Trial, original: Trial) -> None:
@@ -73,7 +78,7 @@ def with_complete_strata(trial: Trial, policy: str, original: Trial | None = Non
             strata.codes_among(original.group("strata").values)
         ]
         if n_broken := len(np.unique(strata.codes[unwanted & before])):
-            lost = counted(len(original.rows) - len(trial.rows), "row")
+            lost = counted(original.count() - trial.count(), "row")
             cause = (
                 f' missing="drop" left out {lost}, and that made {counted(n_broken, "stratum")} '
                 "incomplete: a pair or set that loses its one unit in an arm has no comparison."
@@ -81,7 +86,7 @@ def with_complete_strata(trial: Trial, policy: str, original: Trial | None = Non
             remedy = "Impute any missing covariates"
     raise SkcarraError(
         f"An arm is absent from {counted(incomplete.sum(), 'stratum')} of {len(incomplete):,}, "
-        f"with {counted(unwanted.sum(), 'row')}: {names}. For example, stratum "
+        f"with {counted(trial.count(unwanted), 'row')}: {names}. For example, stratum "
         f"{strata.values[stratum]!r} has no unit in arm {arms.values[arm]!r}.{cause} {remedy}, or "
         'pass incomplete_strata="drop" to estimate the effect in the others.'
     )
@@ -129,7 +134,7 @@ def read_design(trial: Trial, control: Any) -> Design:
         )
     clusters = trial.labels.get("cluster")
     if clusters is not None:
-        clusters = clusters.reordered(np.unique(clusters.codes, return_index=True)[1].argsort())
+        clusters = clusters.reordered(combinations_of([clusters.codes])[1].argsort())
     return Design(arms, strata, clusters)
 
 

@@ -51,9 +51,10 @@ class Labels:
         position = {value: code for code, value in enumerate(known)}
         return np.array([*(position.get(v, UNSEEN) for v in self.values), MISSING])[self.codes]
 
-    def counts(self) -> dict[Any, int]:
+    def counts(self, repeats: Array | None = None) -> dict[Any, int]:
         """Count each value's rows."""
-        return dict(zip(self.values, np.bincount(self.codes + 1)[1:].tolist(), strict=True))
+        found = np.bincount(self.codes + 1, repeats)[1:].astype(int)
+        return dict(zip(self.values, found.tolist(), strict=True))
 
 
 def label_array(values: Sequence[Any]) -> Array:
@@ -112,13 +113,21 @@ def crossed(factors: Sequence[Labels]) -> Labels:
     if len(factors) == 1:
         return factors[0]
     complete = np.all([factor.codes != MISSING for factor in factors], axis=0)
-    joint = np.zeros(complete.sum(), dtype=np.intp)
-    for factor in factors:
-        joint = _integer_labels(joint * len(factor.values) + factor.codes[complete]).codes
+    joint, first = combinations_of([factor.codes[complete] for factor in factors])
     codes = np.full(len(complete), MISSING)
     codes[complete] = joint
-    examples = np.flatnonzero(complete)[np.unique(joint, return_index=True)[1]]
+    examples = np.flatnonzero(complete)[first]
     return Labels(codes, [tuple(f.values[f.codes[row]] for f in factors) for row in examples])
+
+
+def combinations_of(codes: Sequence[Array]) -> tuple[Array, Array]:
+    """Code the rows' combinations of some codes in sorted order, and find each one's first row."""
+    joint = np.zeros(len(codes[0]), dtype=np.intp)
+    for column in codes:
+        joint = _integer_labels(joint * (column.max(initial=0) + 2) + column + 1).codes
+    first = np.full(joint.max(initial=-1) + 1, len(joint))
+    np.minimum.at(first, joint, np.arange(len(joint)))
+    return joint, first
 
 
 def _integer_labels(numbers: Array) -> Labels:
@@ -128,7 +137,9 @@ def _integer_labels(numbers: Array) -> Labels:
     positions = numbers.astype(np.intp, copy=False)  # Counting beats sorting.
     present = np.bincount(positions) > 0
     values = np.flatnonzero(present).astype(numbers.dtype)
-    return Labels((present.cumsum() - 1)[positions], values.tolist())
+    return Labels(
+        positions if present.all() else (present.cumsum() - 1)[positions], values.tolist()
+    )
 
 
 def _is_missing(value: Any) -> bool:

@@ -11,9 +11,14 @@ from skcarra.exceptions import SkcarraError
 from skcarra.inputs import containers
 from skcarra.inputs.columns import read_outcome
 from skcarra.inputs.labels import MISSING, Labels, crossed, read_labels
+from skcarra.inputs.lazy import gathered
 from skcarra.inputs.options import counted, listed
 
 ROLES = ("treatment", "strata", "cluster")
+
+
+class NothingLeftError(SkcarraError):
+    """The policies drop every row, which is no fault in one partition of many."""
 
 
 @dataclass(frozen=True)
@@ -28,6 +33,14 @@ class Trial:
     dropped: tuple[str, ...] = ()  # A sentence for each reason that rows are gone.
     received: Array | None = None  # The treatment taken, for the effect among compliers.
     holed_columns: dict[str, str] = field(default_factory=dict)  # Of a role that has several.
+    repeats: Array | None = None  # Where each row stands for several that are alike.
+
+    def count(self, marked: Array | None = None) -> int:
+        """Count the rows of the data, or those that a mask marks. Counts by row are added."""
+        if marked is None:
+            return len(self.rows) if self.repeats is None else int(self.repeats.sum())
+        weighted = self.repeats is not None and marked.dtype == bool
+        return int((self.repeats * marked if weighted else marked).sum())
 
     def group(self, role: str) -> Labels:
         """Give the labels of a role, or one group if it was not given."""
@@ -46,20 +59,21 @@ class Trial:
             labels={role: labels.take(positions) for role, labels in self.labels.items()},
             rows=self.rows[positions],
             received=None if self.received is None else self.received[positions],
+            repeats=None if self.repeats is None else self.repeats[positions],
         )
 
     def without(self, unwanted: Array, reason: str) -> "Trial":
         """Drop the marked rows, and record why."""
         if unwanted.all():
-            raise SkcarraError(f"No rows remain after dropping those {reason}.")
-        note = f"Dropped {counted(unwanted.sum(), 'row')} {reason}."
+            raise NothingLeftError(f"No rows remain after dropping those {reason}.")
+        note = f"Dropped {counted(self.count(unwanted), 'row')} {reason}."
         return replace(self.take(np.flatnonzero(~unwanted)), dropped=(*self.dropped, note))
 
     def without_missing(
         self, missing: Mapping[str, Array], policy: str, advice: str = ""
     ) -> "Trial":
         """Refuse, or drop, the rows that any of the named masks marks."""
-        found = [f"{name} ({rows.sum():,})" for name, rows in missing.items() if rows.any()]
+        found = [f"{name} ({self.count(rows):,})" for name, rows in missing.items() if rows.any()]
         if not found:
             return self
         unwanted = np.any(list(missing.values()), axis=0)
@@ -67,12 +81,16 @@ class Trial:
         if policy == "drop":
             return self.without(unwanted, f"with missing values in {where}")
         raise SkcarraError(
-            f"Missing values (NaN, null or blank) in {counted(unwanted.sum(), 'row')} of "
-            f'{len(unwanted):,}: {where}. {advice}Pass missing="drop" to leave those rows out.'
+            f"Missing values (NaN, null or blank) in {counted(self.count(unwanted), 'row')} of "
+            f'{self.count():,}: {where}. {advice}Pass missing="drop" to leave those rows out.'
         )
 
     def complete(self, policy: str) -> "Trial":
         """Refuse, or drop, the rows whose outcome or labels are missing."""
+        return self.without_missing(self.missing(), policy)
+
+    def missing(self) -> dict[str, Array]:
+        """Mark the rows that lack the outcome, and those that lack each label."""
         missing = {
             self.holed_columns.get(role) or role: labels.codes == MISSING
             for role, labels in self.labels.items()
@@ -81,7 +99,7 @@ class Trial:
             missing = {"y": np.isnan(self.outcome), **missing}
         if self.received is not None:
             missing["received"] = np.isnan(self.received)
-        return self.without_missing(missing, policy)
+        return missing
 
 
 def at_input_rows(values: Array, rows: Array, n_input_rows: int) -> Array:
@@ -109,6 +127,9 @@ def read_trial(
 
     ``extra`` may hold ``received`` or ``by``, each as values or as the name of a column.
     """
+    given = {**given, **(extra or {})}
+    X, y, *in_memory = gathered([X, y, *given.values()], named)
+    given = dict(zip(given, in_memory, strict=True))
     table = None if X is None else containers.as_table(X)
     inputs = [] if table is None else [("X", table)]
     if y is not None:
@@ -124,19 +145,19 @@ def read_trial(
                 raise SkcarraError(
                     f"{role} is given both as an argument and as {role}_column={names!r}. Use one."
                 )
-            names = _check_names(table, role, names, f"{role}_column")
+            names = check_names(table, role, names, f"{role}_column")
             columns[role] = [containers.get_column(table, name) for name in names]
             design_names += names
         elif values is not None and role == "strata":
             columns[role] = containers.as_columns(values, role, n_rows)
         elif values is not None:
             columns[role] = [containers.as_column(values, role)]
-    for name, values in (extra or {}).items():
-        if values is None:
+    for name in extra or {}:
+        if (values := given[name]) is None:
             raise SkcarraError(f"{name} is missing: give one value per row, or name a column of X.")
         if isinstance(values, str | int):
             design_names += [values] * (name == "received")  # It came after assignment.
-            values = containers.get_column(table, *_check_names(table, name, values, name))
+            values = containers.get_column(table, *check_names(table, name, values, name))
         columns[name] = [containers.as_column(values, name)]
     inputs += [(role, column) for role, found in columns.items() for column in found]
     n_rows = containers.check_aligned(inputs) if inputs else 0
@@ -167,7 +188,8 @@ def read_trial(
     )
 
 
-def _check_names(table: Any, role: str, names: Any, argument: str) -> list[Any]:
+def check_names(table: Any, role: str, names: Any, argument: str) -> list[Any]:
+    """List the columns that an argument names, if the table has them."""
     names = list(names) if np.ndim(names) else [names]
     if not names or (len(names) > 1 and role != "strata"):
         raise SkcarraError(f"{argument} must name one column; got {names!r}.")

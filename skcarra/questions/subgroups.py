@@ -107,7 +107,7 @@ def subgroup_effects(
     notes += [f"Subgroup {name!r}: {note}" for name, group in found.items() for note in group.notes]
     return SubgroupEffects(
         effects={name: group.effect for name, group in found.items()},
-        sizes=[*(len(group.result.rows) for group in found.values()), len(whole.rows)],
+        sizes=[*(group.result.n_rows for group in found.values()), whole.n_rows],
         overall=overall,
         heterogeneity=_heterogeneity(list(found.values()), pair, scale),
         arms=(whole.arms[pair[0]], whole.arms[pair[1]]),

@@ -61,7 +61,7 @@ def results_table(models: Mapping[Any, Any], *, scale: str = "difference") -> Ta
                     estimator: effect.estimate,
                     f"{estimator}_std_error": effect.std_error,
                 }
-            records.append(record | {"rows": len(result.rows)})
+            records.append(record | {"rows": result.n_rows})
         notes += [f"{label(name)}: {note}" for note in compared.notes]
     return _lay_out(f"Effects ({scale.replace('_', ' ')})", records, notes)
 

@@ -175,7 +175,7 @@ class Summary:
 
     def _heading(self) -> str:
         result = self._result
-        counts = [counted(len(result.rows), "row")]
+        counts = [counted(result.n_rows, "row")]
         if result.clusters is not None:
             counts.append(counted(result.n_units, "cluster"))
         counts.append(counted(len(result.arms), "arm"))
