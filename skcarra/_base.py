@@ -21,7 +21,10 @@ from skcarra.estimation.result import NO_TREATMENT, Result
 from skcarra.exceptions import SkcarraError
 from skcarra.inputs.containers import as_table, match_columns, refuse_no_columns
 from skcarra.inputs.labels import label_array
+from skcarra.inputs.lazy import gathered, is_partitioned
+from skcarra.inputs.partitions import Partitions
 from skcarra.inputs.trial import ROLES, Trial, read_trial
+from skcarra.partitioned.prediction import predict_lazily
 from skcarra.summary import Summary
 
 _DESIGN = dict.fromkeys(ROLES, True)
@@ -53,7 +56,7 @@ class EffectEstimator(RegressorMixin, BaseEstimator, ABC):
         """Say which columns of X hold the design."""
 
     @abstractmethod
-    def _fit(self, trial: Trial) -> Result:
+    def _fit(self, trial: Trial | Partitions) -> Result:
         """Analyse the rows that fit has read."""
 
     @abstractmethod
@@ -73,7 +76,9 @@ class EffectEstimator(RegressorMixin, BaseEstimator, ABC):
         Parameters
         ----------
         X : array-like, sparse matrix or data frame of shape (n_rows, n_columns), or None
-            Baseline covariates, and any columns named by the ``*_column`` parameters.
+            Baseline covariates, and any columns named by the ``*_column`` parameters. A
+            Dask frame with such columns is analysed partition by partition, and its ``y``
+            is a Dask series.
         y : array-like of shape (n_rows,)
             The outcome.
         treatment : array-like of shape (n_rows,), optional
@@ -90,10 +95,12 @@ class EffectEstimator(RegressorMixin, BaseEstimator, ABC):
         """
         self._forget()
         try:
-            design = treatment, strata, cluster
-            result = self._fit(
-                self._read(X, required_outcome(y), design, self._named_columns(), True)
-            )
+            design, named = (treatment, strata, cluster), self._named_columns()
+            if is_partitioned(X, named):
+                match_columns(self, X._meta, reset=True)
+                result = self._fit(Partitions.of(X, y, design, named))
+            else:
+                result = self._fit(self._read(X, required_outcome(y), design, named, True))
             for warning in result.warnings:
                 warn(warning, stacklevel=2)
         except BaseException:
@@ -126,6 +133,7 @@ class EffectEstimator(RegressorMixin, BaseEstimator, ABC):
         named: dict[str, Any],
         reset: bool,
     ) -> Trial:
+        X, y, *given = gathered([X, y, *design], named)
         table = None if X is None else as_table(X)
         if table is not None:
             if not reset and not hasattr(self, "n_features_in_"):
@@ -133,7 +141,7 @@ class EffectEstimator(RegressorMixin, BaseEstimator, ABC):
             if design[0] is None:  # With a treatment, no covariates still leaves a question.
                 refuse_no_columns(table)
             match_columns(self, table, reset)
-        return read_trial(table, y, dict(zip(ROLES, design, strict=True)), named)
+        return read_trial(table, y, dict(zip(ROLES, given, strict=True)), named)
 
     @property
     def _result(self) -> Result:
@@ -268,7 +276,7 @@ class EffectEstimator(RegressorMixin, BaseEstimator, ABC):
 
     def predict(
         self, X: Any, treatment: Any = None, strata: Any = None, cluster: Any = None
-    ) -> Array:
+    ) -> Any:
         """Predict outcomes from the largest fit.
 
         Parameters
@@ -280,9 +288,13 @@ class EffectEstimator(RegressorMixin, BaseEstimator, ABC):
         -------
         ndarray of shape (n_rows,)
             With clusters, each unit has its cluster's fitted mean. A row that
-            ``missing="drop"`` or ``incomplete_strata="drop"`` leaves out is NaN.
+            ``missing="drop"`` or ``incomplete_strata="drop"`` leaves out is NaN. For a Dask
+            frame whose design is in named columns, it is a lazy series.
         """
         result, design = self._result, (treatment, strata, cluster)
+        if is_partitioned(X, result.options.named_columns):
+            match_columns(self, X._meta, reset=False)
+            return predict_lazily(result, X, design)
         return predict(result, self._read(X, None, design, result.options.named_columns, False))
 
     def score(

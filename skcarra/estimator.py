@@ -11,8 +11,9 @@ from skcarra.estimation.choice import Choice
 from skcarra.estimation.options import Options
 from skcarra.estimation.result import Result
 from skcarra.estimation.rows import make_sample
-from skcarra.estimation.steps import fit_trial
+from skcarra.inputs.partitions import Partitions
 from skcarra.inputs.trial import Trial, named_columns
+from skcarra.partitioned.steps import fit_any
 
 __all__ = ["CARTreatmentEffect"]
 
@@ -64,7 +65,8 @@ class CARTreatmentEffect(EffectEstimator):
     n_folds : int, default=10
         The learner's folds, which keep clusters and matched sets whole.
     random_state : int, Generator, RandomState or None, default=0
-        Deals those folds, and fills in any of the learner's seeds that is unset.
+        Deals those folds, and fills in any of the learner's seeds that is unset. With a
+        Dask frame, it draws the sample that the adjustment is fitted on.
 
     Attributes
     ----------
@@ -82,7 +84,8 @@ class CARTreatmentEffect(EffectEstimator):
     loo_residuals_, leverage_ : ndarray of shape (n_rows,)
         Of the largest fit, in the input's row order. Both are NaN for dropped rows,
         and the residual is NaN at leverage one. With clusters there is one value for
-        each of ``clusters_``, and the residual is that of the cluster's total.
+        each of ``clusters_``, and the residual is that of the cluster's total. Those of a
+        Dask frame's rows are lazy series.
     adjustment_ : transformer or None
         The fitted adjustment; None without covariates.
     n_features_in_ : int
@@ -151,8 +154,8 @@ class CARTreatmentEffect(EffectEstimator):
     def _named_columns(self) -> dict[str, Any]:
         return named_columns(self)
 
-    def _fit(self, trial: Trial) -> Result:
-        return fit_trial(Options.of(self), trial)
+    def _fit(self, trial: Trial | Partitions) -> Result:
+        return fit_any(Options.of(self), trial)
 
     def _prepare(self, trial: Trial) -> Choice:
         options = Options.of(self)

@@ -17,7 +17,7 @@ LAYERS = [
     {"adjustment", "planning"},
     {"randomization"},
     {"estimation", "datasets"},
-    {"summary"},
+    {"summary", "partitioned"},
     {"_base", "simulation"},
     {"estimator", "plotting"},
     {"model_selection", "questions"},

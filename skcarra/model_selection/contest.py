@@ -1,8 +1,8 @@
 """Run a search's candidates against each other, once or for each of many refits."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 
@@ -14,26 +14,20 @@ from skcarra.estimation.rows import Sample, analysable_rows, make_sample
 from skcarra.exceptions import FailedCandidateWarning, SkcarraError
 from skcarra.inputs.labels import crossed
 from skcarra.inputs.options import counted
+from skcarra.inputs.partitions import Partitions
 from skcarra.inputs.trial import Trial
+from skcarra.model_selection.partitioned import score_partitioned
 from skcarra.model_selection.scoring import (
     Attempt,
     Folds,
     best_candidates,
+    or_failure,
     prediction_errors,
     try_candidate,
 )
 from skcarra.model_selection.split import CellKFold
 
-T = TypeVar("T")
 Samples = Sequence[Sample | SkcarraError]
-
-
-def or_failure(make: Callable[..., T], *arguments: Any) -> T | SkcarraError:
-    """Return what a call makes or, so that other candidates can go on, its error."""
-    try:
-        return next((a for a in arguments if isinstance(a, SkcarraError)), None) or make(*arguments)
-    except SkcarraError as failure:
-        return failure
 
 
 @dataclass(frozen=True)
@@ -57,18 +51,20 @@ class Contest:
     cv: Any
 
     def run(
-        self, trial: Trial, samples: Samples | None, n_jobs: int | None, progress: bool
+        self, trial: Trial | Partitions, samples: Samples | None, n_jobs: int | None, progress: bool
     ) -> Standings:
         """Score every candidate, on its own sample if those are already made."""
-        valid = [options for options in self.candidates if isinstance(options, Options)]
-        folds = None if self.cv is None or not valid else self._folds(trial, valid[0])
-        made: Sequence[Any] = samples or [None] * len(self.grid)
-        tasks = (
-            (options, trial, folds, s) for options, s in zip(self.candidates, made, strict=True)
-        )
-        running = job_map(try_candidate, tasks, n_jobs)
-        attempts = list(with_progress(running, len(self.grid), "candidate", progress))
-        errors = prediction_errors(attempts, trial, folds, valid)
+        folds = None
+        if isinstance(trial, Partitions):
+            attempts, errors = score_partitioned(self.candidates, trial, self.cv, progress)
+        else:
+            valid = [options for options in self.candidates if isinstance(options, Options)]
+            folds = None if self.cv is None or not valid else self._folds(trial, valid[0])
+            made: Sequence[Any] = samples or [None] * len(self.grid)
+            tasks = ((o, trial, folds, s) for o, s in zip(self.candidates, made, strict=True))
+            running = job_map(try_candidate, tasks, n_jobs)
+            attempts = list(with_progress(running, len(self.grid), "candidate", progress))
+            errors = prediction_errors(attempts, trial, folds, valid)
         best, *tied = best_candidates(attempts, errors)
         criterion = "leave-one-out" if folds is None else f"{len(folds)}-fold"
         choice = ", ".join(f"{name}={value!r}" for name, value in self.grid[best].items())

@@ -1,17 +1,17 @@
 """Fit a search's candidates, and compare their prediction errors."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from scipy.stats import rankdata
 
 from skcarra._typing import Array
-from skcarra.core.selection import comparable_errors
+from skcarra.core.selection import comparable_errors, left_out
 from skcarra.estimation.options import Options
 from skcarra.estimation.prediction import predict
-from skcarra.estimation.result import Result, about
+from skcarra.estimation.result import about
 from skcarra.estimation.rows import Sample, make_sample
 from skcarra.estimation.steps import analyse_sample, fit_sample, fit_trial
 from skcarra.exceptions import SkcarraError
@@ -19,7 +19,12 @@ from skcarra.inputs.labels import label_array
 from skcarra.inputs.trial import Trial, at_input_rows
 
 _TIE = 1e-10
+DIFFERENT_ROWS = (
+    "The candidates drop different rows for missing covariates, so their errors cannot be "
+    "compared. Impute, or drop those rows before the search."
+)
 
+T = TypeVar("T")
 Folds = Sequence[tuple[Array, Array]]
 
 
@@ -31,6 +36,14 @@ class Attempt:
     rows: list[Array] = field(default_factory=list)  # The input rows behind them.
     n_features: int = 0
     failure: SkcarraError | None = None
+
+
+def or_failure(make: Callable[..., T], *arguments: Any) -> T | SkcarraError:
+    """Return what a call makes or, so that other candidates can go on, its error."""
+    try:
+        return next((a for a in arguments if isinstance(a, SkcarraError)), None) or make(*arguments)
+    except SkcarraError as failure:
+        return failure
 
 
 def try_candidate(
@@ -47,7 +60,7 @@ def try_candidate(
     try:
         if folds is None:
             result = fit_sample(options, sample or make_sample(options, trial))
-            residuals, rows = [_left_out(result)[0]], [result.rows]
+            residuals, rows = [left_out(result.analysis)[0]], [result.rows]
         else:
             residuals, rows = [], []
             outcome = at_input_rows(np.asarray(trial.outcome), trial.rows, trial.n_input_rows)
@@ -62,31 +75,14 @@ def try_candidate(
     return Attempt(residuals, rows, len(result.feature_map.names))
 
 
-def _left_out(result: Result) -> tuple[Array, Array | None]:
-    """List the leave-one-out residuals of units, then of small strata, with their weights."""
-    analysis = result.analysis
-    if analysis.set_residuals is None:
-        return analysis.loo_residuals, None
-    of_units = analysis.loo_residuals[~np.isnan(analysis.leverage)]
-    n_effects, sizes = len(analysis.set_residuals), analysis.cells.sizes[:, analysis.cells.small]
-    weights = np.append(np.ones(len(of_units)), np.tile(sizes.sum(axis=0) / n_effects, n_effects))
-    return np.append(of_units, analysis.set_residuals), weights
-
-
 def prediction_errors(
     attempts: Sequence[Attempt], trial: Trial, folds: Folds | None, candidates: Sequence[Options]
 ) -> Array:
     """Give the root mean square error by candidate and fold; NaN for one that failed."""
-    working = [attempt for attempt in attempts if attempt.failure is None]
-    if not working:
-        assert attempts[0].failure is not None
-        raise attempts[0].failure
+    working = working_attempts(attempts)
     first = working[0]
     if not all(all(map(np.array_equal, attempt.rows, first.rows)) for attempt in working):
-        raise SkcarraError(
-            "The candidates drop different rows for missing covariates, so their errors cannot "
-            "be compared. Impute, or drop those rows before the search."
-        )
+        raise SkcarraError(DIFFERENT_ROWS)
     if folds is None:
         bare = replace(trial, covariates=None).take(trial.positions(first.rows[0]))
         plain = replace(
@@ -94,11 +90,24 @@ def prediction_errors(
         )
         unadjusted = analyse_sample(plain, make_sample(plain, bare))
         residuals = np.array([attempt.residuals[0] for attempt in working])
-        found = comparable_errors(residuals, *_left_out(unadjusted))[:, None]
+        found = comparable_errors(residuals, *left_out(unadjusted.analysis))[:, None]
     else:
         found = np.array(
             [[np.hypot.reduce(r) / np.sqrt(len(r)) for r in a.residuals] for a in working]
         )
+    return with_failures(attempts, found)
+
+
+def working_attempts(attempts: Sequence[Attempt]) -> list[Attempt]:
+    """Keep the attempts that worked; if none did, raise the first one's failure."""
+    if working := [attempt for attempt in attempts if attempt.failure is None]:
+        return working
+    assert attempts[0].failure is not None
+    raise attempts[0].failure
+
+
+def with_failures(attempts: Sequence[Attempt], found: Array) -> Array:
+    """Add a row of NaN to the errors for each attempt that failed."""
     errors = np.full((len(attempts), found.shape[1]), np.nan)
     errors[[attempt.failure is None for attempt in attempts]] = found
     return errors

@@ -11,16 +11,15 @@ from skcarra._base import EffectEstimator
 from skcarra.estimation.choice import Choice
 from skcarra.estimation.options import Options
 from skcarra.estimation.result import Result
-from skcarra.estimation.steps import fit_trial
 from skcarra.estimator import CARTreatmentEffect
 from skcarra.exceptions import SkcarraError
 from skcarra.inputs.options import check_n_jobs, listed
+from skcarra.inputs.partitions import Partitions
 from skcarra.inputs.trial import ROLES, Trial, named_columns
-from skcarra.model_selection.contest import Contest, or_failure
-from skcarra.model_selection.scoring import (
-    results_by_candidate,
-)
+from skcarra.model_selection.contest import Contest
+from skcarra.model_selection.scoring import or_failure, results_by_candidate
 from skcarra.model_selection.split import CellKFold
+from skcarra.partitioned.steps import fit_any
 
 _DATA_PARAMETERS = {
     "control",
@@ -106,7 +105,7 @@ class CARTreatmentEffectCV(EffectEstimator):
             )
         return named_columns(self.estimator)
 
-    def _fit(self, trial: Trial) -> Result:
+    def _fit(self, trial: Trial | Partitions) -> Result:
         contest = self._contest()
         found = contest.run(trial, None, self.n_jobs, self.progress)
         self.best_index_, self.best_params_ = found.best, contest.grid[found.best]
@@ -118,7 +117,7 @@ class CARTreatmentEffectCV(EffectEstimator):
         self.best_estimator_ = best = self._candidate(self.best_params_)
         options = contest.candidates[found.best]
         assert isinstance(options, Options)
-        result = fit_trial(options, trial)
+        result = fit_any(options, trial)
         result = replace(result, notes=(*result.notes, found.note))
         best._adopt(result)
         for name in {"n_features_in_", "feature_names_in_"} & vars(self).keys():

@@ -1,0 +1,1 @@
+"""One fit of a Dask frame, as passes over its partitions."""

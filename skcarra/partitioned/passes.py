@@ -1,0 +1,119 @@
+"""The later passes: the core's summarise and measure on each partition, or its clusters' totals."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from skcarra._typing import Array
+from skcarra.adjustment.feature_map import FeatureMap
+from skcarra.core import balance
+from skcarra.core.clusters import cluster_totals
+from skcarra.core.crossfit import UnitRecord
+from skcarra.core.measure import UnitSums
+from skcarra.core.passes import Recorder, add_sums, measure_piece
+from skcarra.core.pieces import Layout, Piece
+from skcarra.core.solve import Solution
+from skcarra.core.summarise import CellMoments, Moments, merge, summarise
+from skcarra.core.units import Units
+from skcarra.estimation.regressors import Regressors
+from skcarra.exceptions import SkcarraError
+from skcarra.inputs.labels import combinations_of
+from skcarra.inputs.partitions import CHANGED
+from skcarra.inputs.trial import Trial
+from skcarra.partitioned.rules import Rules
+from skcarra.partitioned.tally import Tally
+
+PER_ROW = "leverage", "loo_residuals", "unadjusted_loo_residuals"
+
+# A partition's sums, and the counts behind the check for a leaked treatment.
+Measured = tuple[UnitSums | None, Array | int]
+
+
+@dataclass(frozen=True)
+class Reader:
+    """Turns a partition into the core's units, coded and scaled as the whole trial is."""
+
+    rules: Rules
+    feature_map: FeatureMap
+    regressors: Regressors
+    arms: list[Any]
+    strata: list[Any]
+    level: float
+    unit: float
+
+    def units(self, trial: Trial) -> Units:
+        """Make the units of some usable rows."""
+        arms = trial.group("treatment").codes_among(self.arms)
+        strata = trial.group("strata").codes_among(self.strata)
+        if min(arms.min(), strata.min()) < 0:
+            raise SkcarraError(CHANGED)
+        features = self.regressors.of_new_rows(self.feature_map.transform(trial), strata)
+        outcome = (np.asarray(trial.outcome) - self.level) / self.unit
+        return Units(features, outcome, arms, strata, (len(self.arms), len(self.strata)))
+
+    def summarise(self, pooled: bool, part: Any, _: int) -> Moments | None:
+        """Take a partition's moments."""
+        trial = self.rules.rows_of(part)
+        return None if trial is None else summarise(_whole(self.units(trial)), pooled)
+
+    def total_clusters(self, origin: Array, part: Any, _: int) -> Tally | None:
+        """Tally sizes and features by cluster, then their magnitudes, then the outcome."""
+        if (trial := self.rules.rows_of(part)) is None:
+            return None
+        units, design = self.units(trial), part[self.rules.design_columns].take(trial.rows)
+        clusters, first = combinations_of([trial.labels["cluster"].codes])
+        sums = (
+            *cluster_totals(units.features, clusters, origin),
+            np.bincount(clusters, units.outcome),
+        )
+        order = first.argsort()
+        return Tally(design.take(first[order]), 0 * order, np.column_stack(sums)[order])
+
+
+@dataclass(frozen=True)
+class Solved:
+    """The fits of the whole trial, against which any partition can be measured."""
+
+    reader: Reader
+    cells: CellMoments
+    solutions: Sequence[Solution]
+    variance: str
+
+    def measure(self, part: Any, _: int) -> Measured:
+        """Take a partition's sums."""
+        if (trial := self.reader.rules.rows_of(part)) is None:
+            return None, 0
+        units = self.reader.units(trial)
+        differing = balance.count_differing(units, balance.lone_constants(self.cells))
+        return self._measure(units, UnitRecord({})), differing
+
+    def per_row(self, part: Any) -> Array:
+        """Give the values of PER_ROW, with NaN for rows that were dropped."""
+        values = np.full((len(PER_ROW), len(part)), np.nan)
+        if (trial := self.reader.rules.rows_of(part)) is not None:
+            record = UnitRecord.empty(units := self.reader.units(trial), len(self.solutions))
+            self._measure(units, record)
+            values[0, trial.rows] = np.minimum(record.values["leverage"][-1], 1)
+            values[1:, trial.rows] = self.reader.unit * record.values["loo_residuals"][[-1, 0]]
+        return values
+
+    def _measure(self, units: Units, record: Recorder) -> UnitSums | None:
+        n = int(self.cells.sizes.sum())
+        return measure_piece(_whole(units), self.cells, self.solutions, n, self.variance, record)
+
+
+def merge_moments(parts: Sequence[Moments | None]) -> Moments | None:
+    """Merge partitions' moments, of which None stands for no rows."""
+    found = [part for part in parts if part is not None]
+    return merge(found) if found else None
+
+
+def add_measured(parts: Sequence[Measured]) -> Measured:
+    """Add up what partitions measured."""
+    return add_sums([sums for sums, _ in parts]), sum(counts for _, counts in parts)
+
+
+def _whole(units: Units) -> Piece:
+    return Layout(units, np.arange(units.shape[1])).piece(range(len(units)))
