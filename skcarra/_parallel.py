@@ -19,6 +19,7 @@ from skcarra._optional import require
 T = TypeVar("T")
 
 IN_TURN = 0  # For job_map: no workers, and no limit on the threads that a task may use.
+_TALL_ROWS, _TALL_COLUMNS = 2**16, 300
 
 
 @cache
@@ -88,6 +89,21 @@ class ThreadMap:
                 return list(map(function, tasks))
         with one_blas_thread(), ThreadPoolExecutor(min(count, len(tasks))) as pool:
             return list(pool.map(function, tasks))
+
+
+@contextmanager
+def threads_for(n_jobs: int | None, shape: tuple[int, ...]) -> Iterator[ThreadMap]:
+    """Give the threads for some passes over a matrix.
+
+    If it is tall, BLAS is held to one thread between the passes too. Its idle threads spin
+    for a while after any call, and would take cores from the next pass.
+    """
+    if shape[0] < _TALL_ROWS or shape[1] > _TALL_COLUMNS:
+        yield ThreadMap(n_jobs)
+        return
+    mapper = ThreadMap(n_jobs or _blas_threads())
+    with one_blas_thread():
+        yield mapper
 
 
 def _blas_threads() -> int:

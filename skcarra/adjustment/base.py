@@ -178,7 +178,7 @@ class Expansion(TransformerMixin, BaseEstimator):
         -------
         ndarray of shape (n_rows, n_features_out_)
         """
-        check_is_fitted(self)
+        self._require_fit()
         return self._transform(self._validated(X, reset=False))
 
     def get_feature_names_out(self, input_features: Any = None) -> Array:
@@ -193,7 +193,7 @@ class Expansion(TransformerMixin, BaseEstimator):
         -------
         ndarray of str of shape (n_features_out_,)
         """
-        check_is_fitted(self)
+        self._require_fit()
         names = self._names if input_features is None else list(input_features)
         if names != list(getattr(self, "feature_names_in_", names)):
             raise SkcarraError("input_features is not equal to feature_names_in_.")
@@ -203,6 +203,10 @@ class Expansion(TransformerMixin, BaseEstimator):
                 f"got {len(names)}."
             )
         return np.array(self._feature_names(names), dtype=object)
+
+    def _require_fit(self) -> None:
+        if not self.__sklearn_is_fitted__():  # Asking scikit-learn is slow beside a small fit.
+            check_is_fitted(self)
 
     def _feature_names(self, names: Sequence[str]) -> list[str]:
         return _term_names(names, self._bases, self._products)

@@ -1,5 +1,6 @@
 """The weights that give a combination of fits the least variance."""
 
+import math
 from itertools import combinations
 
 import numpy as np
@@ -15,28 +16,31 @@ def optimal_weights(covariance: Array, ridge: float = 0.0) -> Array:
     V need not be positive definite, so every face on which it is gets a try. Faces
     of smaller fits come first and win ties. The diagonal must be positive.
     """
-    count = len(covariance)
-    objective = covariance.copy()
+    count, objective = len(covariance), covariance.copy()
     objective[1:, 1:] += ridge
-    spread = np.sqrt(objective.diagonal())
-    correlation = objective / spread / spread[:, None]
-    best, least = np.eye(count)[0], objective[0, 0]
+    best, least = {0: 1.0}, objective[0, 0]
     for largest in range(1, count):
-        if objective[largest, largest] < least * (1 - _ROUNDING):
-            best, least = np.eye(count)[largest], objective[largest, largest]
-        for size in range(1, largest + 1):
+        for size in range(largest + 1):
             for smaller in combinations(range(largest), size):
-                face = np.array([*smaller, largest])
-                values, vectors = np.linalg.eigh(correlation[face[:, None], face])
-                if values[0] <= _ROUNDING:
-                    continue
-                vectors /= spread[face, None]
-                solution = vectors @ (vectors.sum(axis=0) / values)
-                total = solution.sum()
-                if (solution > 0).all() and 1 / total < least * (1 - _ROUNDING):
-                    best, least = np.zeros(count), 1 / total
-                    best[face] = solution / total
-    return best
+                solution = _solve_for_ones(objective, face := [*smaller, largest])
+                if solution and min(solution) > 0 and 1 / sum(solution) < least * (1 - _ROUNDING):
+                    best, least = dict(zip(face, solution, strict=True)), 1 / sum(solution)
+    return np.array([best.get(fit, 0.0) for fit in range(count)]) / sum(best.values())
+
+
+def _solve_for_ones(matrix: Array, face: list[int]) -> list[float]:
+    """Solve V w = 1 on a face, or give nothing if V is not positive definite there."""
+    if len(face) == 1:
+        return [1 / float(matrix[face[0], face[0]])]
+    if len(face) == 2:  # The usual case, for which LAPACK's overhead shows in a small fit.
+        (a, b), (_, c) = matrix[face][:, face].tolist()
+        r = b / math.sqrt(a) / math.sqrt(c)
+        definite = 1 - abs(r) > _ROUNDING
+        return [(1 - b / c) / a / (1 - r * r), (1 - b / a) / c / (1 - r * r)] if definite else []
+    spread = np.sqrt(matrix.diagonal()[face])
+    values, vectors = np.linalg.eigh(matrix[np.ix_(face, face)] / spread / spread[:, None])
+    vectors /= spread[:, None]
+    return (vectors @ (vectors.sum(axis=0) / values)).tolist() if values[0] > _ROUNDING else []
 
 
 def published_weights(covariance: Array, ridge: float = 0.0) -> Array:

@@ -100,10 +100,8 @@ def measure(
             squares = np.square(U, out=buffer("spread", size))
             lengths, spread = times(squares, np.ones(size[-1])), times(squares, fit.spread)
         else:
-            lengths, spread = (
-                _dot(U, U),
-                _dot(np.matmul(U, fit.spread, out=buffer("spread", size)), U),
-            )
+            lengths = _dot(U, U)
+            spread = _dot(np.matmul(U, fit.spread, out=buffer("spread", size)), U)
         leverage[d] += lengths.reshape(shape[1:])
         noise[d] += spread.reshape(shape[1:])
         bases[d] = U = U.reshape(*shape[1:], -1)
@@ -128,27 +126,29 @@ def add_up(unit: UnitValues, variance: str, n_features: int) -> UnitSums:
     def between_fits(variances: Array) -> Array:
         return np.einsum("dasj,easj->deas", weights, weights * variances)
 
-    tilt = np.minimum(unit.leverage, _LARGEST_CHECKED_LEVERAGE)
-    tilt /= 1 - tilt
-    coordinates = np.zeros((len(weights), n_features, *weights.shape[1:3]))
-    for target, U, values in zip(coordinates, unit.orthonormal, tilt, strict=True):
-        if U is not None:
-            target[: U.shape[-1]] = (values[:, :, None] @ U)[:, :, 0].transpose(2, 0, 1)
-    return UnitSums(
+    sums = (
         *_apart_from_mse(between_fits, chosen),
         *_apart_from_mse(between_fits, UNIT_VARIANCES["hc2"](unit)),
         *_apart_from_mse(lambda variances: _dot(unit.fitted_noise, variances), crossfit),
-        residual_squares=_dot(unit.residuals, unit.residuals),
-        weight_squares=_dot(weights, weights),
-        residual_cubes=_dot(unit.residuals**2, unit.residuals),
-        weight_cubes=_dot(weights**2, weights),
-        tilt_residuals=_dot(tilt, unit.residuals),
-        tilt=tilt.sum(axis=-1),
-        tilt_squares=_dot(tilt, tilt),
-        tilt_coordinates=coordinates,
-        interpolated=np.isnan(unit.loo_residuals[-1]).sum(axis=-1),
-        largest_leverage=unit.leverage[-1].max(axis=-1),
+        _dot(unit.residuals, unit.residuals),
+        _dot(weights, weights),
+        *_for_the_checks(unit, n_features),
+        np.isnan(unit.loo_residuals[-1]).sum(axis=-1),
+        unit.leverage[-1].max(axis=-1),
     )
+    return UnitSums._make(sums)
+
+
+def _for_the_checks(unit: UnitValues, n_features: int) -> tuple[Array, ...]:
+    """Take the sums from ``residual_cubes`` to ``tilt_coordinates``."""
+    cubes = (np.einsum("...j,...j,...j->...", v, v, v) for v in (unit.residuals, unit.unit_weights))
+    tilt = np.minimum(unit.leverage, _LARGEST_CHECKED_LEVERAGE)
+    tilt /= 1 - tilt
+    coordinates = np.zeros((len(tilt), n_features, *tilt.shape[1:3]))
+    for target, U, values in zip(coordinates, unit.orthonormal, tilt, strict=True):
+        if U is not None:
+            target[: U.shape[-1]] = (values[:, :, None] @ U)[:, :, 0].transpose(2, 0, 1)
+    return *cubes, _dot(tilt, unit.residuals), tilt.sum(axis=-1), _dot(tilt, tilt), coordinates
 
 
 def _apart_from_mse(total: Callable[[Array], Array], variances: Array) -> tuple[Array, Array]:

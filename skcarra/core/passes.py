@@ -105,7 +105,9 @@ def run_passes(
         assert sums is not None
         return Totals(moments.cells, [solution.regressions for solution in solutions], sums)
 
-    return _joined(_over_groups(finish_group, groups, mapper), fits, layout.place)
+    parts = _over_groups(finish_group, groups, mapper)
+    del groups  # They hold a position for every row.
+    return _joined(parts, fits, layout.place)
 
 
 def _over_groups(work: Callable, groups: list[list[Piece]], mapper: Mapper) -> list:

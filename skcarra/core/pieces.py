@@ -20,9 +20,10 @@ from skcarra.core.columns import Columns
 from skcarra.core.redundancy import Redundancy
 from skcarra.core.units import Units
 
-CHUNK_VALUES = 2**18
-SLAB_ROWS = 2**16
+CHUNK_VALUES = 2**19
+SLAB_ROWS = 2**17
 _MOST_PIECES = 64
+_NARROWEST = 64  # Columns. A row needs room to work in, however few its features.
 _TOO_FEW_TO_SORT = 2000  # Padded rows.
 
 
@@ -122,7 +123,7 @@ class Piece:
 
     def _chunks(self, rows: Array | range) -> Iterator[Chunk]:
         layout, (n_arms, n_strata) = self.layout, self.shape
-        rows = np.arange(rows.start, rows.stop) if isinstance(rows, range) else rows
+        rows = np.arange(rows.start, rows.stop) if isinstance(rows, range) else rows.astype(np.intp)
         codes = _narrow(layout.codes[rows] - self.strata.start * n_arms, n_arms * n_strata)
         order = rows[codes.argsort(kind="stable")]
         counts = np.bincount(codes, minlength=n_arms * n_strata)
@@ -181,7 +182,7 @@ class Layout:
     def chunk_rows(self) -> int:
         """Rows to a chunk. With under three per column, wide products lose speed."""
         width = self.units.features.shape[1]
-        return max(CHUNK_VALUES // max(width, 16), 3 * width)
+        return max(CHUNK_VALUES // max(width, _NARROWEST), 3 * width)
 
     def piece(self, rows: Array | range) -> Piece:
         """Make a piece of any rows, in a group of all the strata."""
@@ -190,14 +191,15 @@ class Layout:
     def groups(self) -> list[list[Piece]]:
         """Cut the units up, in a way that does not depend on the number of threads."""
         units, everything = self.units, range(len(self.units))
-        if len(units) > 2 * SLAB_ROWS and 8 * self._moment_rows(units.shape[1]) <= SLAB_ROWS:
+        if len(units) > SLAB_ROWS and 16 * self._moment_rows(units.shape[1]) <= SLAB_ROWS:
             # With so few cells, rows are read in the input's order, which the cache likes.
             return [self._pieces(slice(0, units.shape[1]), everything)]
         sizes = units.sizes[:, self.place.argsort()]
         spans = list(_pack(len(sizes) * sizes.max(axis=0), 2 * self.chunk_rows))
         if len(spans) == 1:
             return [self._pieces(spans[0], everything)]
-        order, ends = self.codes.argsort(kind="stable"), np.append(0, sizes.sum(axis=0).cumsum())
+        order = _narrow(self.codes.argsort(kind="stable"), len(units))
+        ends = np.append(0, sizes.sum(axis=0).cumsum())
         return [self._pieces(span, order[ends[span.start] : ends[span.stop]]) for span in spans]
 
     def _moment_rows(self, n_strata: int) -> int:
@@ -205,7 +207,7 @@ class Layout:
         return int(self.units.shape[0] * n_strata * (self.units.features.shape[1] + 1))
 
     def _pieces(self, strata: slice, rows: Array | range) -> list[Piece]:
-        fewest = max(48 * self._moment_rows(strata.stop - strata.start), SLAB_ROWS // 2)
+        fewest = max(48 * self._moment_rows(strata.stop - strata.start), SLAB_ROWS // 4)
         count = 2 ** int(math.log2(min(max(len(rows) / fewest, 1), _MOST_PIECES)))
         return [Piece(self, strata, part) for part in _split(rows, count)]
 

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from skcarra._memory import require_memory
-from skcarra._parallel import ThreadMap
+from skcarra._parallel import threads_for
 from skcarra.core import crossfit, matched, published
 from skcarra.core.inference import Analysis
 from skcarra.core.scaling import Scaling
@@ -22,14 +22,15 @@ def analyse(
 ) -> Analysis:
     """Analyse units in working units, by the method that the options and the design call for."""
     _require_room(options, units, len(fits))
-    request = crossfit.Request(fits, options.variance, ThreadMap(options.n_jobs), keep_influence)
-    if (small := small_strata(units.sizes)).any():
-        _check_matched(options, units)
-        return matched.analyse(units, scaling, request, small)
-    if options.variance == "published":
-        _check_published(options, units)
-        return published.analyse(units, scaling, options.weight_ridge / len(units))
-    return crossfit.analyse(units, scaling, request)
+    with threads_for(options.n_jobs, units.features.shape) as mapper:
+        request = crossfit.Request(fits, options.variance, mapper, keep_influence)
+        if (small := small_strata(units.sizes)).any():
+            _check_matched(options, units)
+            return matched.analyse(units, scaling, request, small)
+        if options.variance != "published":
+            return crossfit.analyse(units, scaling, request)
+    _check_published(options, units)
+    return published.analyse(units, scaling, options.weight_ridge / len(units))
 
 
 def _require_room(options: Options, units: Units, n_fits: int) -> None:

@@ -22,6 +22,7 @@ from skcarra.inputs.trial import named_columns
 Slopes = Literal["stratum", "pooled", "both"]
 Variance = Literal["crossfit", "published", "hc3", "homoskedastic", "cjn"]
 Policy = Literal["raise", "drop"]
+_SLOPES, _VARIANCES, _POLICIES = map(get_args, (Slopes, Variance, Policy))
 
 
 @dataclass(frozen=True)
@@ -57,10 +58,10 @@ class Options:
         return cls(**read, **{name: getattr(estimator, name) for name in rest})
 
     def __post_init__(self) -> None:
-        check_choice("slopes", self.slopes, get_args(Slopes))
-        check_choice("variance", self.variance, get_args(Variance))
-        check_choice("missing", self.missing, get_args(Policy))
-        check_choice("incomplete_strata", self.incomplete_strata, get_args(Policy))
+        check_choice("slopes", self.slopes, _SLOPES)
+        check_choice("variance", self.variance, _VARIANCES)
+        check_choice("missing", self.missing, _POLICIES)
+        check_choice("incomplete_strata", self.incomplete_strata, _POLICIES)
         check_number("weight_ridge", self.weight_ridge, low=0, ends="[)")
         check_n_jobs(self.n_jobs)
         if not _is_none_or_has(self.adjustment, "fit", "transform", "get_params"):

@@ -42,17 +42,17 @@ def screen(
         return [], found
     arms, strata = trial.group("treatment"), trial.group("strata")
     top = outcome.argmax()
-    groups, together = strata.codes * len(arms.values) + arms.codes, arms.codes == arms.codes[top]
-    if np.count_nonzero(in_cell := groups == groups[top]) > _FEWEST_DF:
+    together = arms.codes == arms.codes[top]
+    if np.count_nonzero(in_cell := together & (strata.codes == strata.codes[top])) > _FEWEST_DF:
         together = in_cell
-    if len(outcome) < len(arms.values) * len(strata.values) + _FEWEST_DF:
-        groups = arms.codes  # Cells of one unit have no variation within them.
-    rows = np.append(np.flatnonzero(together)[:_SCREENING_ROWS], top)
+    rows = np.concatenate([together.nonzero()[0][:_SCREENING_ROWS], [top]])
     sample = _dense(features[rows]).astype(np.float64)
     sample -= sample[0]
-    sample -= sample.mean(axis=0)
-    lengths, centred = np.einsum("ik,ik->k", sample, sample), outcome[rows] - outcome[rows].mean()
-    centred /= np.abs(centred).max() or 1
+    centred, average = outcome[rows] - outcome[top], np.full(len(rows), 1 / len(rows))
+    centred /= centred.min() or 1
+    sample -= average @ sample
+    centred -= average @ centred
+    lengths = np.einsum("ik,ik->k", sample, sample)
 
     left_out = _treatment_in_disguise(trial, feature_map, features, np.flatnonzero(lengths == 0))
     if left_out:
@@ -65,7 +65,7 @@ def screen(
             )
         )
     suspects = np.flatnonzero((centred @ sample) ** 2 > 0.98 * lengths * (centred @ centred))
-    copies = [names[c] for c in suspects.tolist() if _tracks(_column(features, c), outcome, groups)]
+    copies = [names[c] for c in suspects.tolist() if _tracks(_column(features, c), trial)]
     if copies:
         found.append(
             OutcomeLeakWarning(
@@ -111,9 +111,13 @@ def _treatment_in_disguise(
     return sorted(found)
 
 
-def _tracks(values: Array, outcome: Array, groups: Array) -> bool:
+def _tracks(values: Array, trial: Trial) -> bool:
+    arms, strata, outcome = trial.group("treatment"), trial.group("strata"), trial.outcome
+    groups = strata.codes * len(arms.values) + arms.codes
+    if len(groups) < len(arms.values) * len(strata.values) + _FEWEST_DF:
+        groups = arms.codes  # Cells of one unit have no variation within them.
     counts = np.bincount(groups)
-    x, y = (v - v[0] for v in (values.astype(np.float64), outcome))
+    x, y = (v - v[0] for v in (values.astype(np.float64), np.asarray(outcome)))
     x, y = (v / (np.abs(v).max() or 1) for v in (x, y))
     x, y = (v - np.bincount(groups, v)[groups] / counts[groups] for v in (x, y))
     enough = len(y) - np.count_nonzero(counts) >= _FEWEST_DF

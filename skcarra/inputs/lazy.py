@@ -14,7 +14,7 @@ _MARK = "gathered by skcarra"
 
 def is_partitioned(X: Any, named: Mapping[str, Any]) -> bool:
     """Tell whether X is a Dask frame that holds its own design."""
-    return is_dask_dataframe(X) and any(names is not None for names in named.values())
+    return any(names is not None for names in named.values()) and is_dask_dataframe(X)
 
 
 def gathered(inputs: list[Any], named: Mapping[str, Any] | None = None) -> list[Any]:

@@ -181,7 +181,7 @@ def read_trial(
         covariates=table if table is not None and table.shape[1] else None,
         outcome=None if y is None else read_outcome(y),
         labels=labels,
-        rows=np.arange(n_rows),
+        rows=np.arange(n_rows, dtype=np.int32 if n_rows < 2**31 else np.int64),
         n_input_rows=n_rows,
         received=None if received is None else read_outcome(received[0], "received"),
         holed_columns=sources,
