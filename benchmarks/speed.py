@@ -1,10 +1,12 @@
 """Time and peak memory of a whole fit, as ratios to other programs within one run."""
 
 import contextlib
+import inspect
 import io
 import os
 import platform
 import statistics
+import sys
 import tempfile
 import time
 import tracemalloc
@@ -12,14 +14,20 @@ import warnings
 from functools import partial
 from importlib.metadata import version
 from pathlib import Path
+from unittest.mock import patch
 
 import numpy as np
 import pandas as pd
+import polars as pl
 import statsmodels.api as sm
 from report import markdown, publish
 from sklearn.utils import Bunch
 
-from skcarra import CARTreatmentEffect
+from skcarra import CARTreatmentEffect, randomization_test
+from skcarra.core import covariance, measure
+from skcarra.datasets import load_iron_supplements
+from skcarra.estimation import diagnosis
+from skcarra.estimation import rows as estimation_rows
 from skcarra.randomization import assign
 
 with contextlib.redirect_stdout(io.StringIO()):
@@ -28,7 +36,7 @@ with contextlib.redirect_stdout(io.StringIO()):
 MILLION = 1_000_000, 100, 20
 # Rows, features and strata: the most time against the loop, and the least gain on sreg.
 TARGETS = {
-    (400, 40, 2): (None, 30),
+    (400, 40, 2): (1.3, 30),
     (100_000, 50, 10): (1.0, 15),
     MILLION: (0.7, 15),
     (8_000, 800, 2): (1.0, None),
@@ -130,7 +138,7 @@ def comparison():
                 against(ours / times["loop"], loop_target),
                 against(times["sreg"] / ours, sreg_target, at_most=False),
                 against(times["statsmodels"] / ours, None),
-                against(ours / times["floor"], None),
+                against(ours / times["floor"], 3.3 if shape == MILLION else None),
             ]
         )
         print(time_rows[-1], times, flush=True)
@@ -154,6 +162,9 @@ def variants():
         treatment=pd.Series(np.array(["placebo", "drug"])[trial.treatment]),
         strata=pd.Series(names[trial.strata]),
     )
+    repeated, dummies = trial.X.copy(), trial.X.copy()
+    repeated[:, -1] = repeated[:, 0]
+    dummies[:, -10:] = np.eye(10)[np.random.default_rng(1).integers(10, size=MILLION[0])]
     with tempfile.TemporaryDirectory() as folder:
         np.save(Path(folder) / "X.npy", trial.X)
         mapped = np.load(Path(folder) / "X.npy", mmap_mode="r")
@@ -164,12 +175,16 @@ def variants():
             "float32": (trial | {"X": trial.X.astype(np.float32)}, {}, None, 0.5),
             "memory-mapped": (trial | {"X": mapped}, {}, None, 0.5),
             '`slopes="pooled"`': (trial, {"slopes": "pooled"}, None, 0.5),
-            '`slopes="both"`': (trial, {"slopes": "both"}, 2.5, None),
+            '`slopes="both"`': (trial, {"slopes": "both"}, 1.6, None),
+            "a repeated column": (trial | {"X": repeated}, {}, 1.3, None),
+            "a full set of dummies": (trial | {"X": dummies}, {}, 1.3, None),
+            "pandas": (trial | {"X": frame.X}, {}, 1.25, 0.4),
+            "polars": (trial | {"X": pl.DataFrame(trial.X)}, {}, 1.25, 0.4),
             "`n_jobs=2`": (trial, {"n_jobs": 2}, None, None),
-            "pandas, with string labels": (frame, {"control": "placebo"}, 1.5, None),
+            "pandas, with string labels": (frame, {"control": "placebo"}, 1.25, 0.4),
         }
         calls = {name: partial(skcarra, case[0], **case[1]) for name, case in cases.items()}
-        times, estimates = interleave(calls, rounds=3, patience=30)
+        times, estimates = interleave(calls, rounds=7, patience=60)
         np.testing.assert_allclose(estimates["`n_jobs=2`"], estimates["default"], rtol=1e-10)
         rows = [
             [
@@ -196,11 +211,67 @@ def scaling():
         ((200_000, 5, 2_000), (2_000_000, 5, 20_000)),
     ):
         calls = {shape: partial(skcarra, make_trial(*shape)) for shape in (small, large)}
-        times, _ = interleave(calls, rounds=3, patience=60)
-        memory = peak_memory(calls[large]) / peak_memory(calls[small])
-        ratios = against(times[large] / times[small], 12), against(memory, 12)
-        rows.append([shape_name(small), shape_name(large), *ratios, f"{times[large]:.2f}"])
-    publish("speed.md", "scaling", markdown(["from", "to", "time", "memory", "seconds"], rows))
+        times, _ = interleave(calls, rounds=5, patience=60)
+        growth = against(times[large] / times[small], 11 if small[0] == 1_000_000 else 12)
+        per_row = against(peak_memory(calls[large]) / 8 / large[0], 8 if large[0] > 10**6 else None)
+        rows.append([shape_name(small), shape_name(large), growth, f"{times[large]:.2f}", per_row])
+    headings = ["from", "to", "time grows by", "seconds", "numbers kept per row"]
+    publish("speed.md", "scaling", markdown(headings, rows))
+
+
+def share_of_a_fit(trial, *functions):
+    """Find the share of a fit on one core that is spent in some (module, name) functions."""
+    spent = []
+
+    def timed(function, *arguments):
+        start = time.perf_counter()
+        found = function(*arguments)
+        found = list(found) if inspect.isgenerator(found) else found
+        spent.append(time.perf_counter() - start)
+        return found
+
+    with contextlib.ExitStack() as patches:
+        for module, name in functions:
+            patches.enter_context(patch.object(module, name, partial(timed, getattr(module, name))))
+        start = time.perf_counter()
+        while time.perf_counter() - start < 5:
+            skcarra(trial, n_jobs=1)
+    return 100 * sum(spent) / (time.perf_counter() - start)
+
+
+def checks():
+    of_bias = (measure, "_for_the_checks"), (covariance, "_check_sums"), (diagnosis, "_of_effects")
+    rows = []
+    for shape in ((400, 40, 2), (100_000, 50, 10), MILLION):
+        trial = make_trial(*shape)
+        shares = share_of_a_fit(trial, (estimation_rows, "screen")), share_of_a_fit(trial, *of_bias)
+        rows.append([shape_name(shape), *(against(share, 5) for share in shares)])
+    headings = ["rows / features / strata", "misplaced columns and outliers, %", "bias and skew, %"]
+    publish("speed.md", "checks", markdown(headings, rows))
+
+
+def other_designs():
+    trial, pairs = make_trial(1_000_000, 20, 20), np.arange(1_000_000) // 2
+    paired = trial | {"strata": pairs, "treatment": assign(pairs, "sbr", 0)}
+    iron = load_iron_supplements()
+    iron = iron.X, iron.y, iron.treatment, iron.strata
+    test = partial(randomization_test, CARTreatmentEffect(), *iron)
+    calls = {
+        "strata": partial(skcarra, trial),
+        "pairs": partial(skcarra, paired),
+        "fits": lambda: [CARTreatmentEffect().fit(*iron) for _ in range(1999)],
+        "test": test,
+        "two jobs": partial(test, n_jobs=2),
+    }
+    test(n_jobs=2, n_draws=99)  # The workers start once.
+    times, _ = interleave(calls, patience=30)
+    cases = [
+        ("500,000 pairs with 20 features", "the same rows in 20 strata", "pairs", "strata", 3),
+        ("`randomization_test` on the iron trial", "1,999 calls to `fit`", "test", "fits", 1),
+        ("the same with `n_jobs=2`", "one job", "two jobs", "test", 1),
+    ]
+    rows = [[case, base, against(times[a] / times[b], most)] for case, base, a, b, most in cases]
+    publish("speed.md", "other designs", markdown(["time of", "over that of", ""], rows))
 
 
 def assignment():
@@ -224,5 +295,6 @@ def hardware():
 
 
 if __name__ == "__main__":
-    for section in (hardware, comparison, variants, scaling, assignment):
-        section()
+    for section in (hardware, comparison, variants, scaling, checks, other_designs, assignment):
+        if section.__name__ in sys.argv or len(sys.argv) == 1:
+            section()
