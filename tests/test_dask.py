@@ -66,6 +66,7 @@ def check(model, data, edges=(0, 30, 31, 31, 90)):
         assert_same(ours, expected, rtol=1e-8)
         assert str(ours.summary()) == str(expected.summary())
         assert str(ours.summary().balance) == str(expected.summary().balance)
+        assert_allclose(ours.summary().arms.to_frame(), expected.summary().arms.to_frame())
         lazy = dask.compute(ours.leverage_, ours.loo_residuals_)
         assert_allclose(lazy, [expected.leverage_, expected.loo_residuals_], atol=1e-7)
     return ours, our_words

@@ -218,6 +218,10 @@ class Expansion(TransformerMixin, BaseEstimator):
         bases = [Dummies(b.levels) if isinstance(b, Identifier) else b for b in self._bases]
         return _term_names(self._names, bases, self._terms(bases, ()))
 
+    def _dummies(self) -> list[tuple[str, Dummies]]:
+        """Name the columns that have a dummy for each category but the first."""
+        return [(n, b) for n, b in zip(self._names, self._bases, strict=True) if type(b) is Dummies]
+
     def _used_columns(self) -> set[int]:
         """Find the columns whose missing values this transformer refuses or passes on."""
         return {c for c, basis in enumerate(self._bases) if not isinstance(basis, Identifier)}
@@ -248,7 +252,7 @@ class Expansion(TransformerMixin, BaseEstimator):
                 else read_covariate(raw, name)
             )
             if isinstance(column, Labels) and not fitted:
-                column = _vetted(column, name)
+                column = vetted(column, name)
             if isinstance(column, Labels) and fitted and not had_labels:
                 raise SkcarraError(
                     f"{name} was numeric in fit, but now holds {listed(column.values, 3)}."
@@ -296,7 +300,8 @@ class Expansion(TransformerMixin, BaseEstimator):
         return features
 
 
-def _vetted(column: Labels, name: str) -> Labels | Identifier:
+def vetted(column: Labels, name: str) -> Labels | Identifier:
+    """Warn of doubtful categories, and mark an identifier to be left out."""
     if is_identifier(column) and not all(map(is_number, column.values)):
         message = (
             f"{name} was left out: with {len(column.values):,} levels in {len(column.codes):,} "

@@ -108,26 +108,26 @@ def conclude(
 ) -> Analysis:
     """Turn what the passes found, wherever they ran, into an analysis."""
     cells, largest, fits = totals.cells, totals.fits[-1], request.fits
-    sizes, largest_leverage = cells.sizes, np.minimum(totals.sums.largest_leverage, 1)
+    sizes, leverages = cells.sizes, (totals.sums.largest_below_one, totals.sums.interpolated)
     rank = largest.rank + np.zeros_like(sizes)
     per_unit = rank / (sizes.sum(axis=1, keepdims=True) if fits[-1].pooled else sizes)
     none = np.zeros(sizes.shape[1], dtype=bool)
+    found = CellDiagnostics(sizes, rank, per_unit, *leverages, none)
     sums = balance.BalanceSums.of(cells)
     caveats = Caveats(
         single_unit=sizes == 1,
-        high_leverage=(largest_leverage > 0.5 + 1e-8) & (request.variance == "cjn"),
+        high_leverage=(found.largest_leverage > 0.5 + 1e-8) & (request.variance == "cjn"),
         fell_back={
-            fit.name: found.fell_back[0] | none
-            for fit, found in zip(fits, totals.fits, strict=True)
+            fit.name: solved.fell_back[0] | none
+            for fit, solved in zip(fits, totals.fits, strict=True)
         },
         suspect_features=balance.treatment_dependent(cells, sums, differing),
     )
-    n_interpolated = int(totals.sums.interpolated.sum())
     return Analysis(
         inference=inference,
         scaling=scaling,
         model=OutcomeModel(largest.intercepts, largest.slopes, cells.stratum_means, scaling),
-        cells=CellDiagnostics(sizes, rank, per_unit, largest_leverage, n_interpolated, none),
+        cells=found,
         balance=sums,
         caveats=caveats,
         leverage=leverage,

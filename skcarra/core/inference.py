@@ -85,9 +85,14 @@ class CellDiagnostics:
     sizes: Array
     rank: Array
     features_per_unit: Array
-    largest_leverage: Array
-    n_interpolated: int  # Units at leverage one.
+    largest_below_one: Array  # Of the leverages.
+    interpolated: Array  # Units at leverage one.
     small: Array  # Marks small strata, whose values are those of the fit across them.
+
+    @property
+    def largest_leverage(self) -> Array:
+        """The largest of all the leverages."""
+        return np.where(self.interpolated > 0, 1.0, self.largest_below_one)
 
 
 def _no_cells() -> Array:

@@ -164,8 +164,8 @@ def analyse(units: Units, scaling: Scaling, request: crossfit.Request, small: Ar
             features_per_unit=by_stratum(
                 rank / small.sum(), cells.features_per_unit if cells else None
             ),
-            largest_leverage=by_stratum(leverage, cells.largest_leverage if cells else None),
-            n_interpolated=cells.n_interpolated if cells else 0,
+            largest_below_one=by_stratum(leverage, cells.largest_below_one if cells else None),
+            interpolated=by_stratum(0, cells.interpolated if cells else None, int),
             small=small,
         ),
         balance=balance,

@@ -59,11 +59,11 @@ class UnitSums(NamedTuple):
     tilt_squares: Array
     tilt_coordinates: Array
     interpolated: Array  # Units of the largest fit at leverage one.
-    largest_leverage: Array  # Of the largest fit. The one field that is not a sum.
+    largest_below_one: Array  # Of its other units' leverages. The one field that is not a sum.
 
 
 # How two pieces' values of each field combine.
-COMBINE = [np.maximum if name == "largest_leverage" else np.add for name in UnitSums._fields]
+COMBINE = [np.maximum if name == "largest_below_one" else np.add for name in UnitSums._fields]
 
 
 def measure(
@@ -133,8 +133,8 @@ def add_up(unit: UnitValues, variance: str, n_features: int) -> UnitSums:
         _dot(unit.residuals, unit.residuals),
         _dot(weights, weights),
         *_for_the_checks(unit, n_features),
-        np.isnan(unit.loo_residuals[-1]).sum(axis=-1),
-        unit.leverage[-1].max(axis=-1),
+        (at_one := np.isnan(unit.loo_residuals[-1])).sum(axis=-1),
+        np.where(at_one, 0, unit.leverage[-1]).max(axis=-1),
     )
     return UnitSums._make(sums)
 

@@ -106,8 +106,9 @@ def run_passes(
         return Totals(moments.cells, [solution.regressions for solution in solutions], sums)
 
     parts = _over_groups(finish_group, groups, mapper)
-    del groups  # They hold a position for every row.
-    return _joined(parts, fits, layout.place)
+    place = layout.place
+    del groups, layout  # They hold values for every row, and the threads' buffers.
+    return _joined(parts, fits, place)
 
 
 def _over_groups(work: Callable, groups: list[list[Piece]], mapper: Mapper) -> list:

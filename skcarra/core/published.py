@@ -70,7 +70,8 @@ def analyse(units: Units, scaling: Scaling, ridge: float) -> Analysis:
     leverage = np.empty(len(units))
     for design in designs:
         found = np.minimum(np.einsum("ik,ik->i", design.orthonormal, design.orthonormal), 1)
-        leverage[design.rows], largest[design.cell] = found, found.max()
+        leverage[design.rows] = found
+        largest[design.cell] = found[1 - found >= LEVERAGE_ONE_TOLERANCE].max(initial=0)
         rank[design.cell] = design.orthonormal.shape[1] - 1
     room = np.where(1 - leverage < LEVERAGE_ONE_TOLERANCE, np.nan, 1 - leverage)
     variances = {
@@ -97,7 +98,7 @@ def analyse(units: Units, scaling: Scaling, ridge: float) -> Analysis:
             rank,
             rank / cells.sizes,
             largest,
-            np.isnan(room).sum(),
+            units.cell_sums(np.isnan(room)).astype(np.intp),
             np.zeros(units.shape[1], dtype=bool),
         ),
         balance=sums,

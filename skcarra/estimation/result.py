@@ -1,6 +1,6 @@
 """The result of a fit: the core's arrays, joined again with the user's labels."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
@@ -13,6 +13,7 @@ from skcarra.adjustment.feature_map import FeatureMap
 from skcarra.core.contrasts import Contrasts, Ratio
 from skcarra.core.inference import Analysis, Influence
 from skcarra.core.results import Effect, JointTest
+from skcarra.estimation.description import Description
 from skcarra.estimation.options import Options
 from skcarra.estimation.regressors import Regressors
 from skcarra.estimation.units import SeenClusters
@@ -44,7 +45,7 @@ class Result:
     n_rows: int  # That were used,
     rows: Array  # and their positions in the input, unless that was partitioned.
     n_input_rows: int
-    outcome_range: tuple[float, float]
+    description: Description
     notes: tuple[str, ...]
     effects: tuple[Effect, ...] = ()  # Combined, of each arm against the control.
     warnings: tuple[SkcarraWarning, ...] = ()  # At first, only those about the input.
@@ -170,7 +171,7 @@ class Result:
 
     def _ratio(self, arm: int, versus: int, scale: str, needed_fit: int) -> Ratio:
         self.analysis.inference.require("A ratio")
-        lowest, highest = self.outcome_range
+        lowest, highest = self.description.outcome_range
         if scale == "odds_ratio" and (lowest < 0 or highest > 1):
             raise SkcarraError(
                 "An odds ratio needs an outcome between 0 and 1, but y runs from "
@@ -202,6 +203,16 @@ def result_of(model: Any) -> Result:
             )
     result: Result = model._result
     return result
+
+
+def named_results(models: Any) -> dict[Any, Result]:
+    """Find the results of several models that each have a treatment."""
+    if not isinstance(models, Mapping) or not models:
+        raise SkcarraError('models must map names to fitted models, as in {"Grades": model}.')
+    results = {name: result_of(model) for name, model in models.items()}
+    if without := [name for name, result in results.items() if len(result.arms) == 1]:
+        raise SkcarraError(f"{listed(without)}: {NO_TREATMENT}")
+    return results
 
 
 @contextmanager

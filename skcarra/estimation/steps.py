@@ -1,13 +1,17 @@
 """The steps of a fit, in order."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from skcarra._notices import one_per_class
 from skcarra._parallel import within_cores
 from skcarra._typing import Array
+from skcarra.core.balance import balance_of_sum
+from skcarra.core.describe import ArmMoments
 from skcarra.core.inference import Analysis
+from skcarra.estimation.description import Description, references
 from skcarra.estimation.diagnosis import diagnose
 from skcarra.estimation.methods import analyse
 from skcarra.estimation.options import Options
@@ -58,8 +62,13 @@ def analyse_outcome(
         units, scaling, clusters = assigned_units(sample, design, values, outcome)
         fits = [fit if clusters is None else fit.after_size() for fit in regressors.fits]
         analysis = analyse(options, units, scaling, fits, keep_influence)
-    outcome_range = outcome.min(), outcome.max()
-    return labelled(options, sample, design, regressors, analysis, clusters, outcome_range)
+        description = Description(
+            (outcome.min(), outcome.max()),
+            ArmMoments.of(outcome, design.arms.codes, design.shape[0]),
+            design.arms.shown_order(),
+            references(sample, design, regressors, values, partial(balance_of_sum, units)),
+        )
+    return labelled(options, sample, design, regressors, analysis, clusters, description)
 
 
 def labelled(
@@ -69,7 +78,7 @@ def labelled(
     regressors: Regressors,
     analysis: Analysis,
     clusters: SeenClusters | None,
-    outcome_range: tuple[float, float],
+    description: Description,
 ) -> Result:
     """Join an analysis with the user's labels."""
     trial = sample.trial
@@ -85,7 +94,7 @@ def labelled(
         n_rows=trial.count(),
         rows=trial.rows if trial.repeats is None else np.arange(0),
         n_input_rows=trial.n_input_rows,
-        outcome_range=outcome_range,
+        description=description,
         warnings=sample.warnings,
         notes=(*trial.dropped, *regressors.notes(design.strata.values)),
     )

@@ -266,6 +266,15 @@ def is_categorical(column: Any) -> bool:
     return nw.from_native(column, series_only=True).dtype in (nw.Categorical, nw.Enum)
 
 
+def is_boolean(column: Any) -> bool:
+    """Tell whether a column holds True and False, with or without holes."""
+    if isinstance(column, np.ndarray) or is_pandas_series(column):
+        if column.dtype.kind == "O":  # pandas reads booleans with holes this way.
+            return any(isinstance(value, bool) for value in factorise(column)[1])
+        return bool(column.dtype.kind == "b")
+    return bool(nw.from_native(column, series_only=True).dtype == nw.Boolean)
+
+
 def declared_order(column: Any) -> list[Any] | None:
     """List an ordered categorical column's categories, in their order."""
     if not is_categorical(column):

@@ -51,6 +51,11 @@ class Labels:
         position = {value: code for code, value in enumerate(known)}
         return np.array([*(position.get(v, UNSEEN) for v in self.values), MISSING])[self.codes]
 
+    def shown_order(self) -> list[int]:
+        """List the values' positions, in the order that the user declared if there is one."""
+        place = {value: position for position, value in enumerate(self.order or ())}
+        return sorted(range(len(self.values)), key=lambda i: place.get(self.values[i], 0))
+
     def counts(self, repeats: Array | None = None) -> dict[Any, int]:
         """Count each value's rows."""
         found = np.bincount(self.codes + 1, repeats)[1:].astype(int)

@@ -17,8 +17,8 @@ from skcarra.partitioned.rules import Rules
 from skcarra.partitioned.survey import NO_OUTCOME, Survey, Surveyor
 
 
-def settle(options: Options, partitions: Partitions) -> tuple[Rules, Sample, Trial, list[str]]:
-    """Return the rules, the sample, the rows drawn for its features, and any notes.
+def settle(options: Options, partitions: Partitions) -> tuple[Rules, Sample, Survey, list[str]]:
+    """Return the rules, the sample, the last survey, and any notes.
 
     The sample's trial is the tally of the cells. Each new reason to drop rows costs
     another survey, since the adjustment must not learn from rows that are dropped.
@@ -49,7 +49,7 @@ def settle(options: Options, partitions: Partitions) -> tuple[Rules, Sample, Tri
             cells, feature_map, features, original, tuple(left_out), (*warnings, *found)
         )
         note = f"The adjustment was fitted on a seeded sample of {drawn.count():,} rows."
-        return rules, sample, drawn, [note] * (surveyor.learns and drawn.count() < cells.count())
+        return rules, sample, survey, [note] * (surveyor.learns and drawn.count() < cells.count())
 
 
 def _cells(options: Options, rules: Rules, survey: Survey, names: list[str]) -> tuple[Trial, Trial]:

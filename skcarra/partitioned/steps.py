@@ -8,6 +8,7 @@ import numpy as np
 
 from skcarra._memory import require_memory
 from skcarra._typing import Array
+from skcarra.core.balance import balance_of_sum, balance_of_sum_in
 from skcarra.core.clusters import feature_origin, without_rounding
 from skcarra.core.covariance import crossfit_inference
 from skcarra.core.crossfit import Request, conclude
@@ -15,7 +16,9 @@ from skcarra.core.inference import Analysis
 from skcarra.core.passes import Totals, needs_stratum_roots
 from skcarra.core.scaling import Scaling, level_and_unit
 from skcarra.core.solve import solve
+from skcarra.core.summarise import Moments
 from skcarra.core.units import Units, small_strata
+from skcarra.estimation.description import Description, references
 from skcarra.estimation.methods import analyse
 from skcarra.estimation.options import Options
 from skcarra.estimation.regressors import make_regressors
@@ -23,8 +26,9 @@ from skcarra.estimation.result import Result
 from skcarra.estimation.steps import concluded, fit_trial, labelled
 from skcarra.estimation.units import SeenClusters, assigned_clusters
 from skcarra.exceptions import SkcarraError
+from skcarra.inputs.columns import read_outcome
 from skcarra.inputs.design import Design, read_design
-from skcarra.inputs.partitions import CHANGED, Partitions, by_row
+from skcarra.inputs.partitions import CHANGED, OUTCOME, Partitions, by_row
 from skcarra.inputs.trial import Trial
 from skcarra.partitioned.passes import PER_ROW, Reader, Solved, add_measured, merge_moments
 from skcarra.partitioned.rows import settle
@@ -53,15 +57,21 @@ def fit_any(options: Options, trial: Trial | Partitions) -> Result:
 def fit_partitions(options: Options, partitions: Partitions) -> PartitionedFit:
     """Fit a Dask frame in three passes, or with clusters in two."""
     check_supported(options)
-    rules, sample, drawn, notes = settle(options, partitions)
-    design, outcome = read_design(sample.trial, options.control), np.asarray(drawn.outcome)
+    rules, sample, survey, notes = settle(options, partitions)
+    design, outcome = (
+        read_design(sample.trial, options.control),
+        read_outcome(survey.sample[OUTCOME]),
+    )
     regressors, values = make_regressors(options, sample, design, {})
     outcome_range = outcome.min(), outcome.max()  # The sample has the extremes.
     labels = design.arms.values, design.strata.values
     reader = Reader(rules, sample.feature_map, regressors, *labels, *level_and_unit(*outcome_range))
     per_row = clusters = seen = None
     if design.clusters is None:
-        analysis, per_row = _analyse_units(options, partitions, reader, sample.trial, design)
+        analysis, per_row, moments = _analyse_units(
+            options, partitions, reader, sample.trial, design
+        )
+        of_sum = partial(balance_of_sum_in, moments)
     else:
         origin = feature_origin(values)
         units, scaling, seen = _total_clusters(options, partitions, reader, sample.original, origin)
@@ -69,7 +79,14 @@ def fit_partitions(options: Options, partitions: Partitions) -> PartitionedFit:
         if units.cluster_sizes is None or units.cluster_sizes.sum() != sample.trial.count():
             raise SkcarraError(CHANGED)
         analysis = analyse(options, units, scaling, fits, False)
-    result = labelled(options, sample, design, regressors, analysis, seen, outcome_range)
+        of_sum = partial(balance_of_sum, units)
+    description = Description(
+        outcome_range,
+        survey.arm_moments(design.arms.values),
+        design.arms.shown_order(),
+        references(sample, design, regressors, values, of_sum),
+    )
+    result = labelled(options, sample, design, regressors, analysis, seen, description)
     result = concluded(replace(result, notes=(*result.notes, *notes)))
     return PartitionedFit(result, rules.needed, per_row, clusters)
 
@@ -91,7 +108,7 @@ def check_supported(options: Options) -> None:
 
 def _analyse_units(
     options: Options, partitions: Partitions, reader: Reader, cells: Trial, design: Design
-) -> tuple[Analysis, Any]:
+) -> tuple[Analysis, Any, Moments]:
     fits, n, sizes = reader.regressors.fits, cells.count(), np.zeros(design.shape, dtype=np.intp)
     np.add.at(sizes, (design.arms.codes, design.strata.codes), np.asarray(cells.repeats))
     if small_strata(sizes).any():
@@ -124,7 +141,7 @@ def _analyse_units(
         per_row["leverage"],
         per_row["loo_residuals"],
     )
-    return analysis, per_row
+    return analysis, per_row, moments
 
 
 def _total_clusters(

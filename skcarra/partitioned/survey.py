@@ -6,7 +6,7 @@ of the inputs then see what they would in all the rows.
 """
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass, field
 from typing import Any
 
 import numpy as np
@@ -15,6 +15,7 @@ from skcarra._typing import Array
 from skcarra.adjustment.base import MOST_FEATURES
 from skcarra.adjustment.dummies import SaturatedDummies
 from skcarra.adjustment.raw import RawFeatures
+from skcarra.core.describe import ArmMoments
 from skcarra.estimation.options import Options
 from skcarra.inputs.containers import columns_of, plain_numbers
 from skcarra.inputs.design import MOST_ARMS
@@ -41,6 +42,14 @@ class Survey:
     lots: Array | None = None  # Each one's random number; the lowest make the sample.
     positions: Array | None = None
     coded: frozenset[int] = frozenset()  # The covariates that may be categories.
+    # Of the usable rows: each partition's arms, and its outcomes' moments in them.
+    arms: Sequence[Any] = ()
+    outcomes: Array = field(default_factory=lambda: np.empty((3, 0)))
+
+    def arm_moments(self, arms: list[Any]) -> ArmMoments:
+        """Describe the outcome in the whole of each arm."""
+        codes = np.array([arms.index(arm) for arm in self.arms])
+        return ArmMoments(*self.outcomes).merged(codes, len(arms))
 
 
 @dataclass(frozen=True)
@@ -69,9 +78,10 @@ class Surveyor:
         lots = np.random.default_rng([self.options.seed, number]).random(len(rows))
         coded = frozenset(self._coded(trial))
         kept = self._choose(trial, lots, coded)
-        return Survey(
-            len(part), len(rows), tally, part.take(rows[kept]), lots[kept], rows[kept], coded
-        )
+        arms = trial.group("treatment")
+        moments = ArmMoments.of(np.asarray(trial.outcome), arms.codes, len(arms.values))
+        drawn = part.take(rows[kept]), lots[kept], rows[kept], coded
+        return Survey(len(part), len(rows), tally, *drawn, arms.values, np.array(astuple(moments)))
 
     def merge(self, parts: Sequence[Survey]) -> Survey:
         """Merge the surveys of consecutive runs of partitions."""
@@ -87,7 +97,11 @@ class Surveyor:
         trial = self.rules.read(sample)
         coded = frozenset(self._coded(trial)).union(*(part.coded for part in parts))
         kept = self._choose(trial, lots, coded)
-        return Survey(*counts, tally, sample.take(kept), lots[kept], positions[kept], coded)
+        drawn = sample.take(kept), lots[kept], positions[kept], coded
+        arms = [arm for part in parts for arm in part.arms]
+        return Survey(
+            counts[0], counts[1], tally, *drawn, arms, np.hstack([part.outcomes for part in parts])
+        )
 
     def _coded(self, trial: Trial) -> Iterator[int]:
         """Find the covariates that are text, or whose first numbers often repeat."""

@@ -127,7 +127,7 @@ def _subgroups(trial: Trial) -> Labels:
         raise SkcarraError(
             f"by has one value only, {groups.values[0]!r}, so there are no subgroups."
         )
-    return groups
+    return groups.reordered(groups.shown_order())
 
 
 def _fit(choice: Choice, whole: Trial, pair: tuple[int, int], scale: str) -> _Subgroup:

@@ -71,8 +71,10 @@ def test_any_split(make, seed, n_pieces, order, offset, slopes, one_by_one):
     by_cell = pd.DataFrame(trial.X).assign(y=trial.y).groupby([trial.treatment, trial.strata])
     squares = by_cell.var(ddof=0).mul(by_cell.size(), axis=0)
     assert_allclose(cells.squares.reshape(squares.shape), squares, atol=1e-8)
-    largest = pd.Series(leverage).groupby([trial.treatment, trial.strata]).max()
-    assert_allclose(sums.largest_leverage.ravel(), largest)
+    largest = (
+        pd.Series(leverage * (leverage < 1 - 1e-8)).groupby([trial.treatment, trial.strata]).max()
+    )
+    assert_allclose(sums.largest_below_one.ravel(), largest)
 
     expected = dense.Dense(trial, slopes=slopes).fits
     assert_allclose(leverage, expected[-1].leverage, atol=1e-9)

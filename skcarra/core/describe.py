@@ -1,0 +1,53 @@
+"""Plain descriptions of a variable by arm, for tables."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from skcarra._typing import Array
+from skcarra.core.scaling import level_and_unit
+
+
+@dataclass(frozen=True)
+class ArmMoments:
+    """Each arm's count and mean, and the root of its mean squared deviation."""
+
+    counts: Array
+    means: Array
+    spreads: Array
+
+    @classmethod
+    def of(cls, values: Array, arms: Array, n_arms: int) -> "ArmMoments":
+        """Describe values that have no holes. An arm with none gets NaN."""
+        level, unit = level_and_unit(values.min(), values.max()) if len(values) else (0.0, 1.0)
+        counts, working = np.bincount(arms, minlength=n_arms), (values - level) / unit
+        shares = 1 / np.where(counts > 0, counts, np.nan)
+        means = np.bincount(arms, working, n_arms) * shares
+        working -= means[arms]
+        working *= working
+        spreads = np.sqrt(np.bincount(arms, working, n_arms) * shares)
+        return cls(counts, level + unit * means, unit * spreads)
+
+    def merged(self, arms: Array, n_arms: int) -> "ArmMoments":
+        """Join entries that are parts of the same arm."""
+        counts = np.bincount(arms, self.counts, n_arms)
+        shares = self.counts / counts[arms]
+        means, spreads = np.bincount(arms, shares * self.means, n_arms), np.zeros(n_arms)
+        np.hypot.at(
+            spreads, arms, np.sqrt(shares) * np.hypot(self.spreads, self.means - means[arms])
+        )
+        return ArmMoments(counts.astype(np.intp), means, spreads)
+
+    @property
+    def sds(self) -> Array:
+        """Sample standard deviations; NaN for a single value."""
+        return self.spreads * np.sqrt(
+            self.counts / np.where(self.counts > 1, self.counts - 1, np.nan)
+        )
+
+    def standardised_differences(self, of_shares: bool = False) -> Array:
+        """Give each arm's mean less arm 0's, over the root of their average variance."""
+        spreads = self.spreads if of_shares else self.sds
+        scale, gaps = np.hypot(spreads, spreads[0]) / np.sqrt(2), self.means - self.means[0]
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return np.where(gaps == 0, 0, gaps / scale)
