@@ -11,7 +11,7 @@ from skcarra.core.results import Effect, JointTest, WaldTest
 from skcarra.estimator import CARTreatmentEffect
 from skcarra.model_selection import CARTreatmentEffectCV, CellKFold
 from skcarra.questions import complier_effect, randomization_test, subgroup_effects
-from skcarra.summary import Summary, Table, results_table
+from skcarra.summary import Summary, Table, baseline_table, results_table
 
 __version__ = "0.1.0"
 
@@ -28,6 +28,7 @@ __all__ = [
     "Summary",
     "Table",
     "WaldTest",
+    "baseline_table",
     "complier_effect",
     "randomization_test",
     "results_table",

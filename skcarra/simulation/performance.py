@@ -11,7 +11,7 @@ import numpy as np
 from skcarra._typing import Array
 from skcarra.simulation.checkpoint import FIELDS, Draw
 from skcarra.summary.formatting import formatter, to_precision_of
-from skcarra.summary.table import Column, RecordTable, Table, Tabulated
+from skcarra.summary.table import Column, Table, Tabulated, by_column
 
 
 @dataclass(frozen=True)
@@ -130,7 +130,7 @@ class Study(Tabulated, Mapping[str, Performance]):
             for message, count in messages.most_common(1)
         ]
         title = f"{records[0]['n_draws']:,} draws, with Monte Carlo errors in parentheses"
-        return RecordTable(title, columns, rows, notes, records)
+        return Table(title, columns, rows, notes, by_column(records))
 
 
 def _measure(draws: Mapping[str, Array], level: float, null: float) -> Performance:

@@ -1,7 +1,8 @@
 """What people read: tables as text, HTML, LaTeX and data frames."""
 
+from skcarra.summary.baseline import baseline_table
 from skcarra.summary.comparison import results_table
 from skcarra.summary.report import Summary
 from skcarra.summary.table import Table
 
-__all__ = ["Summary", "Table", "results_table"]
+__all__ = ["Summary", "Table", "baseline_table", "results_table"]

@@ -7,6 +7,7 @@ from skcarra.summary.formatting import formatter, pvalue, to_precision_of
 from skcarra.summary.table import Column
 
 COUNT = formatter(",.0f")
+PAIR = Column("arm", "arm"), Column("versus", "versus")
 
 
 def effect_columns(effects: Iterable[Effect], level: float = 0.95) -> list[Column]:

@@ -1,17 +1,27 @@
 """Several fitted models in one table."""
 
-import math
 from collections.abc import Mapping
 from typing import Any
 
 from skcarra.estimation.comparisons import compare
-from skcarra.estimation.result import ESTIMATORS, NO_TREATMENT, result_of
-from skcarra.exceptions import SkcarraError
-from skcarra.summary.formatting import label, to_precision_of
-from skcarra.summary.table import Column, RecordTable, Table
+from skcarra.estimation.result import named_results
+from skcarra.inputs.options import check_choice, check_integer, check_number
+from skcarra.summary.formatting import label
+from skcarra.summary.layouts import LAYOUTS, Entry, Style
+from skcarra.summary.table import Table
+
+_MOST_DIGITS = 20
 
 
-def results_table(models: Mapping[Any, Any], *, scale: str = "difference") -> Table:
+def results_table(
+    models: Mapping[Any, Any],
+    *,
+    scale: str = "difference",
+    layout: str = "estimators",
+    level: float = 0.95,
+    digits: int | None = None,
+    stars: bool = False,
+) -> Table:
     """Put several models, such as one per outcome, in a table for a paper.
 
     Parameters
@@ -20,12 +30,24 @@ def results_table(models: Mapping[Any, Any], *, scale: str = "difference") -> Ta
         Fitted models by name. A search or a pipeline that ends in one works too.
     scale : {"difference", "ratio", "odds_ratio"}, default="difference"
         How to compare each arm with the control.
+    layout : {"estimators", "economics", "clinical"}, default="estimators"
+        "estimators" sets the unadjusted, adjusted and combined estimates side by side.
+        "economics" has outcomes across and arms down, with each combined estimate over
+        its standard error, then the control's mean and the counts. "clinical" has a
+        line for each outcome and arm, with both arms' outcomes, the combined estimate,
+        its interval and its p-value.
+    level : float, default=0.95
+        The coverage of any intervals. In the last two layouts, a ratio has an interval
+        in place of a standard error.
+    digits : int, optional
+        Decimal places. By default they follow each standard error.
+    stars : bool, default=False
+        Whether to mark estimates with p-values under 0.1, 0.05 and 0.01.
 
     Returns
     -------
     Table
-        The unadjusted, adjusted and combined estimates, with standard errors in
-        parentheses. Its data frame has one row for each model and arm.
+        Its data frame has one row for each model and arm, unrounded.
 
     Examples
     --------
@@ -41,43 +63,17 @@ def results_table(models: Mapping[Any, Any], *, scale: str = "difference") -> Ta
                (0.1779)  (0.1515)  (0.1480)
     Standard errors are in parentheses.
     """
-    if not isinstance(models, Mapping) or not models:
-        raise SkcarraError('models must map names to fitted models, as in {"Grades": model}.')
-    of_logarithm = " of the logarithm" * (scale != "difference")
-    records, notes = [], [f"Standard errors{of_logarithm} are in parentheses."]
-    for name, model in models.items():
-        result = result_of(model)
-        if len(result.arms) == 1:
-            raise SkcarraError(f"{name!r}: {NO_TREATMENT}")
-        compared = compare(result, scale, "control")
-        for (arm, versus), found in compared.effects.items():
-            record = {
-                "outcome": name,
-                "arm": result.arms[arm],
-                "versus": result.arms[versus],
-            }
-            for estimator, effect in found.items():
-                record |= {
-                    estimator: effect.estimate,
-                    f"{estimator}_std_error": effect.std_error,
-                }
-            records.append(record | {"rows": result.n_rows})
-        notes += [f"{label(name)}: {note}" for note in compared.notes]
-    return _lay_out(f"Effects ({scale.replace('_', ' ')})", records, notes)
-
-
-def _lay_out(title: str, records: list[dict[str, Any]], notes: list[str]) -> Table:
-    keys = ["outcome", "arm", "versus"]
-    if len({(record["arm"], record["versus"]) for record in records}) == 1:
-        title += f" of {label(records[0]['arm'])} against {label(records[0]['versus'])}"
-        keys = keys[:1]
-    rows = []
-    for record in records:
-        errors = [record.get(f"{name}_std_error", math.nan) for name in ESTIMATORS]
-        write = to_precision_of(errors)
-        estimates = [write(record.get(name, math.nan)) for name in ESTIMATORS]
-        rows.append([*(record[key] for key in keys), *estimates, f"{record['rows']:,}"])
-        rows.append([*[""] * len(keys), *(f"({write(error)})" for error in errors), ""])
-    columns = [Column(key, key) for key in keys]
-    columns += [Column(key, key, str) for key in (*ESTIMATORS, "rows")]
-    return RecordTable(title, columns, rows, notes, records)
+    check_choice("layout", layout, LAYOUTS)
+    check_choice("stars", stars, (False, True))
+    check_number("level", level, 0, 1)
+    if digits is not None:
+        check_integer("digits", digits, 0, _MOST_DIGITS)
+    in_frame, shown, notes = list[Entry](), [], []
+    for name, result in named_results(models).items():
+        found = compare(result, scale, "control")
+        entries = {pair: Entry(name, result, pair[0], e) for pair, e in found.effects.items()}
+        in_frame += entries.values()
+        shown += [entries[pair] for pair in found.shown]
+        notes += [f"{label(name)}: {note}" for note in found.notes]
+    style = Style(scale, level, digits, stars)
+    return LAYOUTS[layout](in_frame, shown, style)._with_notes([*style.star_note(), *notes])

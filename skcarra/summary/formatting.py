@@ -64,12 +64,15 @@ def latex_text(text: str) -> str:
         name = unicodedata.name(match[0]).split()[-1].lower().replace("lamda", "lambda")
         return f"$\\{name.capitalize() if match[0].isupper() else name}$"
 
-    return _GREEK.sub(command, text.translate(_LATEX))
+    escaped = _GREEK.sub(command, text.translate(_LATEX))
+    return re.sub(r"^  (?=\S)", r"\\quad{}", escaped)  # An indent.
 
 
 def latex_number(text: str) -> str:
-    """Escape a formatted number, with a true minus sign."""
-    return latex_text(text.replace("-", "\u2212"))
+    """Escape a formatted number, with a true minus sign and raised stars."""
+    number = text.rstrip("* ")
+    marks = text[len(number) :].replace(" ", r"\phantom{*}")  # Padding keeps digits aligned.
+    return latex_text(number.replace("-", "\u2212")) + f"$^{{{marks}}}$" * bool(marks)
 
 
 def formatter(spec: str) -> Callable[[float], str]:
@@ -81,12 +84,12 @@ def _formatted(spec: str, value: float) -> str:
     return "n/a" if math.isnan(value) else format(value, spec)
 
 
-def to_precision_of(std_errors: Iterable[float]) -> Callable[[float], str]:
-    """Format numbers to the digits that give the smallest error four of its own."""
+def to_precision_of(std_errors: Iterable[float], figures: int = 4) -> Callable[[float], str]:
+    """Format numbers to the digits that give the smallest error so many of its own."""
     smallest = min((error for error in std_errors if error > 0), default=1.0)
     if not 1e-6 < smallest < 1e9:
         return formatter(".4e")
-    return formatter(f"z.{max(3 - math.floor(math.log10(smallest)), 0)}f")
+    return formatter(f"z.{max(figures - 1 - math.floor(math.log10(smallest)), 0)}f")
 
 
 def pvalue(value: float) -> str:

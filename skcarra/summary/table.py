@@ -3,7 +3,7 @@
 import html
 import textwrap
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -46,16 +46,29 @@ class Table:
         columns: Sequence[Column],
         rows: Iterable[Sequence[Any]],
         notes: Sequence[str] = (),
+        values: dict[str, list[Any]] | None = None,
+        rules: Collection[int] = (),
     ) -> None:
         self._title, self._columns = title, list(columns)
         self._rows, self._notes = list(rows), [one_line(note) for note in notes]
+        self._values = values  # What frames get, where that is not what is printed.
+        self._rules = rules  # The rows with a line above them.
 
     def __len__(self) -> int:
-        """Count the rows."""
-        return len(self._rows)
+        """Count the rows of the table's frame."""
+        return len(self._rows if self._values is None else next(iter(self._values.values())))
 
     def _with_notes(self, notes: Sequence[str]) -> "Table":
-        return Table(self._title, self._columns, self._rows, [*self._notes, *notes])
+        notes = [*self._notes, *notes]
+        return Table(self._title, self._columns, self._rows, notes, self._values, self._rules)
+
+    def _shown_as(self, columns: Sequence[Column], rows: Iterable[Sequence[Any]]) -> "Table":
+        return Table(self._title, columns, rows, self._notes, self.to_dict())
+
+    def _ruled(self, lines: Sequence[str], rule: str) -> list[str]:
+        return [
+            text for i, line in enumerate(lines) for text in [rule] * (i in self._rules) + [line]
+        ]
 
     def _written(self) -> list[list[str]]:
         """Write the headings and the rows; None in a numeric column is left blank."""
@@ -74,19 +87,12 @@ class Table:
         for position, column in enumerate(self._columns):
             width = max(display_width(line[position]) for line in lines)
             for line in lines:
-                text, gap = (
-                    line[position],
-                    " " * (width - display_width(line[position])),
-                )
+                text = line[position]
+                gap = " " * (width - display_width(text))
                 line[position] = gap + text if column.is_numeric else text + gap
         heading, *body = ("  ".join(line) for line in lines)
-        parts = [
-            self._title,
-            heading,
-            "-" * display_width(heading),
-            *body,
-            *map(wrap, self._notes),
-        ]
+        rule = "-" * display_width(heading)
+        parts = [self._title, heading, rule, *self._ruled(body, rule), *map(wrap, self._notes)]
         return "\n".join(part.rstrip() for part in parts)
 
     def to_html(self) -> str:
@@ -99,10 +105,12 @@ class Table:
 
         def cell(text: str, numeric: bool) -> str:
             style = f"text-align:{'right' if numeric else 'left'};padding:0.15em 0.6em"
+            style += ";white-space:pre" * (numeric or text.startswith(" "))
             return f'<td style="{style}">{html_text(text)}</td>'
 
         heading, *body = ("".join(line) for line in self._aligned(cell))
         heading = heading.replace("<td ", "<th ").replace("</td>", "</th>")
+        ruled = ' style="border-top:1px solid"'
         return "\n".join(
             [
                 '<table class="tex2jax_ignore mathjax_ignore" style="border-collapse:collapse;'
@@ -110,7 +118,7 @@ class Table:
                 '<caption style="caption-side:top;text-align:left;font-weight:bold">'
                 f"{html_text(self._title)}</caption>",
                 f'<thead><tr style="border-bottom:1px solid">{heading}</tr></thead><tbody>',
-                *(f"<tr>{line}</tr>" for line in body),
+                *(f"<tr{ruled * (i in self._rules)}>{line}</tr>" for i, line in enumerate(body)),
                 "</tbody></table>",
                 *map(html_paragraph, self._notes),
             ]
@@ -130,13 +138,8 @@ class Table:
         lines[0] = [latex_text(column.heading) for column in self._columns]
         heading, *body = (" & ".join(line) + r" \\" for line in lines)
         alignment = "".join("r" if column.is_numeric else "l" for column in self._columns)
-        tabular = [
-            rf"\begin{{tabular}}{{{alignment}}}",
-            r"\hline",
-            heading,
-            r"\hline",
-            *body,
-        ]
+        top = [rf"\begin{{tabular}}{{{alignment}}}", r"\hline", heading, r"\hline"]
+        tabular = [*top, *self._ruled(body, r"\hline")]
         notes = [
             rf"\par\smallskip\noindent{{\footnotesize {latex_text(n)}\par}}" for n in self._notes
         ]
@@ -149,6 +152,8 @@ class Table:
         -------
         dict of list
         """
+        if self._values is not None:
+            return {key: list(values) for key, values in self._values.items()}
         return {c.key: [row[i] for row in self._rows] for i, c in enumerate(self._columns)}
 
     def to_frame(self) -> Any:
@@ -161,27 +166,10 @@ class Table:
         return require("pandas", "pandas").DataFrame(self.to_dict())
 
 
-class RecordTable(Table):
-    """A table printed with errors beneath their values, whose frame has a row per record."""
-
-    def __init__(
-        self,
-        title: str,
-        columns: Sequence[Column],
-        rows: Iterable[Sequence[Any]],
-        notes: Sequence[str],
-        records: Sequence[dict[str, Any]],
-    ) -> None:
-        super().__init__(title, columns, rows, notes)
-        self._records = records
-
-    def __len__(self) -> int:
-        return len(self._records)
-
-    def to_dict(self) -> dict[str, list[Any]]:
-        """Give the records' values by key."""
-        keys = dict.fromkeys(key for record in self._records for key in record)
-        return {key: [record.get(key) for record in self._records] for key in keys}
+def by_column(records: Sequence[dict[str, Any]]) -> dict[str, list[Any]]:
+    """Turn records into the values of a table's frame."""
+    keys = dict.fromkeys(key for record in records for key in record)
+    return {key: [record.get(key) for record in records] for key in keys}
 
 
 class Tabulated(ABC):

@@ -10,7 +10,7 @@ import pytest
 from numpy.testing import assert_allclose
 from statsmodels.stats.multitest import multipletests
 
-from skcarra import results_table
+from skcarra import baseline_table, results_table
 from skcarra.exceptions import SkcarraError
 from tests.trials import changed, fit, fit_quietly, make_trial
 
@@ -107,7 +107,11 @@ def reports(model):
         summary.cells,
         summary.balance,
         summary.precision,
+        summary.arms,
         results_table({LABELS[2]: model}),
+        results_table({LABELS[2]: model}, layout="economics", stars=True),
+        results_table({LABELS[2]: model}, layout="clinical"),
+        baseline_table(pd.DataFrame({LABELS[2]: LABELS * 2}), LABELS * 2, control=LABELS[0]),
     ]
 
 

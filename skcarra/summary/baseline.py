@@ -1,0 +1,148 @@
+"""A trial's first table: the covariates by arm."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from skcarra._typing import Array
+from skcarra.adjustment.base import vetted
+from skcarra.core.describe import ArmMoments
+from skcarra.exceptions import SkcarraError
+from skcarra.inputs.columns import covariate_names, read_covariate, refuse_infinity
+from skcarra.inputs.containers import columns_of, is_boolean
+from skcarra.inputs.design import check_arm_count, read_design
+from skcarra.inputs.labels import MISSING, Labels, read_labels
+from skcarra.inputs.options import counted
+from skcarra.inputs.trial import read_trial
+from skcarra.summary.formatting import formatter, label, to_precision_of
+from skcarra.summary.table import Column, Table, by_column
+
+_DIFFERENCE = formatter("z.2f")
+
+
+def baseline_table(X: Any, treatment: Any, *, control: Any = None) -> Table:
+    """Describe the covariates by arm, as a trial's first table does.
+
+    It has no p-values: in a randomized trial, any difference at baseline is chance.
+
+    Parameters
+    ----------
+    X : array-like or data frame of shape (n_rows, n_columns)
+        Baseline covariates, which may have missing values. Text, boolean and
+        categorical columns are categories.
+    treatment : array-like of shape (n_rows,), or str
+        Each unit's arm, or the name of the column of X that holds it.
+    control : label, optional
+        The control arm. Needed unless the arms are booleans or integers that include 0.
+
+    Returns
+    -------
+    Table
+        Mean (sd) for numbers, count (%) for every category, the counts of missing
+        values, and standardised differences from the control, of which it prints the
+        largest. Its data frame has a row for each variable, category and arm.
+
+    Examples
+    --------
+    >>> from skcarra import baseline_table
+    >>> from skcarra.datasets import load_iron_supplements
+    >>> trial = load_iron_supplements(as_frame=True)
+    >>> baseline_table(trial.X, trial.treatment).to_dict()["n"]
+    [72, 143, 72, 143]
+    """
+    by_name = {"treatment": treatment} if isinstance(treatment, str) else {}
+    trial = read_trial(X, None, {} if by_name else {"treatment": treatment}, by_name)
+    if trial.covariates is None or "treatment" not in trial.labels:
+        raise SkcarraError("baseline_table needs covariates in X, and a treatment.")
+    if count := np.count_nonzero(trial.labels["treatment"].codes == MISSING):
+        raise SkcarraError(f"treatment is missing in {counted(count, 'row')}. Drop those rows.")
+    check_arm_count(trial, trial)
+    arms = read_design(trial, control).arms
+    columns = zip(covariate_names(trial.covariates), columns_of(trial.covariates), strict=True)
+    return _lay_out([line for name, values in columns for line in _lines(name, values, arms)], arms)
+
+
+@dataclass(frozen=True)
+class _Line:
+    """A number, or the indicator of a category, among the rows that have the variable."""
+
+    variable: str
+    category: Any  # None for a number.
+    moments: ArmMoments
+
+    @property
+    def differences(self) -> Array:
+        return self.moments.standardised_differences(of_shares=self.category is not None)
+
+    def record(self, arm: int, arms: Labels, size: int) -> dict[str, Any]:
+        n, mean = int(self.moments.counts[arm]), float(self.moments.means[arm])
+        is_number = self.category is None
+        return {
+            "variable": self.variable,
+            "category": self.category,
+            "arm": arms.values[arm],
+            "n": n,
+            "missing": size - n,
+            "mean": mean if is_number else None,
+            "sd": float(self.moments.sds[arm]) if is_number else None,
+            "count": None if is_number else round(n * mean) if n else 0,
+            "share": None if is_number else abs(mean),
+            "standardised_difference": float(self.differences[arm]) if arm else None,
+        }
+
+
+def _lines(name: str, column: Any, arms: Labels) -> Iterator[_Line]:
+    title, n_arms = f"Column {name!r} of X", len(arms.values)
+    values: Any = read_covariate(column, title)
+    if isinstance(values, Labels):
+        values = vetted(values, title)
+    elif is_boolean(column):
+        labels = read_labels(values, title)
+        values = Labels(labels.codes, [bool(value) for value in labels.values])
+    if isinstance(values, np.ndarray):
+        refuse_infinity(values, title)
+        known = ~np.isnan(values)
+        yield _Line(
+            name, None, ArmMoments.of(values[known].astype(float), arms.codes[known], n_arms)
+        )
+    elif isinstance(values, Labels):
+        known = values.codes != MISSING
+        for code in values.shown_order():
+            indicator = 1.0 * (values.codes[known] == code)
+            yield _Line(
+                name, values.values[code], ArmMoments.of(indicator, arms.codes[known], n_arms)
+            )
+        if not values.values:
+            yield _Line(name, None, ArmMoments.of(np.empty(0), arms.codes[known], n_arms))
+
+
+def _lay_out(lines: list[_Line], arms: Labels) -> Table:
+    order, sizes = arms.shown_order(), np.bincount(arms.codes).tolist()
+    records = []
+    rows = [["n", *(f"{sizes[arm]:,}" for arm in order), ""]]
+    for previous, line, following in zip([None, *lines], lines, [*lines[1:], None], strict=False):
+        found = [line.record(arm, arms, sizes[arm]) for arm in order]
+        records += found
+        difference = _DIFFERENCE(max(line.differences[1:], key=abs))
+        if line.category is None:
+            write = to_precision_of([np.nan_to_num(line.moments.sds).max()], 3)
+            cells = (f"{write(r['mean'])} ({write(r['sd'])})" for r in found)
+            rows.append([line.variable, *cells, difference])
+        else:
+            if previous is None or previous.variable != line.variable:
+                rows.append([line.variable, *[""] * len(order), ""])
+            cells = (f"{r['count']:,} ({formatter('.1%')(r['share'])})" for r in found)
+            rows.append([f"  {label(line.category)}", *cells, difference])
+        is_last = following is None or following.variable != line.variable
+        if is_last and any(r["missing"] for r in found):
+            rows.append(["  (missing)", *(f"{r['missing']:,}" for r in found), ""])
+    names = [label(arm) for arm in arms.values]
+    headings = [*(names[arm] for arm in order), "largest " * (len(order) > 2) + "std. diff."]
+    note = (
+        "Values are mean (sd), or count (% of those not missing). A standardised difference is an "
+        f"arm's mean less that of {names[0]}, over the root of their average variance."
+    )
+    columns = [Column("", ""), *(Column("", heading, str) for heading in headings)]
+    return Table("Baseline characteristics", columns, rows, [note], by_column(records), rules=[1])

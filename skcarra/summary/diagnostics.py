@@ -1,0 +1,105 @@
+"""A summary's tables of cells and of balance."""
+
+from typing import Any
+
+import numpy as np
+
+from skcarra._typing import Array
+from skcarra.estimation.result import Result
+from skcarra.summary.columns import COUNT, PAIR
+from skcarra.summary.formatting import formatter
+from skcarra.summary.table import Column, Table
+
+_MOST_PRINTED_CELLS = 20
+_INDICATOR = "missingindicator_"  # As scikit-learn's imputers name them.
+
+
+def cells_table(result: Result) -> Table:
+    """Describe the largest fit, cell by cell."""
+    strata = np.flatnonzero(~result.analysis.cells.small).tolist()
+    in_frame, shown = (
+        _cells("Cells", result, [(arm, stratum) for stratum in strata for arm in arms])
+        for arms in (range(len(result.arms)), result.description.arm_order)
+    )
+    return in_frame._shown_as(*_without_idle_columns(result, shown))
+
+
+def brief_cells_table(result: Result) -> Table:
+    """Describe all the cells if they are few, and else those with the most leverage."""
+    cells = result.analysis.cells
+    if (count := cells.sizes[:, ~cells.small].size) <= _MOST_PRINTED_CELLS:
+        return cells_table(result)
+    leverage = np.where(cells.small, -1, cells.largest_below_one).T
+    strata, arms = np.divmod(np.argsort(-leverage, axis=None, kind="stable")[:10], len(cells.sizes))
+    title = f"The 10 cells with the most leverage (all {count:,} are in .cells)"
+    table = _cells(title, result, list(zip(arms.tolist(), strata.tolist(), strict=True)))
+    return table._shown_as(*_without_idle_columns(result, table))
+
+
+def _cells(title: str, result: Result, chosen: list[tuple[int, int]]) -> Table:
+    cells, share = result.analysis.cells, formatter(".3f")
+    measures = {
+        Column("size", f"{result.unit}s", COUNT): cells.sizes,
+        Column("rank", "rank", COUNT): cells.rank,
+        Column("features_per_unit", f"features per {result.unit}", share): cells.features_per_unit,
+        Column("largest_leverage", "largest leverage", share): cells.largest_leverage,
+        Column("at_leverage_one", "at leverage 1", COUNT): cells.interpolated,
+        Column("largest_below_one", "largest below 1", share): cells.largest_below_one,
+    }
+    rows = [
+        [result.strata[s], result.arms[a], *(values[a, s].item() for values in measures.values())]
+        for a, s in chosen
+    ]
+    if cells.small.any():
+        sizes, *others = (values[:, cells.small] for values in measures.values())
+        name = f"{cells.small.sum():,} small strata"
+        rows.insert(0, [name, None, sizes.sum().item(), *(v.max().item() for v in others)])
+    return Table(title, [Column("stratum", "stratum"), Column("arm", "arm"), *measures], rows)
+
+
+def _without_idle_columns(result: Result, table: Table) -> tuple[list[Column], list[list[Any]]]:
+    """Print the largest leverage or, where some are one, their count and the next largest."""
+    kept = [0, 1, 2, 3, 4, *([6, 7] if result.analysis.cells.interpolated.any() else [5])]
+    return [table._columns[i] for i in kept], [[row[i] for i in kept] for row in table._rows]
+
+
+def balance_table(result: Result) -> Table:
+    """Compare the features' means with the control's. The print has every category, once."""
+    names, differences = result.column_names, result.analysis.balance.standardised_differences.T
+    difference = Column("standardised_difference", "standardised difference", formatter("z.3f"))
+    columns = [Column("feature", "feature"), *PAIR, difference]
+
+    def rows(features: Any, arms: Any) -> list[list[Any]]:
+        return [
+            [name, result.arms[arm], result.arms[0], values[arm - 1].item()]
+            for name, values in features
+            for arm in arms
+            if arm
+        ]
+
+    in_frame = rows(zip(names, differences, strict=True), range(len(result.arms)))
+    shown = rows(_features_to_show(result, differences), result.description.arm_order)
+    return Table("Balance within strata", columns, in_frame)._shown_as(columns, shown)
+
+
+def _features_to_show(result: Result, differences: Array) -> list[tuple[str, Array]]:
+    names, first = result.column_names, result.clusters is not None
+    references = {first + g.columns[0]: (g.reference, v) for g, v in result.description.references}
+    covariates = {
+        names[first + c]: g.covariate for g, _ in result.description.references for c in g.columns
+    }
+    # Indicators of the same rows have the same sums, and share a line.
+    sums = np.vstack([differences.T.round(10), result.analysis.balance.squares.round(8)]).T.tolist()
+    lines: dict[Any, tuple[str, dict[str, None], Array]] = {}
+    for position, name in enumerate(names):
+        if position in references:
+            lines[-1 - position] = references[position][0], {}, references[position][1]
+        prefix, indicator, source = name.partition(_INDICATOR)
+        if not indicator:
+            lines[position] = name, {}, differences[position]
+            continue
+        line = lines.setdefault(
+            tuple(sums[position]), (prefix + indicator, {}, differences[position])
+        )
+        line[1][covariates.get(prefix + source, covariates.get(source, source))] = None
+    return [(start + ", ".join(sources), values) for start, sources, values in lines.values()]

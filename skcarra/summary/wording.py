@@ -1,0 +1,118 @@
+"""The sentences above and below a summary's tables."""
+
+import textwrap
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from skcarra.core.results import Effect
+from skcarra.estimation.diagnosis import fallback_text, fallbacks_matter
+from skcarra.estimation.result import Result
+from skcarra.inputs.options import counted
+from skcarra.summary.formatting import label
+
+_COSTLY_FEATURES_PER_UNIT = 0.2  # Where variance inflation reaches an eighth.
+_COSTLY_ERROR_RATIO = 1.5
+_FEW_SET_DF = 7
+
+
+def heading(result: Result) -> str:
+    """Count what was analysed."""
+    counts = [counted(result.n_rows, "row")]
+    if result.clusters is not None:
+        counts.append(counted(result.n_units, "cluster"))
+    counts.append(counted(len(result.arms), "arm"))
+    counts.append(counted(len(result.strata), "stratum"))
+    counts.append(counted(len(result.feature_map.names), "feature"))
+    control = f"; control {label(result.arms[0])}" * (len(result.arms) > 1)
+    variance = "matched" if result.analysis.cells.small.any() else result.options.variance
+    return f"{', '.join(counts)}{control}; {variance} variance"
+
+
+def design(result: Result) -> Iterator[str]:
+    """Say how matched sets and unequal clusters were analysed."""
+    cells, unit = result.analysis.cells, result.unit
+    if cells.small.any():
+        sizes = cells.sizes[:, cells.small].sum(axis=0)
+        sets = f"pairs of {unit}s" if sizes.max() == 2 else f"sets of {_span(sizes)} {unit}s"
+        line = f"Matched design: {len(sizes):,} {sets}, with the variance from comparing them"
+        if n_large := (~cells.small).sum():
+            line += f"; and {counted(n_large, 'large stratum')}, with the variance within cells"
+        yield f"{line}."
+    if result.clusters is not None and result.analysis.balance.squares[0]:
+        adjusts = ~cells.small & ~result.analysis.caveats.fell_back["unadjusted"]
+        if adjusts.any():
+            where = "" if adjusts.all() else f" in {adjusts.sum():,} of {len(adjusts):,} strata"
+            yield (
+                f"Clusters have {_span(result.clusters.sizes)} rows, and even the unadjusted fit "
+                f"adjusts for cluster size{where}."
+            )
+
+
+def learner(result: Result, variance_saved: Sequence[float]) -> Iterator[str]:
+    """Name any learner, and say what it achieved."""
+    if scores := result.regressors.scores:
+        name = textwrap.shorten(repr(result.options.learner), 120, placeholder=" ...")
+        yield (
+            f"Learner: {name}, in {len(scores[0].models)} folds. Its score has an out-of-fold "
+            f"R² of {scores[0].check.r2:z.3f} within arms and strata; variance saved "
+            f"{_span(variance_saved, 'z.1%')}."
+        )
+
+
+def _span(values: Any, spec: str = ",.0f") -> str:
+    return " to ".join(dict.fromkeys(format(end(values), spec) for end in (np.min, np.max)))
+
+
+def advice(result: Result, estimates: Iterable[dict[str, Effect]]) -> Iterator[str]:
+    """Say what is worth knowing about a fit, though it is no cause for a warning."""
+    cells = result.analysis.cells
+    if not fallbacks_matter(result) and (fallbacks := fallback_text(result)):
+        still = " The pooled fit still uses them everywhere." if result.regressors.names else ""
+        yield fallbacks + still
+    adjusted = ~result.analysis.caveats.fell_back.get(result.fits[-1], np.False_)
+    reduced = (
+        (cells.rank < len(result.regressors.names)) & adjusted & (result.options.learner is None)
+    )
+    if reduced[:, cells.small].any():
+        yield "Some features are the same within every set, or collinear, which lowers the rank."
+    if (reduced := reduced[:, ~cells.small]).any():
+        yield (
+            f"In {reduced.sum():,} of {counted(reduced.size, 'cell')}, some features are constant, "
+            "absent or collinear, which lowers the rank."
+        )
+    if (
+        cells.small.all()
+        and (rank := cells.rank.max())
+        and len(cells.small) - 1 - rank < _FEW_SET_DF
+    ):
+        yield (
+            f"With {len(cells.small)} sets for {counted(rank, 'feature')}, the weights are noisy, "
+            "and the combined test can reject too often. Prefer fewer features, or confirm it "
+            "with the adjusted test."
+        )
+    if count := int(cells.interpolated.sum()):
+        yield f"Leverage is one for {counted(count, result.unit)}."
+    can_pool = result.can_pool and bool(result.regressors.names)
+    pool = ' slopes="both" also tries sharing slopes across strata' + (
+        ", with the default variance." if result.options.variance == "published" else "."
+    )
+    ratios = (
+        e["adjusted"].std_error / e["unadjusted"].std_error for e in estimates if "adjusted" in e
+    )
+    if (noisiest := max(ratios, default=0)) > _COSTLY_ERROR_RATIO and result.regressors.names:
+        yield (
+            f"The adjusted standard error is up to {noisiest:,.1f} times the unadjusted one, as "
+            "happens when slopes rest on a few units. Fewer features, or a sieve of lower "
+            f"degree, may gain more.{pool * can_pool}"
+        )
+    elif (
+        can_pool
+        and (costliest := cells.features_per_unit[:, ~cells.small].max())
+        > _COSTLY_FEATURES_PER_UNIT
+    ):
+        yield (
+            f"Slopes per stratum use up to {costliest:.2f} features per {result.unit}, which costs "
+            f"precision.{pool}"
+        )
