@@ -3,15 +3,22 @@ import sys
 from functools import partial
 
 import numpy as np
+import pandas as pd
 import pytest
 from matplotlib import pyplot
 from numpy.testing import assert_allclose
 from sklearn.model_selection import GridSearchCV
 
-from skcarra import CARTreatmentEffect, CARTreatmentEffectCV, PolynomialSieve, plotting
+from skcarra import (
+    CARTreatmentEffect,
+    CARTreatmentEffectCV,
+    PolynomialSieve,
+    plotting,
+    subgroup_effects,
+)
 from skcarra.datasets import make_experiment
 from skcarra.simulation import bcs, run_study
-from tests.trials import changed, fit, make_trial
+from tests.trials import changed, fit, fit_quietly, make_trial
 
 BAD_MATHS = r"_$\nosuchcommand$ 50%"
 
@@ -47,19 +54,50 @@ def test_weights(trial):
 
 
 @pytest.mark.parametrize("own_axes", [False, True])
-def test_eighty_strata_with_long_labels_do_not_overlap(own_axes):
-    trial = make_trial(0, np.full((2, 80), 10))
-    names = np.array(
-        [f"{BAD_MATHS} regional teaching hospital and outpatient clinic {s}" for s in range(80)]
-    )
-    model = fit(changed(trial, strata=names[trial.strata]))
-    ax = plotting.plot_cells(model, pyplot.subplots()[1] if own_axes else None)
+def test_many_strata_show_the_worst_first_and_lose_none(own_axes):
+    trial = make_trial(0, np.tile([4] * 5 + [10] * 75, (2, 1)))
+    names = np.array([f"{BAD_MATHS} regional teaching hospital and clinic {s}" for s in range(80)])
+    model = fit_quietly(changed(trial, strata=names[trial.strata]))
+    ax = plotting.plot_cells(model, pyplot.subplots(figsize=(7, 3))[1] if own_axes else None)
     ax.figure.canvas.draw()
     labels = ax.get_yticklabels()
-    assert len({label.get_text() for label in labels}) == len(labels) == (21 if own_axes else 80)
+    assert labels[0].get_text().endswith(f" {trial.strata[model.leverage_.argmax()]}")
+    assert [label.get_text() for label in labels[-2:]] == [
+        f"{77 - len(labels)} other strata",
+        "5 strata left unadjusted",
+    ]
     boxes = [label.get_window_extent() for label in labels]
     assert not any(a.overlaps(b) for a, b in itertools.pairwise(boxes))
-    assert max(line.get_xdata().max() for line in ax.lines) == model.leverage_.max()
+    filled = np.concatenate([line.get_xdata() for line in ax.lines[1::2]])
+    assert_allclose(np.sort(filled), np.sort(model.summary().cells.to_dict()["largest_leverage"]))
+
+
+def test_several_outcomes_with_the_combined_estimate_alone(trial):
+    models = {BAD_MATHS: fit(trial), "twice": fit(changed(trial, y=2 * trial.y), slopes="both")}
+    ax = plotting.plot_effects(models, estimator="combined")
+    assert [label.get_text() for label in ax.get_yticklabels()] == list(models)
+    assert [line.get_xdata()[0] for line in ax.lines[1:-1:2]] == [m.ate_ for m in models.values()]
+    names = [text.get_text() for text in plotting.plot_effects(models["twice"]).get_legend().texts]
+    assert names == [*models["twice"].fits_, "combined"]
+
+
+@pytest.mark.parametrize("factor", [1.001, 1.7, 4.1, 30, 1e7, 1e-3])
+def test_a_ratio_axis_has_a_tick_at_one(trial, factor):
+    y = (trial.y + 1000) * np.where(trial.treatment, factor, 1)
+    ticks = plotting.plot_effects(fit_quietly(changed(trial, y=y)), scale="ratio").get_xticks()
+    assert np.isclose(ticks, 1, rtol=1e-12).any()
+    assert 2 <= len(ticks) <= 9
+
+
+def test_subgroups(trial):
+    by = pd.Categorical.from_codes(trial.strata, ["low", BAD_MATHS, "high"], ordered=True)
+    found = subgroup_effects(CARTreatmentEffect(), **trial, by=by)
+    ax = plotting.plot_subgroups(found, level=0.9)
+    labels = [label.get_text() for label in ax.get_yticklabels()]
+    assert labels == ["low (n = 42)", f"{BAD_MATHS} (n = 41)", "high (n = 43)", "Overall (n = 126)"]
+    expected = [effect.conf_int(0.9) for effect in (*found.values(), found.overall)]
+    assert_allclose([line.get_xdata() for line in ax.lines[:8:2]], expected)
+    assert f"{found.heterogeneity.pvalue:.4f}" in ax.get_title("left")
 
 
 def test_searches(trial):

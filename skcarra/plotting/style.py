@@ -27,11 +27,11 @@ def series(position: int) -> dict[str, Any]:
     }
 
 
-def axes(ax: Any, height: float = 3.8) -> Any:
+def axes(ax: Any, height: float = 3.8, width: float = 7) -> Any:
     """Use the caller's Axes, or make one."""
     if ax is None:
         pyplot = require("matplotlib.pyplot", "plot")
-        _, ax = pyplot.subplots(figsize=(7, height), layout="constrained")
+        _, ax = pyplot.subplots(figsize=(width, height), layout="constrained")
         ax.spines[["top", "right"]].set_visible(False)
     return ax
 
@@ -49,7 +49,13 @@ def wrapped(value: Any, width: int = 28) -> str:
 
 def legend(ax: Any, handles: Sequence[Any], names: Sequence[str], beside: bool = False) -> None:
     """Put a legend outside the plot, with its names as plain text."""
-    place = {"loc": "lower left", "bbox_to_anchor": (0, 1), "ncols": 3}
+    place = {
+        "loc": "lower left",
+        "bbox_to_anchor": (0, 1),
+        "ncols": 5 if max(map(len, names)) < 12 else 3,
+        "columnspacing": 1,
+        "handletextpad": 0.2,
+    }
     if beside:
         place = {
             "loc": "upper left",
@@ -74,3 +80,9 @@ def note(ax: Any, row: float, text: str) -> None:
     ax.text(
         0.5, row, text, color="0.35", style="italic", backgroundcolor="white", **place, **PLAIN_TEXT
     )
+
+
+def beside(ax: Any, row: float, text: str) -> None:
+    """Write in the right margin of a row."""
+    place = {"xycoords": ax.get_yaxis_transform(), "xytext": (6, 0), "textcoords": "offset points"}
+    ax.annotate(text, (1, row), va="center", fontsize="small", **place, **PLAIN_TEXT)
