@@ -36,10 +36,20 @@ def test_page(page):
             assert printed.getvalue() == example[2]
 
 
-@pytest.mark.parametrize("script", sorted(ROOT.glob("docs/examples/*.py")), ids=lambda p: p.name)
-def test_script(script, capsys):
-    runpy.run_path(script)
-    assert "0.0735" in capsys.readouterr().out  # The combined effect on grades.
+@pytest.mark.parametrize(
+    ("name", "printed", "files"),
+    [
+        ("iron_supplements", "0.0735", []),  # The combined effect on grades.
+        ("readme_figure", "0.0735", [".png"]),
+        ("clinical_trial", "High dose", [".png", ".tex"]),
+        ("field_experiment", "among compliers", [".png", ".tex"]),
+        ("online_test", "Boosted trees", [".png", ".tex"]),
+    ],
+)
+def test_example(name, printed, files, capsys, tmp_path):
+    runpy.run_path(ROOT / "docs" / "examples" / f"{name}.py")
+    assert printed in capsys.readouterr().out
+    assert sorted(path.suffix for path in tmp_path.iterdir()) == files
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda p: p.name)
