@@ -23,13 +23,15 @@ class CheckSums:
     bias: Array
     bias_variance: Array
     counts: Array
-    residual_powers: Array  # Σ e² and Σ e³, on a first axis.
-    weight_powers: Array  # Σ ℓ² and Σ ℓ³
+    residual_squares: Array
+    residual_cubes: Array
+    weight_squares: Array
+    weight_cubes: Array
 
     def of(self, contrast: Array) -> Checks:
         """Make the checks for one contrast."""
-        compared = contrast != 0
-        second, third = self.residual_powers @ compared / (self.counts @ compared)
-        spread = (second * (self.weight_powers[0] @ contrast**2)) ** 1.5
-        skew = third * (self.weight_powers[1] @ contrast**3) / np.where(spread > 0, spread, np.inf)
-        return Checks(self.bias @ contrast, np.sqrt(self.bias_variance @ contrast**2), skew)
+        shares, squared = (contrast != 0) / (self.counts @ (contrast != 0)), contrast**2
+        spread = ((self.residual_squares @ shares) * (self.weight_squares @ squared)) ** 1.5
+        cubes = (self.residual_cubes @ shares) * (self.weight_cubes @ (squared * contrast))
+        spread[spread == 0] = np.inf
+        return Checks(self.bias @ contrast, np.sqrt(self.bias_variance @ squared), cubes / spread)

@@ -32,8 +32,9 @@ class Contrasts:
 
     def difference(self, arm: int, versus: int) -> Array:
         """Make the contrast of one arm against another."""
-        arms = np.eye(len(self.scaling.baseline))
-        return np.asarray(arms[arm] - arms[versus])
+        contrast = np.zeros(len(self.scaling.baseline))
+        contrast[arm], contrast[versus] = 1, -1
+        return contrast
 
     def by_fit(self, contrast: Array, found: Estimates) -> Array:
         """Give each fit's estimate of a contrast, on the outcome's own scale."""

@@ -93,27 +93,29 @@ class CrossFit(Inference):
 class RegressionErrors:
     """Each regression's ν and mse, repeated for each of its cells: (fits, arms, strata)."""
 
-    pooled: Array
+    pooled: list[int]  # The fits in which an arm is one regression.
     df: Array
     mse: Array
 
     @classmethod
     def of(cls, totals: Totals, fits: Sequence[Specification]) -> "RegressionErrors":
         """Find each regression's mean square, or its whole arm's where ν = 0."""
-        pooled, squares = (
-            np.array([f.pooled for f in fits])[:, None, None],
-            totals.sums.residual_squares,
-        )
-        df = _by_regression(totals.cells.sizes - 1, pooled).astype(np.float64)
+        pooled, squares = [d for d, f in enumerate(fits) if f.pooled], totals.sums.residual_squares
+        df = _by_regression(np.zeros(squares.shape) + (totals.cells.sizes - 1), pooled)
         for fit_df, fit in zip(df, totals.fits, strict=True):
             fit_df -= fit.rank
-        whole_arm = squares.sum(axis=-1) / np.maximum(df.sum(axis=-1), 1)
-        own = _by_regression(squares, pooled) / np.maximum(df, 1)
-        return cls(pooled, df, np.where(df > 0, own, whole_arm[..., None]))
+        mse = _by_regression(squares, pooled) / np.maximum(df, 1)
+        if df.min() <= 0:
+            whole_arm = squares.sum(axis=-1) / np.maximum(df.sum(axis=-1), 1)
+            mse = np.where(df > 0, mse, whole_arm[..., None])
+        return cls(pooled, df, mse)
 
     def over_regressions(self, values: Array) -> Array:
         """Add up a value per regression within each arm, counting a pooled one once."""
-        return np.where(self.pooled[..., 0], values[..., 0], values.sum(axis=-1))
+        totals: Array = values.sum(axis=-1)
+        for d in self.pooled:
+            totals[d] = values[d, :, 0]
+        return totals
 
 
 def crossfit_inference(totals: Totals, fits: Sequence[Specification], variance: str) -> CrossFit:
@@ -147,18 +149,16 @@ def _check_sums(totals: Totals, errors: RegressionErrors) -> CheckSums:
     sums, sizes, stratum_sizes = totals.sums, totals.cells.sizes, totals.cells.stratum_sizes
     c = (stratum_sizes / sizes - 1) / stratum_sizes.sum()
     about_means = _by_regression(c**2 * (sums.tilt_squares - sums.tilt**2 / sizes), errors.pooled)
-    explained = (_by_regression(c * sums.tilt_coordinates, errors.pooled[:, None]) ** 2).sum(axis=1)
-    powers = [
-        [sums.residual_squares, sums.residual_cubes],
-        [sums.weight_squares, sums.weight_cubes],
-    ]
-    return CheckSums(
-        -(c * sums.tilt_residuals).sum(axis=-1),
-        errors.over_regressions(errors.mse * np.maximum(about_means - explained, 0)),
-        sizes.sum(axis=1),
-        *np.sum(powers, axis=-1),
-    )
+    explained = (_by_regression(c * sums.tilt_coordinates, errors.pooled) ** 2).sum(axis=1)
+    powers = sums.residual_squares, sums.residual_cubes, sums.weight_squares, sums.weight_cubes
+    bias, *by_arm = np.array([-c * sums.tilt_residuals, *powers]).sum(axis=-1)
+    variance = errors.over_regressions(errors.mse * np.maximum(about_means - explained, 0))
+    return CheckSums(bias, variance, sizes.sum(axis=1), *by_arm)
 
 
-def _by_regression(values: Array, pooled: Array) -> Array:
-    return np.where(pooled, values.sum(axis=-1, keepdims=True), values)
+def _by_regression(values: Array, pooled: list[int]) -> Array:
+    """Give each cell of a pooled fit the total of its arm's cells."""
+    values = values.copy() if pooled else values
+    for d in pooled:
+        values[d] = values[d].sum(axis=-1, keepdims=True)
+    return values

@@ -73,9 +73,9 @@ def _of_effects(result: Result, effects: Effects) -> Iterator[SkcarraWarning]:
         found = effect.std_error > 0 and result.analysis.inference.checks(contrast, effect.weights)
         if not found:
             continue
-        bias = np.abs(found.bias) * effect.weights * unit / effect.std_error
-        bias = (bias * (np.abs(found.bias) > 2 * found.bias_sd))[1:n_linear].max(initial=0)
-        if bias > _LARGEST_BIAS:
+        fits = zip(*(v.tolist() for v in (found.bias, found.bias_sd, effect.weights)), strict=True)
+        clear = [abs(b) * weight for b, sd, weight in list(fits)[1:n_linear] if abs(b) > 2 * sd]
+        if (bias := max(clear, default=0) * unit / effect.std_error) > _LARGEST_BIAS:
             biases[result.arms[arm]] = bias
         if (skew := abs(found.skewness[effect.weights.argmax()])) > _LARGEST_SKEW:
             skews[result.arms[arm]] = skew
