@@ -3,6 +3,7 @@
 import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -12,7 +13,7 @@ from sklearn.metrics import r2_score
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
-from skcarra._notices import warn
+from skcarra._notices import gathering, warn
 from skcarra._typing import Array
 from skcarra.core.results import Effect, JointTest
 from skcarra.estimation.choice import Choice
@@ -97,10 +98,14 @@ class EffectEstimator(RegressorMixin, BaseEstimator, ABC):
         try:
             design, named = (treatment, strata, cluster), self._named_columns()
             if is_partitioned(X, named):
-                match_columns(self, X._meta, reset=True)
+                match_columns(self, as_table(X._meta), reset=True)
                 result = self._fit(Partitions.of(X, y, design, named))
             else:
-                result = self._fit(self._read(X, required_outcome(y), design, named, True))
+                with gathering() as met:
+                    trial = self._read(X, required_outcome(y), design, named, True)
+                result = self._fit(trial)
+                if met:
+                    result = replace(result, warnings=(*met, *result.warnings))
             for warning in result.warnings:
                 warn(warning, stacklevel=2)
         except BaseException:
@@ -293,7 +298,7 @@ class EffectEstimator(RegressorMixin, BaseEstimator, ABC):
         """
         result, design = self._result, (treatment, strata, cluster)
         if is_partitioned(X, result.options.named_columns):
-            match_columns(self, X._meta, reset=False)
+            match_columns(self, as_table(X._meta), reset=False)
             return predict_lazily(result, X, design)
         return predict(result, self._read(X, None, design, result.options.named_columns, False))
 

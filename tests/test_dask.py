@@ -112,7 +112,8 @@ def test_ratios_contrasts_and_predictions():
 
 
 @pytest.mark.parametrize("sizes", [((12, 14), (13, 11)), PAIRS])
-def test_clusters_that_partitions_split(sizes):
+def test_clusters_that_partitions_split(monkeypatch, sizes):
+    monkeypatch.setattr(survey, "_ROWS_TO_SCREEN", 20)  # So the origin is not the mean of all.
     data = table(clustered_trial(0, sizes))
     data["centred"] = data.x0 - data.x0.groupby(data.cluster).transform("mean")
     data["x1"] += 1e6
@@ -166,11 +167,19 @@ def test_a_small_sample_still_has_every_kind_of_row(monkeypatch, adjustment):
     data = table(make_trial(0, ((500, 500),) * 2, k=1))
     data = data.assign(code=data.index % 3, area=np.where(data.index % 2, "a", "b"))
     data["taken"] = 1.0 * data.treatment
-    data.loc[700:702, "area"], data.loc[800:803, "code"], data.loc[901, "taken"] = "z", 9, 0.5
-    data.loc[[1200, 1201], "code"], data.loc[1500, "x0"], data.loc[1700, "y"] = 9, np.nan, 99.0
-    data.loc[1200, "area"] = "z"
+    data.loc[700:702, "area"], data.loc[800:803, "code"], data.loc[901, "taken"] = (
+        "z",
+        9,
+        1 - data.treatment[901],
+    )
+    data.loc[[1200, 1201], "code"], data.loc[1500, "x0"], data.loc[1700, "y"] = 9, np.nan, 1e6
+    data.loc[[1200, 1260], "area"] = "z"
+    data.loc[[1260, 1263], "code"] = 9, 1
+    data.loc[1263:1400, "area"] = data.area.mask(data.code == 0, "c").mask(data.code == 1, "d")
+    data.loc[1390, ["code", "area"]] = 2, "c"  # Both are common, but not together.
     model = CARTreatmentEffect(adjustment, missing="drop", **DESIGN)
-    ours, expected = said(model, cut(data, [600, 1300]))[0], said(model, data)[0]
+    (ours, words), expected = said(model, cut(data, [600, 1300])), said(model, data)[0]
+    assert "y is 1000000.0 in row 1700" in str(words)
     assert_same(ours, expected, rtol=1e-8)  # An imputed value does not matter beside its indicator.
     assert ("seeded sample" in str(ours.summary())) == (adjustment is not None)
 
@@ -195,6 +204,7 @@ def test_three_passes_and_none_for_a_refusal(trial):
         (lambda: clone(model).set_params(variance="cjn").fit(X, y), "cjn"),
         (lambda: clone(model).set_params(strata_column="site").fit(X, y), "names 'site'"),
         (lambda: CARTreatmentEffectCV(model, {"slopes": ["both"]}, cv=3).fit(X, y), "folds"),
+        (lambda: model.fit(X.rename(columns={"x0": 7}), y), "mixes text column names"),
         (lambda: model.fit(X, trial.y), "must be a Dask series"),
         (lambda: model.fit(X, y.repartition(npartitions=1)), "2 partitions"),
         (lambda: model.fit(X, y, cluster=y), "cluster_column"),
@@ -232,11 +242,22 @@ def test_other_dask_input_is_gathered_with_its_categories(trial):
     X = pd.DataFrame(trial.X).add_prefix("x").assign(area=pd.Categorical(np.arange(126) % 4))
     expected = CARTreatmentEffect().fit(X, trial.y, trial.treatment, trial.strata)
     renumbered = cut(X, [60]).reset_index(drop=True)
-    with pytest.warns(GatheredWarning, match="treatment_column") as caught:
+    with pytest.warns(GatheredWarning, match="treatment_column.*by position") as caught:
         model = clone(expected).fit(
             renumbered, pd.Series(trial.y), da.from_array(trial.treatment), trial.strata
         )
     assert len(caught) == 1
     assert_same(model, expected)
-    with pytest.warns(GatheredWarning), pytest.raises(SkcarraError, match="indexes"):
+    assert "gathered" in model.summary().notes[0]
+    with pytest.raises(SkcarraError, match="indexes"):
         clone(expected).fit(dd.from_pandas(X[::-1]), pd.Series(trial.y)[::-1], trial.treatment)
+
+
+def test_columns_of_a_frame_without_a_fixed_order_are_gathered_together(trial):
+    data, rng = table(trial), np.random.default_rng(0)
+    shuffled = dd.from_map(
+        lambda _: data.sample(frac=1, random_state=rng, ignore_index=True), [0], meta=data.iloc[:0]
+    )
+    with pytest.warns(GatheredWarning, match="Dask series.$"):
+        model = CARTreatmentEffect().fit(shuffled[["x0"]], shuffled.y, shuffled.treatment)
+    assert_same(model, CARTreatmentEffect().fit(data[["x0"]], data.y, data.treatment))

@@ -22,7 +22,7 @@ def predict_lazily(result: Result, X: Any, design: Sequence[Any]) -> Any:
     if result.clusters is not None:
         raise SkcarraError(
             "A prediction needs all of a cluster's rows, which a Dask frame's partitions may "
-            "split. Pass X.compute(), or some whole clusters."
+            "split. Pass whole clusters, in memory."
         )
     nothing = np.empty(0)  # Values per row are of no use to a worker, and may be large.
     analysis = replace(result.analysis, leverage=nothing, loo_residuals=nothing)

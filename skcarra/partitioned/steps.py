@@ -28,13 +28,12 @@ from skcarra.estimation.units import SeenClusters, assigned_clusters
 from skcarra.exceptions import SkcarraError
 from skcarra.inputs.columns import read_outcome
 from skcarra.inputs.design import Design, read_design
+from skcarra.inputs.lazy import IN_MEMORY
 from skcarra.inputs.partitions import CHANGED, OUTCOME, Partitions, by_row
 from skcarra.inputs.trial import Trial
 from skcarra.partitioned.passes import PER_ROW, Reader, Solved, add_measured, merge_moments
 from skcarra.partitioned.rows import settle
 from skcarra.partitioned.tally import Tally
-
-_IN_MEMORY = "Pass X.compute() and y.compute(), or a sample of their rows."
 
 
 @dataclass(frozen=True)
@@ -95,7 +94,7 @@ def check_supported(options: Options) -> None:
     """Refuse, before any computing, what needs all the rows in one place."""
     if options.learner is not None:
         raise SkcarraError(
-            f"A learner cannot go with a Dask frame, since it trains on whole folds. {_IN_MEMORY} "
+            f"A learner cannot go with a Dask frame, since it trains on whole folds. {IN_MEMORY} "
             "Or add the predictions of a model trained before the trial as a column of X."
         )
     has_clusters = options.named_columns["cluster"] is not None
@@ -114,7 +113,7 @@ def _analyse_units(
     if small_strata(sizes).any():
         raise SkcarraError(
             "Most strata have one unit in some arm, so this is a matched design, whose sets "
-            f"cannot be compared across a Dask frame's partitions. {_IN_MEMORY}"
+            f"cannot be compared across a Dask frame's partitions. {IN_MEMORY}"
         )
     pooled, width = not needs_stratum_roots(fits), len(reader.regressors.names) + 1
     needed = 12 * width * (width * (len(sizes) if pooled else sizes.size) + sizes.size)

@@ -8,7 +8,7 @@ import polars as pl
 import pytest
 from scipy import sparse
 from sklearn.linear_model import Ridge
-from sklearn.preprocessing import FunctionTransformer, StandardScaler
+from sklearn.preprocessing import FunctionTransformer, PolynomialFeatures, StandardScaler
 
 from skcarra import CARTreatmentEffect, CARTreatmentEffectCV, PolynomialSieve, SplineSieve
 from skcarra import exceptions as problems
@@ -45,6 +45,7 @@ def test_the_treatment_is_left_out(design, disguise):
     [
         {"adjustment": StandardScaler()},
         {"adjustment": PolynomialSieve(2)},
+        {"adjustment": PolynomialFeatures(2, interaction_only=True)},
         {"learner": Ridge()},
         {"prior": [1], "slopes": "both"},
     ],

@@ -62,6 +62,12 @@ def test_the_baseline_table(library):
     assert_allclose(table.to_frame().sd[:2], data.groupby("arm").age.std())
 
 
+def test_several_arms_print_the_largest_difference():
+    table = baseline_table(np.c_[[0, 2, 1, 3, -3, -1]], [0, 0, 1, 1, 2, 2])
+    assert cells(table)[2][-1] == f"{-3 / 2**0.5:.2f}"
+    assert_allclose(table.to_dict()["standardised_difference"][1:], np.array([1, -3]) / 2**0.5)
+
+
 def test_awkward_baseline_columns():
     X = pd.DataFrame({"empty": np.nan, "same": 1.0, "half": [1, 2, np.nan, np.nan]})
     rows = cells(baseline_table(X, [0, 0, 1, 1]))
