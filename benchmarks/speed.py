@@ -24,7 +24,7 @@ from report import markdown, publish
 from sklearn.utils import Bunch
 
 from skcarra import CARTreatmentEffect, randomization_test
-from skcarra.core import covariance, measure
+from skcarra.core import covariance, measure, passes, pieces
 from skcarra.datasets import load_iron_supplements
 from skcarra.estimation import diagnosis
 from skcarra.estimation import rows as estimation_rows
@@ -223,16 +223,19 @@ def share_of_a_fit(trial, *functions):
     """Find the share of a fit on one core that is spent in some (module, name) functions."""
     spent = []
 
-    def timed(function, *arguments):
-        start = time.perf_counter()
-        found = function(*arguments)
-        found = list(found) if inspect.isgenerator(found) else found
-        spent.append(time.perf_counter() - start)
-        return found
+    def timed(function):
+        def call(*arguments, **keywords):
+            start = time.perf_counter()
+            found = function(*arguments, **keywords)
+            found = list(found) if inspect.isgenerator(found) else found
+            spent.append(time.perf_counter() - start)
+            return found
+
+        return call
 
     with contextlib.ExitStack() as patches:
         for module, name in functions:
-            patches.enter_context(patch.object(module, name, partial(timed, getattr(module, name))))
+            patches.enter_context(patch.object(module, name, timed(getattr(module, name))))
         start = time.perf_counter()
         while time.perf_counter() - start < 5:
             skcarra(trial, n_jobs=1)
@@ -248,6 +251,21 @@ def checks():
         rows.append([shape_name(shape), *(against(share, 5) for share in shares)])
     headings = ["rows / features / strata", "misplaced columns and outliers, %", "bias and skew, %"]
     publish("speed.md", "checks", markdown(headings, rows))
+
+
+def profile():
+    steps = {
+        "summarise": [(passes, "summarise")],
+        "solve": [(passes, "merge"), (passes, "solve")],
+        "measure": [(passes, "measure_piece")],
+        "of those, gathering and centring rows": [(pieces.Chunk, "less")],
+    }
+    rows = []
+    for shape in ((400, 40, 2), MILLION):
+        trial = make_trial(*shape)
+        shares = [share_of_a_fit(trial, *functions) for functions in steps.values()]
+        rows.append([shape_name(shape), *(f"{v:.0f}" for v in (*shares, 100 - sum(shares[:3])))])
+    publish("speed.md", "profile", markdown(["% of a fit", *steps, "inputs and inference"], rows))
 
 
 def other_designs():
@@ -295,6 +313,15 @@ def hardware():
 
 
 if __name__ == "__main__":
-    for section in (hardware, comparison, variants, scaling, checks, other_designs, assignment):
+    for section in (
+        hardware,
+        comparison,
+        profile,
+        variants,
+        scaling,
+        checks,
+        other_designs,
+        assignment,
+    ):
         if section.__name__ in sys.argv or len(sys.argv) == 1:
             section()

@@ -176,11 +176,12 @@ def test_a_small_sample_still_has_every_kind_of_row(monkeypatch, adjustment):
     data.loc[[1200, 1260], "area"] = "z"
     data.loc[[1260, 1263], "code"] = 9, 1
     data.loc[1263:1400, "area"] = data.area.mask(data.code == 0, "c").mask(data.code == 1, "d")
-    data.loc[1390, ["code", "area"]] = 2, "c"  # Both are common, but not together.
+    data.loc[1390:1395, "code"] = 2  # Common, but not beside "c" and "d".
     model = CARTreatmentEffect(adjustment, missing="drop", **DESIGN)
     (ours, words), expected = said(model, cut(data, [600, 1300])), said(model, data)[0]
     assert "y is 1000000.0 in row 1700" in str(words)
     assert_same(ours, expected, rtol=1e-8)  # An imputed value does not matter beside its indicator.
+    assert len(ours.summary().balance) == len(expected.summary().balance)
     assert ("seeded sample" in str(ours.summary())) == (adjustment is not None)
 
 

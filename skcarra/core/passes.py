@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -113,8 +114,13 @@ def run_passes(
 
 def _over_groups(work: Callable, groups: list[list[Piece]], mapper: Mapper) -> list:
     """Share out the groups; a group of several pieces has all the threads to itself."""
-    small = iter(mapper(lambda pieces: work(pieces, map), [g for g in groups if len(g) == 1]))
-    return [next(small) if len(pieces) == 1 else work(pieces, mapper) for pieces in groups]
+
+    def run(inner: Mapper, pieces: list[Piece]) -> Any:
+        # Pieces remember their chunks, so copies let that memory go with the group's turn.
+        return work([replace(piece) for piece in pieces], inner)
+
+    small = iter(mapper(partial(run, map), [pieces for pieces in groups if len(pieces) == 1]))
+    return [next(small) if len(pieces) == 1 else run(mapper, pieces) for pieces in groups]
 
 
 def _joined(parts: Sequence[Totals], fits: Sequence[Specification], place: Array) -> Totals:
