@@ -55,7 +55,7 @@ class CARTreatmentEffect(EffectEstimator):
     incomplete_strata : {"raise", "drop"}, default="raise"
         What to do about strata that lack an arm.
     n_jobs : int, optional
-        Threads over strata, each with one BLAS thread; -1 is all cores. None uses as
+        Threads over the rows, each with one BLAS thread; -1 is all cores. None uses as
         many threads as BLAS is allowed, where the data is large enough to share out. A
         learner's folds run in this many of joblib's workers, and one by one with None.
     learner : regressor or classifier, optional

@@ -105,9 +105,10 @@ def subgroup_effects(
     met += _in_subgroups({name: group.warnings for name, group in found.items()}, met)
     notes = [*whole.notes, *choice.notes]
     notes += [f"Subgroup {name!r}: {note}" for name, group in found.items() for note in group.notes]
+    results = *(group.result for group in found.values()), whole
     return SubgroupEffects(
         effects={name: group.effect for name, group in found.items()},
-        sizes=[*(group.result.n_rows for group in found.values()), whole.n_rows],
+        sizes=[int(r.description.outcomes.counts[list(pair)].sum()) for r in results],
         overall=overall,
         heterogeneity=_heterogeneity(list(found.values()), pair, scale),
         arms=(whole.arms[pair[0]], whole.arms[pair[1]]),

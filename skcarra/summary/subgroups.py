@@ -21,11 +21,11 @@ class SubgroupEffects(Tabulated, Mapping[Any, Effect]):
     heterogeneity : JointTest
         The test that the subgroups' effects are equal; for ratios, on their logarithms.
     table : Table
-        The subgroups' sizes and effects, then the overall ones.
+        The subgroups' rows in the two arms, and their effects; then the overall ones.
     """
 
     effects: dict[Any, Effect]
-    sizes: list[int]  # Of each subgroup, then of the whole.
+    sizes: list[int]  # Rows in the two arms: of each subgroup, then of the whole.
     overall: Effect
     heterogeneity: JointTest
     arms: tuple[Any, Any]

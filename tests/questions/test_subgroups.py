@@ -54,7 +54,8 @@ def test_each_subgroup_is_a_fit_to_its_own_rows(model, scale):
     gap = a.estimate - b.estimate if scale == "difference" else np.log(a.estimate / b.estimate)
     expected = 2 * stats.t.sf(abs(gap) / np.hypot(a.std_error, b.std_error), min(a.df, b.df))
     assert_allclose(found.heterogeneity.pvalue, expected)
-    assert found.to_frame().rows.tolist() == [155, 155, 310]
+    compared = by[trial.treatment > 0]
+    assert found.to_frame().rows.tolist() == [*np.bincount(compared), len(compared)]
 
 
 def wald(found, first, second):
