@@ -1,12 +1,7 @@
 """Treatment effects in stratified randomized experiments with many covariates."""
 
 from skcarra import datasets, exceptions, planning, plotting, randomization, simulation  # noqa: F401
-from skcarra.adjustment import (
-    PolynomialSieve,
-    RawFeatures,
-    SaturatedDummies,
-    SplineSieve,
-)
+from skcarra.adjustment import PolynomialSieve, RawFeatures, SaturatedDummies, SplineSieve
 from skcarra.core.results import Effect, JointTest, WaldTest
 from skcarra.estimator import CARTreatmentEffect
 from skcarra.model_selection import CARTreatmentEffectCV, CellKFold

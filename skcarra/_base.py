@@ -37,10 +37,7 @@ class EffectEstimator(RegressorMixin, BaseEstimator, ABC):
     __metadata_request__fit: ClassVar[dict[str, Any]] = _DESIGN
     __metadata_request__predict: ClassVar[dict[str, Any]] = _DESIGN
     # Pipeline.score always passes sample_weight, if only as None.
-    __metadata_request__score: ClassVar[dict[str, Any]] = {
-        **_DESIGN,
-        "sample_weight": None,
-    }
+    __metadata_request__score: ClassVar[dict[str, Any]] = {**_DESIGN, "sample_weight": None}
 
     def __sklearn_tags__(self) -> Tags:
         """Accept sparse input."""
@@ -65,12 +62,7 @@ class EffectEstimator(RegressorMixin, BaseEstimator, ABC):
         """Make the features, and choose the options, for a question that needs several fits."""
 
     def fit(
-        self,
-        X: Any,
-        y: Any,
-        treatment: Any = None,
-        strata: Any = None,
-        cluster: Any = None,
+        self, X: Any, y: Any, treatment: Any = None, strata: Any = None, cluster: Any = None
     ) -> Self:
         """Analyse a trial.
 
@@ -131,12 +123,7 @@ class EffectEstimator(RegressorMixin, BaseEstimator, ABC):
                 delattr(self, name)
 
     def _read(
-        self,
-        X: Any,
-        y: Any,
-        design: tuple[Any, ...],
-        named: dict[str, Any],
-        reset: bool,
+        self, X: Any, y: Any, design: tuple[Any, ...], named: dict[str, Any], reset: bool
     ) -> Trial:
         X, y, *given = gathered([X, y, *design], named)
         table = None if X is None else as_table(X)
@@ -255,11 +242,7 @@ class EffectEstimator(RegressorMixin, BaseEstimator, ABC):
         return self._result.joint_test()
 
     def summary(
-        self,
-        *,
-        level: float = 0.95,
-        scale: str = "difference",
-        comparisons: str = "control",
+        self, *, level: float = 0.95, scale: str = "difference", comparisons: str = "control"
     ) -> Summary:
         """Report the effects, the cells and all that the fit met.
 

@@ -16,13 +16,7 @@ from scipy import optimize, special
 from skcarra.exceptions import SkcarraError
 from skcarra.inputs.options import check_choice, check_integer, check_number
 
-__all__ = [
-    "affordable_features",
-    "detectable_effect",
-    "power",
-    "sample_size",
-    "variance_inflation",
-]
+__all__ = ["affordable_features", "detectable_effect", "power", "sample_size", "variance_inflation"]
 
 _MOST_UNITS = 10**18
 _SPARE_UNITS = 4  # A cell needs an intercept and three residual degrees of freedom.

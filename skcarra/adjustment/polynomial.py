@@ -9,13 +9,7 @@ from typing import Any
 import numpy as np
 
 from skcarra._typing import Array
-from skcarra.adjustment.base import (
-    Basis,
-    Expansion,
-    Term,
-    distinct_if_continuous,
-    plain_basis,
-)
+from skcarra.adjustment.base import Basis, Expansion, Term, distinct_if_continuous, plain_basis
 from skcarra.exceptions import SkcarraError
 from skcarra.inputs.options import check_integer
 
@@ -36,10 +30,7 @@ class _Orthonormal:
     def fit(cls, column: Array, distinct: Array, degree: int) -> "_Orthonormal":
         low, width = distinct[0], distinct[-1] - distinct[0]
         x = (column.astype(np.float64) - low) / width
-        values, recurrence = (
-            np.ones((degree + 1, len(x))),
-            np.zeros((degree, degree + 1)),
-        )
+        values, recurrence = np.ones((degree + 1, len(x))), np.zeros((degree, degree + 1))
         for d, row in enumerate(recurrence):
             rest = x * values[d]
             for _ in range(2):  # The second pass removes the first one's rounding.

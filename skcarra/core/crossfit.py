@@ -83,11 +83,8 @@ def analyse_centred(units: Units, scaling: Scaling, request: Request) -> Analysi
         sums = [[units.arm_sums(fit) for fit in v] for v in (plain, plain**2, sized, sized**2)]
         inference = replace(inference, cluster_sums=np.array(sums))
     if request.keep_influence:
-        errors = (
-            kept["unit_weights"]
-            * np.nan_to_num(kept["loo_residuals"])
-            * np.sqrt(1 - kept["leverage"])
-        )
+        errors = np.nan_to_num(kept["loo_residuals"]) * np.sqrt(1 - kept["leverage"])
+        errors *= kept["unit_weights"]
         deviations = np.array([fit.intercepts for fit in totals.fits]) - inference.means[..., None]
         deviations *= totals.cells.stratum_sizes / len(units)
         inference = replace(inference, unit_errors=UnitErrors(units.arms, errors, deviations))

@@ -106,11 +106,7 @@ class Result:
         return f"Arm {self.arms[arm]!r} against {self.arms[versus]!r}"
 
     def effect(
-        self,
-        arm: int,
-        versus: int,
-        scale: str = "difference",
-        estimator: str = "combined",
+        self, arm: int, versus: int, scale: str = "difference", estimator: str = "combined"
     ) -> Effect:
         """Estimate the effect of one arm against another, given by position."""
         check_choice("scale", scale, SCALES)

@@ -82,9 +82,8 @@ def _treatment_in_disguise(
 ) -> list[int]:
     """Find features that are the treatment, or are made from a covariate that is."""
     arms = trial.group("treatment")
-    mixes_columns = type(feature_map.adjustment) is not RawFeatures and not sparse.issparse(
-        trial.covariates
-    )
+    is_plain = type(feature_map.adjustment) is RawFeatures
+    mixes_columns = not (is_plain or sparse.issparse(trial.covariates))
     if len(arms.values) == 1 or not (len(suspects) or mixes_columns):
         return []
     examples = np.array([(arms.codes == arm).argmax() for arm in range(len(arms.values))])
@@ -97,18 +96,22 @@ def _treatment_in_disguise(
     rows = np.append(examples, np.arange(min(len(arms.codes), _SCREENING_ROWS)))
     few = columns_of(take_rows(trial.covariates, rows)) if mixes_columns else []
     for position, column in enumerate(few):
-        if is_treatment(
-            _comparable(column), arms.codes[rows], np.arange(len(examples))
-        ) and is_treatment(_comparable(columns_of(trial.covariates)[position])):
-            for example in examples:  # What changes if every unit is given one arm's value?
-                sources = {position: np.full(len(arms.codes), example)}
-                swapped = with_cells_from(trial.covariates, np.arange(len(arms.codes)), sources)
-                other = feature_map.transform(replace(trial, covariates=swapped))
-                same = np.isclose(
-                    _dense(other), _dense(features), rtol=1e-9, atol=0, equal_nan=True
-                )
-                found.update(np.flatnonzero(~same.all(axis=0)).tolist())
+        suspect = is_treatment(_comparable(column), arms.codes[rows], np.arange(len(examples)))
+        if suspect and is_treatment(_comparable(columns_of(trial.covariates)[position])):
+            found.update(_made_from(trial, feature_map, _dense(features), position, examples))
     return sorted(found)
+
+
+def _made_from(
+    trial: Trial, feature_map: FeatureMap, features: Array, position: int, examples: Array
+) -> Iterator[int]:
+    """Find the features that change if every row gets an example's value of one covariate."""
+    rows = np.arange(len(features))
+    for example in examples:
+        swapped = with_cells_from(trial.covariates, rows, {position: np.full(len(rows), example)})
+        other = _dense(feature_map.transform(replace(trial, covariates=swapped)))
+        same = np.isclose(other, features, rtol=1e-9, atol=0, equal_nan=True)
+        yield from np.flatnonzero(~same.all(axis=0)).tolist()
 
 
 def _tracks(values: Array, trial: Trial) -> bool:
@@ -140,9 +143,8 @@ def _outliers(values: Array | None, input_rows: Array, name: str) -> Iterator[Sk
         yield OutlierWarning(
             f"{name} is {listed(np.unique(values[rows]).tolist())} in "
             f"{'row' if len(rows) == 1 else 'rows'} {listed(input_rows[rows].tolist())} (counting "
-            "from 0), "
-            f"while all the rest lie from {rest.min():.4g} to {rest.max():.4g}. That decides the "
-            "estimate. Is it a code for missing? If so, make it NaN."
+            f"from 0), while all the rest lie from {rest.min():.4g} to {rest.max():.4g}. That "
+            "decides the estimate. Is it a code for missing? If so, make it NaN."
         )
 
 

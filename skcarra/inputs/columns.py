@@ -26,13 +26,7 @@ from skcarra.inputs.spelling import as_float, as_text, is_number, looks_like_dat
 _MOST_CODES = 12
 
 Remedy = Callable[[list[Any]], str]
-_TIMES = (
-    datetime.date,
-    datetime.time,
-    datetime.timedelta,
-    np.datetime64,
-    np.timedelta64,
-)
+_TIMES = (datetime.date, datetime.time, datetime.timedelta, np.datetime64, np.timedelta64)
 
 
 def read_covariate(column: Any, name: str, remedy: Remedy | None = None) -> Array | Labels:

@@ -68,8 +68,7 @@ def with_complete_strata(trial: Trial, policy: str, original: Trial | None = Non
     unwanted = incomplete[strata.codes]
     if policy == "drop":
         return trial.without(
-            unwanted,
-            f"in {counted(incomplete.sum(), 'stratum')} lacking an arm: {names}",
+            unwanted, f"in {counted(incomplete.sum(), 'stratum')} lacking an arm: {names}"
         )
     stratum, arm = np.argwhere(~present.T)[0]
     cause, remedy = "", "Merge strata"

@@ -50,11 +50,7 @@ def check_n_jobs(n_jobs: Any) -> None:
 
 
 def check_number(
-    name: str,
-    value: Any,
-    low: float = -math.inf,
-    high: float = math.inf,
-    ends: str = "()",
+    name: str, value: Any, low: float = -math.inf, high: float = math.inf, ends: str = "()"
 ) -> None:
     """Require a number in an interval, whose ``ends`` are written as in "[)"."""
     number = float(value) if isinstance(value, Real) else math.nan

@@ -23,6 +23,7 @@ from skcarra.estimation.methods import analyse
 from skcarra.estimation.options import Options
 from skcarra.estimation.regressors import make_regressors
 from skcarra.estimation.result import Result
+from skcarra.estimation.rows import Sample
 from skcarra.estimation.steps import concluded, fit_trial, labelled
 from skcarra.estimation.units import SeenClusters, assigned_clusters
 from skcarra.exceptions import SkcarraError
@@ -57,26 +58,20 @@ def fit_partitions(options: Options, partitions: Partitions) -> PartitionedFit:
     """Fit a Dask frame in three passes, or with clusters in two."""
     check_supported(options)
     rules, sample, survey, notes = settle(options, partitions)
-    design, outcome = (
-        read_design(sample.trial, options.control),
-        read_outcome(survey.sample[OUTCOME]),
-    )
+    cells, outcome = sample.trial, read_outcome(survey.sample[OUTCOME])
+    design = read_design(cells, options.control)
     regressors, values = make_regressors(options, sample, design, {})
     outcome_range = outcome.min(), outcome.max()  # The sample has the extremes.
     labels = design.arms.values, design.strata.values
     reader = Reader(rules, sample.feature_map, regressors, *labels, *level_and_unit(*outcome_range))
     per_row = clusters = seen = None
     if design.clusters is None:
-        analysis, per_row, moments = _analyse_units(
-            options, partitions, reader, sample.trial, design
-        )
+        analysis, per_row, moments = _analyse_units(options, partitions, reader, cells, design)
         of_sum = partial(balance_of_sum_in, moments)
     else:
         origin = feature_origin(values)
-        units, scaling, seen = _total_clusters(options, partitions, reader, sample.original, origin)
+        units, scaling, seen = _total_clusters(options, partitions, reader, sample, origin)
         fits, clusters = [fit.after_size() for fit in regressors.fits], (units, scaling)
-        if units.cluster_sizes is None or units.cluster_sizes.sum() != sample.trial.count():
-            raise SkcarraError(CHANGED)
         analysis = analyse(options, units, scaling, fits, False)
         of_sum = partial(balance_of_sum, units)
     description = Description(
@@ -144,11 +139,11 @@ def _analyse_units(
 
 
 def _total_clusters(
-    options: Options, partitions: Partitions, reader: Reader, original: Trial, origin: Array
+    options: Options, partitions: Partitions, reader: Reader, sample: Sample, origin: Array
 ) -> tuple[Units, Scaling, SeenClusters]:
     """Bring each cluster's totals here, measured from the mean of all the rows."""
     tally = partitions.reduce(partial(reader.total_clusters, origin), Tally.merge)
-    if tally is None:
+    if tally is None or tally.sums[:, 0].sum() != sample.trial.count():
         raise SkcarraError(CHANGED)
     totals, magnitudes = np.split(tally.sums[:, :-1].copy(), 2, axis=1)
     shift = totals[:, 1:].sum(axis=0) / totals[:, 0].sum()
@@ -157,4 +152,6 @@ def _total_clusters(
     outcome = tally.sums[:, -1]
     design = read_design(tally.as_trial(partitions.named, outcome), options.control)
     totals, working_units = without_rounding(totals, magnitudes), (reader.level, reader.unit)
-    return assigned_clusters(original, design, totals, outcome, origin + shift, working_units)
+    return assigned_clusters(
+        sample.original, design, totals, outcome, origin + shift, working_units
+    )

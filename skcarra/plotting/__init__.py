@@ -1,11 +1,7 @@
 """Figures, drawn with matplotlib. Each function returns its Axes."""
 
 from skcarra.plotting.cells import plot_cells
-from skcarra.plotting.curves import (
-    plot_rejection_rates,
-    plot_search,
-    plot_variance_inflation,
-)
+from skcarra.plotting.curves import plot_rejection_rates, plot_search, plot_variance_inflation
 from skcarra.plotting.effects import plot_effects, plot_subgroups
 from skcarra.plotting.weights import plot_weights
 

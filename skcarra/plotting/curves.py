@@ -31,11 +31,7 @@ def plot_search(search: Any, ax: Any = None) -> Any:
     results = getattr(search, "cv_results_", {})
     if "mean_test_score" not in results:
         raise SkcarraError("plot_search needs a fitted search with one score.")
-    ax, grid, y = (
-        style.axes(ax),
-        results["params"],
-        np.asarray(results["mean_test_score"]),
-    )
+    ax, grid, y = (style.axes(ax), results["params"], np.asarray(results["mean_test_score"]))
     names = list(dict.fromkeys(name for params in grid for name in params))
     # The most varied numeric parameter runs along a line; the others tell lines apart.
     numeric = [n for n in names if all(isinstance(params.get(n), Real) for params in grid)]
@@ -128,12 +124,7 @@ def plot_variance_inflation(ax: Any = None, *, treated_share: float = 0.5) -> An
     ax = style.axes(ax)
     inflation = [variance_inflation(ratio, treated_share) for ratio in ratios]
     ax.plot(ratios, inflation, color=style.series(0)["color"])
-    ax.set(
-        xlabel="Features per unit",
-        ylabel="Variance inflation",
-        xlim=(0, None),
-        ylim=(0, None),
-    )
+    ax.set(xlabel="Features per unit", ylabel="Variance inflation", xlim=(0, None), ylim=(0, None))
     ax.grid(color="0.92")
     style.percent_axis(ax.yaxis)
     return ax

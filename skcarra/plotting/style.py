@@ -10,12 +10,7 @@ from skcarra.summary.formatting import label
 # Okabe and Ito's palette, without its yellow. Markers differ too, for print in grey.
 _COLOURS = "#0072B2", "#D55E00", "#009E73", "#E69F00", "#CC79A7", "#56B4E9", "#000000"
 _MARKERS = "osD^vP"
-GUIDE: dict[str, Any] = {
-    "color": "0.45",
-    "linewidth": 0.8,
-    "linestyle": "--",
-    "zorder": 1,
-}
+GUIDE: dict[str, Any] = {"color": "0.45", "linewidth": 0.8, "linestyle": "--", "zorder": 1}
 PLAIN_TEXT: dict[str, Any] = {"parse_math": False, "usetex": False}
 
 
@@ -57,11 +52,7 @@ def legend(ax: Any, handles: Sequence[Any], names: Sequence[str], beside: bool =
         "handletextpad": 0.2,
     }
     if beside:
-        place = {
-            "loc": "upper left",
-            "bbox_to_anchor": (1, 1),
-            "ncols": 1 + len(names) // 20,
-        }
+        place = {"loc": "upper left", "bbox_to_anchor": (1, 1), "ncols": 1 + len(names) // 20}
     # Names are set afterwards, as matplotlib hides any that begin with an underscore.
     drawn = ax.legend(handles, ["-"] * len(handles), frameon=False, fontsize="small", **place)
     for text, name in zip(drawn.get_texts(), names, strict=True):

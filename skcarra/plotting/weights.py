@@ -42,9 +42,6 @@ def plot_weights(model: Any, ax: Any = None, *, arm: Any = None, versus: Any = N
     ax.set(xlabel="Weight on the adjusted fit", ylabel="Variance over unadjusted")
     style.percent_axis(ax.yaxis)
     style.legend(
-        ax,
-        handles,
-        [*(f"{name} fit" for name in result.fits[1:]), "combined"],
-        beside=True,
+        ax, handles, [*(f"{name} fit" for name in result.fits[1:]), "combined"], beside=True
     )
     return ax

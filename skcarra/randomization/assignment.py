@@ -142,9 +142,7 @@ def _coin(factors: Factors, rng: Generator, chance: Callable[[int, int], float])
 
 
 def _wei(
-    factors: Factors,
-    rng: Generator,
-    allocation: Callable[[float], float] = lambda x: (1 - x) / 2,
+    factors: Factors, rng: Generator, allocation: Callable[[float], float] = lambda x: (1 - x) / 2
 ) -> list[int]:
     grid = np.linspace(-1, 1, 21).tolist()
     chances = np.array([allocation(x) for x in grid] if callable(allocation) else [np.nan] * 2)
@@ -160,9 +158,7 @@ def _wei(
 def _efron(factors: Factors, rng: Generator, bias: float = 0.75) -> list[int]:
     check_number("bias", bias, 0.5, 1, "(]")
     return _coin(
-        factors,
-        rng,
-        lambda excess, _: bias if excess < 0 else 1 - bias if excess else 0.5,
+        factors, rng, lambda excess, _: bias if excess < 0 else 1 - bias if excess else 0.5
     )
 
 

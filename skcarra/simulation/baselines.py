@@ -174,12 +174,7 @@ def _lasso(cell: _Cell, constant: float) -> Array:
         scaled = np.divide(cell.X, loadings, order="F")
         start = slopes * loadings
         path = lasso_path(
-            scaled,
-            cell.y,
-            alphas=[level],
-            coef_init=start,
-            precompute=False,
-            check_input=False,
+            scaled, cell.y, alphas=[level], coef_init=start, precompute=False, check_input=False
         )
         slopes, previous = path[1][:, 0] / loadings, residuals @ residuals
         residuals = cell.y - cell.X @ slopes

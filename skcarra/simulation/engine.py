@@ -184,13 +184,7 @@ class _Plan:
             effects = found if isinstance(found, Mapping) else {"": found}
             return {
                 str(key): [
-                    float(v)
-                    for v in (
-                        e.estimate,
-                        e.std_error,
-                        e.pvalue,
-                        *e.conf_int(self.level),
-                    )
+                    float(v) for v in (e.estimate, e.std_error, e.pvalue, *e.conf_int(self.level))
                 ]
                 for key, e in effects.items()
             }

@@ -72,10 +72,7 @@ class Study(Tabulated, Mapping[str, Performance]):
         self.level = float(settings["level"])
         self.draws: dict[str, dict[str, Array]] = {}
         self.failures: dict[str, Counter[str]] = {}
-        truth, failed = (
-            np.array([draw["effect"] for draw in draws]),
-            [math.nan] * len(FIELDS),
-        )
+        truth, failed = (np.array([draw["effect"] for draw in draws]), [math.nan] * len(FIELDS))
         for estimator in settings["estimators"]:
             results = [draw["results"][estimator] for draw in draws]
             if messages := Counter(result for result in results if isinstance(result, str)):
@@ -115,15 +112,9 @@ class Study(Tabulated, Mapping[str, Performance]):
         for record in records:
             values = [write(record[key]) for key, (_, write) in measures.items()]
             errors = [f"({write(record[key + '_error'])})" for key, (_, write) in measures.items()]
-            rows += [
-                [record["estimator"], *values, f"{record['n_failed']:,}"],
-                ["", *errors, ""],
-            ]
+            rows += [[record["estimator"], *values, f"{record['n_failed']:,}"], ["", *errors, ""]]
         headings = [*(heading for heading, _ in measures.values()), "failed"]
-        columns = [
-            Column("estimator", "estimator"),
-            *(Column(h, h, str) for h in headings),
-        ]
+        columns = [Column("estimator", "estimator"), *(Column(h, h, str) for h in headings)]
         notes = [
             f"{name} failed on {count:,} draws with {message}"
             for name, messages in self.failures.items()

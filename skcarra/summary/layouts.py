@@ -42,15 +42,18 @@ class Entry:
     def record(self, level: float) -> dict[str, Any]:
         """Give all that the layouts for papers print, unrounded."""
         effect, result = self.effects["combined"], self.result
-        keys = "estimate std_error ci_lower ci_upper pvalue arm_rows arm_mean arm_sd control_rows"
-        keys += " control_mean control_sd rows strata clusters features"
-        values = (
-            *(effect.estimate, effect.std_error, *effect.conf_int(level), effect.pvalue),
-            *(*self.observed(self.arm), *self.observed(0), result.n_rows, len(result.strata)),
-            None if result.clusters is None else result.n_units,
-            len(result.feature_map.names),
-        )
-        return self.names | dict(zip(keys.split(), values, strict=True))
+        low, high = effect.conf_int(level)
+        found = self.names | {"estimate": effect.estimate, "std_error": effect.std_error}
+        found |= {"ci_lower": low, "ci_upper": high, "pvalue": effect.pvalue}
+        for name, arm in (("arm", self.arm), ("control", 0)):
+            keys = f"{name}_rows", f"{name}_mean", f"{name}_sd"
+            found |= zip(keys, self.observed(arm), strict=True)
+        return found | {
+            "rows": result.n_rows,
+            "strata": len(result.strata),
+            "clusters": None if result.clusters is None else result.n_units,
+            "features": len(result.feature_map.names),
+        }
 
 
 @dataclass(frozen=True)

@@ -8,13 +8,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from skcarra._optional import require
-from skcarra.summary.formatting import (
-    display_width,
-    label,
-    latex_number,
-    latex_text,
-    one_line,
-)
+from skcarra.summary.formatting import display_width, label, latex_number, latex_text, one_line
 
 TEXT_WIDTH = 84
 
