@@ -121,34 +121,39 @@ def add_up(unit: UnitValues, variance: str, n_features: int) -> UnitSums:
     """Take the sums over units that the covariance and the checks need."""
     crossfit = UNIT_VARIANCES["crossfit"](unit)
     chosen = crossfit if variance == "crossfit" else UNIT_VARIANCES[variance](unit)
-    weights = unit.unit_weights
+    weights, at_one = unit.unit_weights, np.isnan(unit.loo_residuals[-1])
 
     def between_fits(variances: Array) -> Array:
         return np.einsum("dasj,easj->deas", weights, weights * variances)
 
-    sums = (
+    return UnitSums(
         *_apart_from_mse(between_fits, chosen),
         *_apart_from_mse(between_fits, UNIT_VARIANCES["hc2"](unit)),
         *_apart_from_mse(lambda variances: _dot(unit.fitted_noise, variances), crossfit),
-        _dot(unit.residuals, unit.residuals),
-        _dot(weights, weights),
-        *_for_the_checks(unit, n_features),
-        (at_one := np.isnan(unit.loo_residuals[-1])).sum(axis=-1),
-        np.where(at_one, 0, unit.leverage[-1]).max(axis=-1),
+        residual_squares=_dot(unit.residuals, unit.residuals),
+        weight_squares=_dot(weights, weights),
+        interpolated=at_one.sum(axis=-1),
+        largest_below_one=np.where(at_one, 0, unit.leverage[-1]).max(axis=-1),
+        **_for_the_checks(unit, n_features),
     )
-    return UnitSums._make(sums)
 
 
-def _for_the_checks(unit: UnitValues, n_features: int) -> tuple[Array, ...]:
-    """Take the sums from ``residual_cubes`` to ``tilt_coordinates``."""
-    cubes = (np.einsum("...j,...j,...j->...", v, v, v) for v in (unit.residuals, unit.unit_weights))
+def _for_the_checks(unit: UnitValues, n_features: int) -> dict[str, Array]:
+    """Take the sums that only the checks for bias and skew need."""
     tilt = np.minimum(unit.leverage, _LARGEST_CHECKED_LEVERAGE)
     tilt /= 1 - tilt
     coordinates = np.zeros((len(tilt), n_features, *tilt.shape[1:3]))
     for target, U, values in zip(coordinates, unit.orthonormal, tilt, strict=True):
         if U is not None:
             target[: U.shape[-1]] = (values[:, :, None] @ U)[:, :, 0].transpose(2, 0, 1)
-    return *cubes, _dot(tilt, unit.residuals), tilt.sum(axis=-1), _dot(tilt, tilt), coordinates
+    return {
+        "residual_cubes": _cubes(unit.residuals),
+        "weight_cubes": _cubes(unit.unit_weights),
+        "tilt_residuals": _dot(tilt, unit.residuals),
+        "tilt": tilt.sum(axis=-1),
+        "tilt_squares": _dot(tilt, tilt),
+        "tilt_coordinates": coordinates,
+    }
 
 
 def _apart_from_mse(total: Callable[[Array], Array], variances: Array) -> tuple[Array, Array]:
@@ -162,3 +167,7 @@ def _apart_from_mse(total: Callable[[Array], Array], variances: Array) -> tuple[
 
 def _dot(left: Array, right: Array) -> Array:
     return np.einsum("...j,...j->...", left, right)
+
+
+def _cubes(values: Array) -> Array:
+    return np.einsum("...j,...j,...j->...", values, values, values)
