@@ -134,6 +134,11 @@ class FeatureMap:
         return None if (units == 1).all() else units
 
 
+def has_part(adjustment: Any, kind: type) -> bool:
+    """Tell whether a transformer is of some kind, or has such a step at any depth."""
+    return any(isinstance(part, kind) for part in (adjustment, *adjustment.get_params().values()))
+
+
 def _is_numbers(output: Any) -> bool:
     return isinstance(output, Columns) or is_numeric_matrix(output)
 
@@ -235,8 +240,7 @@ def _transform(adjustment: Any, covariates: Any, for_learner: bool) -> Any:
 
 def _refuse_wide_steps(adjustment: Any, covariates: Any, for_learner: bool) -> None:
     """Try some rows first if polynomials are among the steps, which allocate as they fit."""
-    parts = adjustment, *adjustment.get_params().values()
-    if not any(isinstance(part, PolynomialFeatures) for part in parts):
+    if not has_part(adjustment, PolynomialFeatures):
         return
     stepwise = isinstance(adjustment, Pipeline)
     steps = adjustment.steps if stepwise else [("", adjustment)]

@@ -23,13 +23,15 @@ class DummyGroup:
 
 def dummy_groups(feature_map: FeatureMap, names: Sequence[str], values: Any) -> list[DummyGroup]:
     """List the groups that reach the named ``values`` whole and unscaled."""
-    groups = []
-    for covariate, basis in _dummies([feature_map.adjustment, feature_map.encoder]):
-        positions = {name.rpartition("__")[2]: i for i, name in enumerate(names)}
-        positions |= {name: i for i, name in enumerate(names)}
+    if not (made := list(_dummies([feature_map.adjustment, feature_map.encoder]))):
+        return []
+    positions = {name.rpartition("__")[2]: i for i, name in enumerate(names)}
+    positions |= {name: i for i, name in enumerate(names)}
+    groups, first_rows = [], np.asarray(values[:_ROWS_TO_CHECK])
+    for covariate, basis in made:
         columns = [positions.get(covariate + suffix, -1) for suffix in basis.suffixes]
         if columns and min(columns) >= 0:
-            some = np.asarray(values[:_ROWS_TO_CHECK])[:, columns]
+            some = first_rows[:, columns]
             imputed = np.unique(some[~np.isin(some, (0, 1))])
             if len(imputed) <= len(columns) and ((imputed > 0) & (imputed < 1)).all():
                 prefix = names[columns[0]].removesuffix(basis.suffixes[0])

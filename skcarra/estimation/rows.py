@@ -53,22 +53,22 @@ def make_sample(options: Options, original: Trial) -> Sample:
     trial = analysable_rows(options, original, original)
     with within_cores(options.n_jobs), gathering() as warnings:
         try:
-            feature_map, features = make_features(options, trial, trial)
+            feature_map, features = _features(options, trial, trial)
         except ValueError as error:
             refit = partial(_feature_map, options, trial)
             trial = without_unusable_rows(trial, refit, error, options.missing)
             trial = analysable_rows(options, trial, original)
             warnings.clear()
-            feature_map, features = make_features(options, trial, trial)
+            feature_map, features = _features(options, trial, trial)
         left_out, found = screen(trial, feature_map, features)
     return Sample(trial, feature_map, features, original, tuple(left_out), (*warnings, *found))
 
 
 def _feature_map(options: Options, holed: Trial, trial: Trial) -> FeatureMap:
-    return make_features(options, trial, holed)[0]
+    return _features(options, trial, holed)[0]
 
 
-def make_features(options: Options, trial: Trial, holed: Trial) -> tuple[FeatureMap, Any]:
+def _features(options: Options, trial: Trial, holed: Trial) -> tuple[FeatureMap, Any]:
     """Make a trial's features. If ``holed`` has holes, find out whether a learner takes them."""
     if options.learner is None:
         return FeatureMap.fit(options.adjustment, trial)

@@ -14,6 +14,7 @@ import numpy as np
 from skcarra._typing import Array
 from skcarra.adjustment.base import MOST_FEATURES
 from skcarra.adjustment.dummies import SaturatedDummies
+from skcarra.adjustment.feature_map import has_part
 from skcarra.adjustment.raw import RawFeatures
 from skcarra.core.describe import ArmMoments
 from skcarra.estimation.options import Options
@@ -128,15 +129,9 @@ class Surveyor:
         # One more than the limit is enough to be refused for passing it.
         chosen += [combinations_of([c])[1][: MOST_FEATURES + 2] for c in codes]
         chosen += [combinations_of([c, arms])[1] for c in codes if c.max() < MOST_ARMS]
-        if codes and self._saturates:
+        if codes and self.learns and has_part(self.options.adjustment, SaturatedDummies):
             chosen += [combinations_of(codes)[1][: MOST_FEATURES + 1]]
         return np.unique(np.concatenate(chosen))
-
-    @property
-    def _saturates(self) -> bool:
-        adjustment = self.options.adjustment
-        parts = [] if adjustment is None else [adjustment, *adjustment.get_params().values()]
-        return any(isinstance(part, SaturatedDummies) for part in parts)
 
 
 def _covariates(trial: Trial) -> list[Any]:
