@@ -18,10 +18,11 @@ def cells_table(result: Result) -> Table:
     """Describe the largest fit, cell by cell."""
     strata = np.flatnonzero(~result.analysis.cells.small).tolist()
     in_frame, shown = (
-        _cells("Cells", result, [(arm, stratum) for stratum in strata for arm in arms])
+        [(arm, stratum) for stratum in strata for arm in arms]
         for arms in (range(len(result.arms)), result.description.arm_order)
     )
-    return in_frame._shown_as(*_without_idle_columns(result, shown))
+    table = Table("Cells", *_cells(result, in_frame, leave_out=()))
+    return table._shown_as(*_cells(result, shown, _idle_in_print(result)))
 
 
 def brief_cells_table(result: Result) -> Table:
@@ -32,11 +33,20 @@ def brief_cells_table(result: Result) -> Table:
     leverage = np.where(cells.small, -1, cells.largest_below_one).T
     strata, arms = np.divmod(np.argsort(-leverage, axis=None, kind="stable")[:10], len(cells.sizes))
     title = f"The 10 cells with the most leverage (all {count:,} are in .cells)"
-    table = _cells(title, result, list(zip(arms.tolist(), strata.tolist(), strict=True)))
-    return table._shown_as(*_without_idle_columns(result, table))
+    worst = list(zip(arms.tolist(), strata.tolist(), strict=True))
+    return Table(title, *_cells(result, worst, _idle_in_print(result)))
 
 
-def _cells(title: str, result: Result, chosen: list[tuple[int, int]]) -> Table:
+def _idle_in_print(result: Result) -> tuple[str, ...]:
+    """Print the largest leverage or, where some are one, their count and the next largest."""
+    if result.analysis.cells.interpolated.any():
+        return ("largest_leverage",)
+    return "at_leverage_one", "largest_below_one"
+
+
+def _cells(
+    result: Result, chosen: list[tuple[int, int]], leave_out: tuple[str, ...]
+) -> tuple[list[Column], list[list[Any]]]:
     cells, share = result.analysis.cells, formatter(".3f")
     measures = {
         Column("size", f"{result.unit}s", COUNT): cells.sizes,
@@ -46,6 +56,7 @@ def _cells(title: str, result: Result, chosen: list[tuple[int, int]]) -> Table:
         Column("at_leverage_one", "at leverage 1", COUNT): cells.interpolated,
         Column("largest_below_one", "largest below 1", share): cells.largest_below_one,
     }
+    measures = {c: values for c, values in measures.items() if c.key not in leave_out}
     rows = [
         [result.strata[s], result.arms[a], *(values[a, s].item() for values in measures.values())]
         for a, s in chosen
@@ -54,13 +65,7 @@ def _cells(title: str, result: Result, chosen: list[tuple[int, int]]) -> Table:
         sizes, *others = (values[:, cells.small] for values in measures.values())
         name = f"{cells.small.sum():,} small strata"
         rows.insert(0, [name, None, sizes.sum().item(), *(v.max().item() for v in others)])
-    return Table(title, [Column("stratum", "stratum"), Column("arm", "arm"), *measures], rows)
-
-
-def _without_idle_columns(result: Result, table: Table) -> tuple[list[Column], list[list[Any]]]:
-    """Print the largest leverage or, where some are one, their count and the next largest."""
-    kept = [0, 1, 2, 3, 4, *([6, 7] if result.analysis.cells.interpolated.any() else [5])]
-    return [table._columns[i] for i in kept], [[row[i] for i in kept] for row in table._rows]
+    return [Column("stratum", "stratum"), Column("arm", "arm"), *measures], rows
 
 
 def balance_table(result: Result) -> Table:
