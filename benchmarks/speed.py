@@ -24,7 +24,9 @@ from report import markdown, publish
 from sklearn.utils import Bunch
 
 from skcarra import CARTreatmentEffect, randomization_test
-from skcarra.core import covariance, measure, passes, pieces
+from skcarra.core.batching import passes, pieces
+from skcarra.core.inference import covariance
+from skcarra.core.regression import measure
 from skcarra.datasets import load_iron_supplements
 from skcarra.estimation import diagnosis
 from skcarra.estimation import rows as estimation_rows

@@ -18,7 +18,7 @@ from skcarra._memory import require_memory
 from skcarra._notices import warn
 from skcarra._parallel import ThreadMap
 from skcarra._typing import Array
-from skcarra.core.pieces import Scratch
+from skcarra.core.batching.pieces import Scratch
 from skcarra.exceptions import IdentifierWarning, SkcarraError, SuspectCategoriesWarning
 from skcarra.inputs.categories import doubts, is_identifier
 from skcarra.inputs.columns import covariate_names, read_covariate, refuse_infinity

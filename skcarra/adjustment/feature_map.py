@@ -19,7 +19,7 @@ from skcarra._parallel import ThreadMap
 from skcarra._typing import Array
 from skcarra.adjustment.base import MOST_FEATURES, Expansion, refuse_too_many
 from skcarra.adjustment.raw import RawFeatures
-from skcarra.core.columns import Columns, Matrix
+from skcarra.core.matrices import ColumnMatrix, Matrix
 from skcarra.core.scaling import power_of_two
 from skcarra.exceptions import SkcarraError
 from skcarra.inputs.columns import (
@@ -140,7 +140,7 @@ def has_part(adjustment: Any, kind: type) -> bool:
 
 
 def _is_numbers(output: Any) -> bool:
-    return isinstance(output, Columns) or is_numeric_matrix(output)
+    return isinstance(output, ColumnMatrix) or is_numeric_matrix(output)
 
 
 def _squares(matrix: Matrix) -> Array:
@@ -150,7 +150,7 @@ def _squares(matrix: Matrix) -> Array:
         with np.errstate(over="ignore", invalid="ignore"):
             return np.asarray(np.einsum("i...,i...->...", part, part), dtype=np.float64)
 
-    if isinstance(matrix, Columns):
+    if isinstance(matrix, ColumnMatrix):
         ordinary = np.ones(1)  # Whole numbers are finite, and never extreme.
         parts = (c if c.dtype.kind == "f" else ordinary for c in matrix.columns)
         return np.array(list(ThreadMap()(of, parts)))
@@ -262,7 +262,7 @@ def _refuse_wide_steps(adjustment: Any, covariates: Any, for_learner: bool) -> N
 
 
 def _to_matrix(output: Any, encoder: RawFeatures | None, for_learner: bool) -> Any:
-    if isinstance(output, Columns) or (for_learner and sparse.issparse(output)):
+    if isinstance(output, ColumnMatrix) or (for_learner and sparse.issparse(output)):
         return output
     if encoder is not None:
         output = _run(encoder, "transform", output)

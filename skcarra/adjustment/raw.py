@@ -10,7 +10,7 @@ from sklearn.utils import Tags
 from skcarra._memory import require_memory
 from skcarra._typing import Array
 from skcarra.adjustment.base import Expansion, Unchanged, refuse_too_many
-from skcarra.core.columns import Columns
+from skcarra.core.matrices import ColumnMatrix
 from skcarra.inputs.columns import is_numeric_matrix
 from skcarra.inputs.containers import densified, is_frame
 
@@ -67,7 +67,7 @@ class RawFeatures(Expansion):
         matrix = densified(table) if sparse.issparse(table) else table
         return matrix if matrix.dtype in (np.float32, np.float64) else matrix.astype(np.float64)
 
-    def _as_columns(self, X: Any) -> Columns | None:
+    def _as_columns(self, X: Any) -> ColumnMatrix | None:
         """Give the features of a large table that is stored by column, without a copy."""
         by_column = is_frame(X) or (type(X) is np.ndarray and X.strides[0] == X.itemsize)
         size = X.shape[0] * self.n_features_out_
@@ -75,4 +75,4 @@ class RawFeatures(Expansion):
             return None
         require_memory(size // 8, f"{self.n_features_out_:,} dummies", "Group rare categories.")
         functions = self._functions(self._validated(X, reset=False))
-        return Columns([values for basis in functions for values in basis])
+        return ColumnMatrix([values for basis in functions for values in basis])

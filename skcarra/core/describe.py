@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from skcarra._typing import Array
-from skcarra.core.scaling import level_and_unit
+from skcarra.core.scaling import level_and_divisor
 
 
 @dataclass(frozen=True)
@@ -19,7 +19,7 @@ class ArmMoments:
     @classmethod
     def of(cls, values: Array, arms: Array, n_arms: int) -> "ArmMoments":
         """Describe values that have no holes. An arm with none gets NaN."""
-        level, unit = level_and_unit(values.min(), values.max()) if len(values) else (0.0, 1.0)
+        level, unit = level_and_divisor(values.min(), values.max()) if len(values) else (0.0, 1.0)
         counts, working = np.bincount(arms, minlength=n_arms), (values - level) / unit
         shares = 1 / np.where(counts > 0, counts, np.nan)
         means = np.bincount(arms, working, n_arms) * shares

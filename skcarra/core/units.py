@@ -6,7 +6,7 @@ import numpy as np
 
 from skcarra._cached import cached_property
 from skcarra._typing import Array
-from skcarra.core.columns import Matrix
+from skcarra.core.matrices import Matrix
 
 
 @dataclass(frozen=True)

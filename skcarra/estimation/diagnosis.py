@@ -65,7 +65,7 @@ def diagnose(result: Result, effects: Effects) -> Iterator[SkcarraWarning]:
 
 
 def _of_effects(result: Result, effects: Effects) -> Iterator[SkcarraWarning]:
-    biases, skews, unit = {}, {}, result.analysis.scaling.unit
+    biases, skews, unit = {}, {}, result.analysis.scaling.divisor
     # A learner's score is one feature, which is no cause of this bias.
     n_linear = len(result.fits) if result.options.learner is None else 1 + ("prior" in result.fits)
     for (arm, versus), effect in effects.items():

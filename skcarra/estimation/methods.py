@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 from skcarra._memory import require_memory
 from skcarra._parallel import threads_for
-from skcarra.core import crossfit, matched, published
-from skcarra.core.inference import Analysis
+from skcarra.core.inference import crossfit, matched, published
+from skcarra.core.inference.base import Analysis
 from skcarra.core.scaling import Scaling
 from skcarra.core.units import Specification, Units, small_strata
 from skcarra.estimation.options import Options

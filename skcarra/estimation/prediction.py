@@ -7,7 +7,7 @@ import numpy as np
 from skcarra._parallel import within_cores
 from skcarra._typing import Array
 from skcarra.adjustment.missing import without_unusable_rows
-from skcarra.core.clusters import cluster_features
+from skcarra.core.regression.clusters import cluster_features
 from skcarra.estimation.result import Result
 from skcarra.exceptions import SkcarraError
 from skcarra.inputs.design import check_clusters, per_cluster

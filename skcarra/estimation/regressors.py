@@ -9,7 +9,7 @@ from scipy import sparse
 
 from skcarra._typing import Array
 from skcarra.adjustment.learner import FoldModel, classifies, out_of_fold
-from skcarra.core.signs import SignCheck, check_sign
+from skcarra.core.regression.signs import SignCheck, check_sign
 from skcarra.core.units import Specification, list_fits
 from skcarra.estimation.options import Options
 from skcarra.estimation.rows import Sample

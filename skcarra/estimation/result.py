@@ -10,8 +10,8 @@ import numpy as np
 from skcarra._cached import cached_property
 from skcarra._typing import Array
 from skcarra.adjustment.feature_map import FeatureMap
-from skcarra.core.contrasts import Contrasts, Ratio
-from skcarra.core.inference import Analysis, Influence
+from skcarra.core.inference.base import Analysis, Influence
+from skcarra.core.inference.contrasts import Contrasts, Ratio
 from skcarra.core.results import Effect, JointTest
 from skcarra.estimation.description import Description
 from skcarra.estimation.options import Options

@@ -8,9 +8,9 @@ import numpy as np
 from skcarra._notices import one_per_class
 from skcarra._parallel import within_cores
 from skcarra._typing import Array
-from skcarra.core.balance import balance_of_sum
 from skcarra.core.describe import ArmMoments
-from skcarra.core.inference import Analysis
+from skcarra.core.inference.balance import balance_of_sum
+from skcarra.core.inference.base import Analysis
 from skcarra.estimation.description import Description, references
 from skcarra.estimation.diagnosis import diagnose
 from skcarra.estimation.methods import analyse

@@ -8,8 +8,8 @@ import numpy as np
 
 from skcarra._notices import warn
 from skcarra._typing import Array
-from skcarra.core.clusters import cluster_features, feature_origin
-from skcarra.core.scaling import Scaling, level_and_unit
+from skcarra.core.regression.clusters import cluster_features, feature_origin
+from skcarra.core.scaling import Scaling, level_and_divisor
 from skcarra.core.units import Units
 from skcarra.estimation.rows import Sample
 from skcarra.exceptions import SplitClusterWarning
@@ -52,7 +52,7 @@ def assigned_units(
     sample: Sample, design: Design, features: Array, outcome: Array
 ) -> tuple[Units, Scaling, SeenClusters | None]:
     """Give the core its rows, with the outcome in working units."""
-    level, unit = level_and_unit(outcome.min(), outcome.max())
+    level, unit = level_and_divisor(outcome.min(), outcome.max())
     outcome = outcome - level
     outcome /= unit
     if design.clusters is None:

@@ -9,7 +9,7 @@ import numpy as np
 
 from skcarra._parallel import with_progress
 from skcarra._typing import Array
-from skcarra.core.selection import capped_squares, comparable_errors, left_out
+from skcarra.core.regression.selection import capped_squares, comparable_errors, left_out
 from skcarra.core.units import list_fits
 from skcarra.estimation.methods import analyse
 from skcarra.estimation.options import Options

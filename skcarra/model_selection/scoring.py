@@ -8,7 +8,7 @@ import numpy as np
 from scipy.stats import rankdata
 
 from skcarra._typing import Array
-from skcarra.core.selection import comparable_errors, left_out
+from skcarra.core.regression.selection import comparable_errors, left_out
 from skcarra.estimation.options import Options
 from skcarra.estimation.prediction import predict
 from skcarra.estimation.result import about

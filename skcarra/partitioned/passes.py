@@ -8,14 +8,14 @@ import numpy as np
 
 from skcarra._typing import Array
 from skcarra.adjustment.feature_map import FeatureMap
-from skcarra.core import balance
-from skcarra.core.clusters import cluster_totals
-from skcarra.core.crossfit import UnitRecord
-from skcarra.core.measure import UnitSums
-from skcarra.core.passes import Recorder, add_sums, measure_piece
-from skcarra.core.pieces import Layout, Piece
-from skcarra.core.solve import Solution
-from skcarra.core.summarise import CellMoments, Moments, merge, summarise
+from skcarra.core.batching.passes import Recorder, add_sums, measure_piece
+from skcarra.core.batching.pieces import Layout, Piece
+from skcarra.core.inference import balance
+from skcarra.core.inference.crossfit import UnitRecord
+from skcarra.core.regression.clusters import cluster_totals
+from skcarra.core.regression.measure import UnitSums
+from skcarra.core.regression.solve import Solution
+from skcarra.core.regression.summarise import CellMoments, Moments, merge, summarise
 from skcarra.core.units import Units
 from skcarra.estimation.regressors import Regressors
 from skcarra.exceptions import SkcarraError

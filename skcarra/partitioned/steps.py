@@ -8,15 +8,15 @@ import numpy as np
 
 from skcarra._memory import require_memory
 from skcarra._typing import Array
-from skcarra.core.balance import balance_of_sum, balance_of_sum_in
-from skcarra.core.clusters import feature_origin, without_rounding
-from skcarra.core.covariance import crossfit_inference
-from skcarra.core.crossfit import Request, conclude
-from skcarra.core.inference import Analysis
-from skcarra.core.passes import Totals, needs_stratum_roots
-from skcarra.core.scaling import Scaling, level_and_unit
-from skcarra.core.solve import solve
-from skcarra.core.summarise import Moments
+from skcarra.core.batching.passes import Totals, needs_stratum_roots
+from skcarra.core.inference.balance import balance_of_sum, balance_of_sum_in
+from skcarra.core.inference.base import Analysis
+from skcarra.core.inference.covariance import crossfit_inference
+from skcarra.core.inference.crossfit import Request, conclude
+from skcarra.core.regression.clusters import feature_origin, without_rounding
+from skcarra.core.regression.solve import solve
+from skcarra.core.regression.summarise import Moments
+from skcarra.core.scaling import Scaling, level_and_divisor
 from skcarra.core.units import Units, small_strata
 from skcarra.estimation.description import Description, references
 from skcarra.estimation.methods import analyse
@@ -63,7 +63,9 @@ def fit_partitions(options: Options, partitions: Partitions) -> PartitionedFit:
     regressors, values = make_regressors(options, sample, design, {})
     outcome_range = outcome.min(), outcome.max()  # The sample has the extremes.
     labels = design.arms.values, design.strata.values
-    reader = Reader(rules, sample.feature_map, regressors, *labels, *level_and_unit(*outcome_range))
+    reader = Reader(
+        rules, sample.feature_map, regressors, *labels, *level_and_divisor(*outcome_range)
+    )
     per_row = clusters = seen = None
     if design.clusters is None:
         analysis, per_row, moments = _analyse_units(options, partitions, reader, cells, design)

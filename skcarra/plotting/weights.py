@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from skcarra.core.combination import variance_between
+from skcarra.core.inference.combination import variance_between
 from skcarra.estimation.result import result_of
 from skcarra.plotting import style
 

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from skcarra._typing import Array
-from skcarra.core.contrasts import Contrasts
-from skcarra.core.instruments import Instrumented, instrument
+from skcarra.core.inference.contrasts import Contrasts
+from skcarra.core.inference.instruments import Instrumented, instrument
 from skcarra.core.results import Effect, critical_value
 from skcarra.estimation.diagnosis import diagnose
 from skcarra.estimation.regressors import make_regressors

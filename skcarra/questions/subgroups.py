@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from skcarra.core.heterogeneity import (
+from skcarra.core.inference.heterogeneity import (
     Membership,
     correlations,
     heterogeneity_test,

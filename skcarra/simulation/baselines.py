@@ -15,8 +15,8 @@ from sklearn.linear_model import lasso_path
 
 from skcarra._typing import Array
 from skcarra.adjustment.feature_map import FeatureMap
+from skcarra.core.regression.roots import cholesky
 from skcarra.core.results import Effect
-from skcarra.core.roots import cholesky
 from skcarra.core.units import Units
 from skcarra.exceptions import SkcarraError
 from skcarra.inputs.design import read_design, with_complete_strata

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from skcarra.core.multiplicity import holm
+from skcarra.core.inference.multiplicity import holm
 from skcarra.estimation.comparisons import Comparisons, Pair
 from skcarra.estimation.result import Result
 from skcarra.exceptions import SkcarraError

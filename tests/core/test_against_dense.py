@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from skcarra.core import cjn, pieces
+from skcarra.core.batching import pieces
+from skcarra.core.inference import cjn
 from tests import dense
 from tests.trials import (
     changed,

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 from sklearn.linear_model import RidgeCV
 
-from skcarra.core import pieces
+from skcarra.core.batching import pieces
 from skcarra.exceptions import BiasWarning
 from tests.dense import Dense
 from tests.trials import MIXED, changed, degenerate_trial, fit, fit_quietly, make_trial, rows_of
@@ -31,7 +31,7 @@ def test_against_dense(trial, chunk, monkeypatch):
         signed = g[arm] * one.weights
         skew = stats.skew(one.residuals[arm < 2]) * (signed**3).sum() / (signed @ signed) ** 1.5
         expected = -v @ one.residuals, np.sqrt(variance), skew
-        unit = fit_quietly(trial)._result.analysis.scaling.unit
+        unit = fit_quietly(trial)._result.analysis.scaling.divisor
         assert_allclose(
             [unit * found.bias[d], unit * found.bias_sd[d], found.skewness[d]], expected, atol=1e-8
         )
@@ -41,7 +41,7 @@ def test_a_mixed_design_scales_the_checks_of_its_large_strata():
     trial, g = make_trial(0, MIXED), np.array([-1.0, 1])
     large = trial.strata >= 14
     whole, part = fit(trial), fit(rows_of(trial, large))
-    units = whole._result.analysis.scaling.unit / part._result.analysis.scaling.unit
+    units = whole._result.analysis.scaling.divisor / part._result.analysis.scaling.divisor
     assert_allclose(units * checks(whole, g).bias[1], large.mean() * checks(part, g).bias[1])
     w = whole.effect().weights
     share = large.mean() ** 2 * w @ part.effect().covariance @ w / whole.std_error_**2

@@ -7,8 +7,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 from skcarra.adjustment import raw
-from skcarra.core import pieces, roots
-from skcarra.core.redundancy import Redundancy
+from skcarra.core.batching import pieces
+from skcarra.core.regression import roots
+from skcarra.core.regression.redundancy import Redundancy
 from skcarra.exceptions import SkcarraError, TreatmentLeakWarning
 from tests.trials import MIXED, assert_same, changed, clustered_trial, fit, fit_quietly, make_trial
 

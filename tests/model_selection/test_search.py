@@ -8,7 +8,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer
 
 from skcarra import CARTreatmentEffect, CARTreatmentEffectCV, CellKFold, PolynomialSieve
-from skcarra.core.selection import comparable_errors
+from skcarra.core.regression.selection import comparable_errors
 from skcarra.exceptions import FailedCandidateWarning, SkcarraError
 from tests.trials import (
     as_frame,

@@ -6,8 +6,8 @@ import numpy as np
 from scipy import sparse
 
 from skcarra._typing import Array
-from skcarra.core.columns import Columns, Matrix
-from skcarra.core.pieces import CHUNK_VALUES
+from skcarra.core.batching.pieces import CHUNK_VALUES
+from skcarra.core.matrices import ColumnMatrix, Matrix
 from skcarra.core.scaling import Scaling
 from skcarra.core.units import Units
 
@@ -17,7 +17,7 @@ SIZE_EXPONENT = 1.5
 
 def feature_origin(matrix: Matrix) -> Array:
     """Find the features' means, exactly where a column is constant or already centred."""
-    if isinstance(matrix, Columns):
+    if isinstance(matrix, ColumnMatrix):
         return np.concatenate([feature_origin(column[:, None]) for column in matrix.columns])
     lowest, highest = matrix.min(axis=0), matrix.max(axis=0)
     means = matrix.mean(axis=0, dtype=np.float64)

@@ -7,8 +7,8 @@ import numpy as np
 
 from skcarra._cached import cached_property
 from skcarra._typing import Array
-from skcarra.core.pieces import Piece
-from skcarra.core.roots import Root, Visit, in_blocks, transposed
+from skcarra.core.batching.pieces import Piece
+from skcarra.core.regression.roots import Root, Visit, in_blocks, transposed
 
 _ROUNDING = 4e-16
 

@@ -10,8 +10,8 @@ import numpy as np
 from scipy.linalg import lapack
 
 from skcarra._typing import Array
-from skcarra.core.columns import Matrix
-from skcarra.core.roots import Root, cholesky
+from skcarra.core.matrices import Matrix
+from skcarra.core.regression.roots import Root, cholesky
 
 _SAMPLE_STEP = 61
 _EXACT = 1e-11  # Of a column's norm: a hundredth of what the rule on rank ignores.

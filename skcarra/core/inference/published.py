@@ -6,15 +6,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from skcarra._typing import Array
-from skcarra.core import balance
-from skcarra.core.bases import BLOCK_RANK_TOLERANCE
-from skcarra.core.combination import published_weights
-from skcarra.core.inference import Analysis, Caveats, CellDiagnostics, Estimates, Inference
-from skcarra.core.measure import LEVERAGE_ONE_TOLERANCE
-from skcarra.core.prediction import OutcomeModel
-from skcarra.core.roots import cholesky
+from skcarra.core.inference import balance
+from skcarra.core.inference.base import Analysis, Caveats, CellDiagnostics, Estimates, Inference
+from skcarra.core.inference.combination import published_weights
+from skcarra.core.regression.bases import BLOCK_RANK_TOLERANCE
+from skcarra.core.regression.measure import LEVERAGE_ONE_TOLERANCE
+from skcarra.core.regression.prediction import OutcomeModel
+from skcarra.core.regression.roots import cholesky
+from skcarra.core.regression.summarise import CellMoments
 from skcarra.core.scaling import Scaling, power_of_two
-from skcarra.core.summarise import CellMoments
 from skcarra.core.units import Units
 from skcarra.exceptions import SkcarraError
 
@@ -60,9 +60,9 @@ class CellDesign:
 
 def analyse(units: Units, scaling: Scaling, ridge: float) -> Analysis:
     """Analyse a two-arm trial. These formulas depend on the outcome's level, so it is put back."""
-    outcome = scaling.level + scaling.unit * units.outcome
+    outcome = scaling.level + scaling.divisor * units.outcome
     scaling = Scaling(0.0, power_of_two(np.abs(outcome).max()), scaling.baseline)
-    units = replace(units, outcome=outcome / scaling.unit)
+    units = replace(units, outcome=outcome / scaling.divisor)
     cells, designs = cell_designs(units)
     inference, coefficients, residuals = fit_designs(designs, units)
 
@@ -76,7 +76,7 @@ def analyse(units: Units, scaling: Scaling, ridge: float) -> Analysis:
     room = np.where(1 - leverage < LEVERAGE_ONE_TOLERANCE, np.nan, 1 - leverage)
     variances = {
         name: inference.combine(
-            inference.covariance, np.array(used), ridge / scaling.unit / scaling.unit
+            inference.covariance, np.array(used), ridge / scaling.divisor / scaling.divisor
         )[1]
         for name, used in _ESTIMATORS.items()
     }
@@ -104,7 +104,7 @@ def analyse(units: Units, scaling: Scaling, ridge: float) -> Analysis:
         balance=sums,
         caveats=caveats,
         leverage=leverage,
-        loo_residuals=scaling.unit * residuals / room,
+        loo_residuals=scaling.divisor * residuals / room,
     )
 
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from skcarra._typing import Array
-from skcarra.core.pieces import CHUNK_VALUES
+from skcarra.core.batching.pieces import CHUNK_VALUES
 from skcarra.core.scaling import Scaling
 
 
@@ -28,4 +28,4 @@ class OutcomeModel:
             centred = features[rows] - self.stratum_means[strata[rows]]
             values[rows] += np.einsum("ik,ik->i", centred, self.slopes[arms[rows], blocks[rows]])
         scaling = self.scaling
-        return scaling.arm_levels[arms] + scaling.unit * scaling.mean_size * values / sizes
+        return scaling.arm_levels[arms] + scaling.divisor * scaling.mean_size * values / sizes

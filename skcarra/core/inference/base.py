@@ -7,10 +7,10 @@ from typing import Protocol
 import numpy as np
 
 from skcarra._typing import Array
-from skcarra.core.balance import BalanceSums
-from skcarra.core.checks import Checks
-from skcarra.core.combination import optimal_weights
-from skcarra.core.prediction import OutcomeModel
+from skcarra.core.inference.balance import BalanceSums
+from skcarra.core.inference.checks import Checks
+from skcarra.core.inference.combination import optimal_weights
+from skcarra.core.regression.prediction import OutcomeModel
 from skcarra.core.scaling import Scaling
 from skcarra.exceptions import SkcarraError
 

@@ -9,9 +9,9 @@ from dataclasses import dataclass, fields, replace
 import numpy as np
 
 from skcarra._typing import Array
-from skcarra.core.bases import find_bases
-from skcarra.core.roots import Root, in_blocks, times, transposed
-from skcarra.core.summarise import CellMoments, Moments
+from skcarra.core.regression.bases import decompose
+from skcarra.core.regression.roots import Root, in_blocks, times, transposed
+from skcarra.core.regression.summarise import CellMoments, Moments
 from skcarra.core.units import Specification
 
 FEWEST_RESIDUAL_DF = 3
@@ -90,7 +90,7 @@ def solve(moments: Moments, fit: Specification, n: int) -> Solution:
     stratum_sizes = cells.stratum_sizes.reshape(n_blocks, -1)
     imbalance = in_blocks(cells.imbalance[..., columns], n_blocks)
     norms = np.sqrt(in_blocks(cells.stratum_squares[None, :, columns], n_blocks)[0].sum(axis=1))
-    bases = find_bases(root, np.sqrt(sizes)[..., None] * imbalance, norms)
+    bases = decompose(root, np.sqrt(sizes)[..., None] * imbalance, norms)
     imbalance = bases.to_working(imbalance)
 
     residual_df = (sizes - 1).sum(axis=-1) - bases.rank

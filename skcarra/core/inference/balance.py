@@ -8,8 +8,8 @@ import numpy as np
 from scipy import special
 
 from skcarra._typing import Array
-from skcarra.core.columns import Columns
-from skcarra.core.summarise import CellMoments, Moments
+from skcarra.core.matrices import ColumnMatrix
+from skcarra.core.regression.summarise import CellMoments, Moments
 from skcarra.core.units import Units
 
 # The chance that a properly randomized trial has any feature flagged.
@@ -67,7 +67,7 @@ class BalanceSums(NamedTuple):
 def balance_of_sum(units: Units, columns: list[int]) -> Array:
     """Give the standardised differences of the sum of one covariate's dummies."""
     features = units.features
-    if isinstance(features, Columns):  # Adding booleans is "or", which for dummies is the sum.
+    if isinstance(features, ColumnMatrix):  # Adding booleans is "or", which for dummies is the sum.
         values = reduce(np.add, (features.columns[c] for c in columns)).astype(np.float64)
     else:
         values = features @ np.isin(np.arange(features.shape[1]), columns).astype(features.dtype)

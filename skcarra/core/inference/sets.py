@@ -6,13 +6,13 @@ import numpy as np
 from scipy import sparse
 
 from skcarra._typing import Array, Mapper
-from skcarra.core import pieces
-from skcarra.core.balance import BalanceSums, permutation_factors
-from skcarra.core.bases import find_bases
-from skcarra.core.clusters import SIZE_EXPONENT, effective_share
-from skcarra.core.measure import LEVERAGE_ONE_TOLERANCE
-from skcarra.core.roots import Root
-from skcarra.core.solve import FEWEST_RESIDUAL_DF
+from skcarra.core.batching import pieces
+from skcarra.core.inference.balance import BalanceSums, permutation_factors
+from skcarra.core.regression.bases import decompose
+from skcarra.core.regression.clusters import SIZE_EXPONENT, effective_share
+from skcarra.core.regression.measure import LEVERAGE_ONE_TOLERANCE
+from skcarra.core.regression.roots import Root
+from skcarra.core.regression.solve import FEWEST_RESIDUAL_DF
 from skcarra.core.units import Units
 
 
@@ -113,7 +113,7 @@ class Sets:
             root = Root.of(np.concatenate(list(self.mapper(compress, runs)), axis=2))
             squares = (root.rows[0, :, :, :-1] ** 2).sum(axis=1)
             varies = squares > self.rounding[chosen] + (1e-12 * centre) ** 2
-            bases = find_bases(root, np.empty((1, 1, 0, len(centre))), np.sqrt(squares * varies))
+            bases = decompose(root, np.empty((1, 1, 0, len(centre))), np.sqrt(squares * varies))
             rank, basis = int(bases.rank[0, 0]), bases.to_features(bases.basis)[0, 0]
             fell_back = rank > 0 and count - 1 - rank < FEWEST_RESIDUAL_DF
 

@@ -5,11 +5,9 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from skcarra._typing import Array
-from skcarra.core import crossfit
-from skcarra.core.balance import BalanceSums
-from skcarra.core.checks import Checks
-from skcarra.core.clusters import less_baseline
-from skcarra.core.inference import (
+from skcarra.core.inference import crossfit
+from skcarra.core.inference.balance import BalanceSums
+from skcarra.core.inference.base import (
     Analysis,
     Caveats,
     CellDiagnostics,
@@ -18,8 +16,10 @@ from skcarra.core.inference import (
     Influence,
     pair_contrasts,
 )
+from skcarra.core.inference.checks import Checks
+from skcarra.core.inference.sets import SetFit, Sets
+from skcarra.core.regression.clusters import less_baseline
 from skcarra.core.scaling import Scaling
-from skcarra.core.sets import SetFit, Sets
 from skcarra.core.units import Units
 
 
@@ -172,7 +172,7 @@ def analyse(units: Units, scaling: Scaling, request: crossfit.Request, small: Ar
         caveats=Caveats(fell_back=fell_back, suspect_features=suspects),
         leverage=by_unit(large.leverage if large else None),
         loo_residuals=by_unit(large.loo_residuals if large else None),
-        set_residuals=scaling.unit
+        set_residuals=scaling.divisor
         * scaling.mean_size
         * np.array([f.loo_residuals for f in largest]),
     )

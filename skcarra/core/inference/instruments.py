@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from skcarra._typing import Array
-from skcarra.core.contrasts import Contrasts
+from skcarra.core.inference.contrasts import Contrasts
 from skcarra.core.results import Effect
 from skcarra.exceptions import SkcarraError
 
@@ -41,7 +41,7 @@ def instrument(
 ) -> Instrumented:
     """Divide the effect on the outcome by that on the treatment received."""
     of_y, of_d = analyse(outcome), analyse(received)
-    negligible = _ROUNDING * of_d.scaling.unit
+    negligible = _ROUNDING * of_d.scaling.divisor
     plain_y, plain_d = (c.by_fit(contrast, c.inference.estimates(contrast)) for c in (of_y, of_d))
     guess = plain_y[0] / plain_d[0] if abs(plain_d[0]) > negligible else 0.0
     weights = analyse(outcome - guess * received).linear(contrast, np.arange(len(plain_y))).weights
@@ -54,7 +54,7 @@ def instrument(
     theta = reduced.estimate / first.estimate
     residual = outcome - theta * received
     rest, cross = analyse(residual).weighted(contrast, weights), 0.0
-    if rest.std_error <= _ROUNDING * of_y.scaling.unit:
+    if rest.std_error <= _ROUNDING * of_y.scaling.divisor:
         raise SkcarraError(
             "The estimate has zero variance, so it has no standard error: the outcome is an exact "
             "function of the treatment received and the features. Check y and received."

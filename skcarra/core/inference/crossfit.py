@@ -6,15 +6,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from skcarra._typing import Array, Mapper
-from skcarra.core import balance
-from skcarra.core.cjn import cjn_variances
-from skcarra.core.clusters import SIZE_EXPONENT, less_baseline
-from skcarra.core.covariance import CrossFit, UnitErrors, crossfit_inference
-from skcarra.core.inference import Analysis, Caveats, CellDiagnostics
-from skcarra.core.measure import UnitValues
-from skcarra.core.passes import Totals, run_passes
-from skcarra.core.pieces import Chunk
-from skcarra.core.prediction import OutcomeModel
+from skcarra.core.batching.passes import Totals, run_passes
+from skcarra.core.batching.pieces import Chunk
+from skcarra.core.inference import balance
+from skcarra.core.inference.base import Analysis, Caveats, CellDiagnostics
+from skcarra.core.inference.cjn import cjn_variances
+from skcarra.core.inference.covariance import CrossFit, UnitErrors, crossfit_inference
+from skcarra.core.regression.clusters import SIZE_EXPONENT, less_baseline
+from skcarra.core.regression.measure import UnitValues
+from skcarra.core.regression.prediction import OutcomeModel
 from skcarra.core.scaling import Scaling
 from skcarra.core.units import Specification, Units
 
@@ -89,7 +89,7 @@ def analyse_centred(units: Units, scaling: Scaling, request: Request) -> Analysi
         deviations *= totals.cells.stratum_sizes / len(units)
         inference = replace(inference, unit_errors=UnitErrors(units.arms, errors, deviations))
     leverage, loo_residuals = kept["leverage"][-1], kept["loo_residuals"][-1]
-    loo_residuals *= scaling.unit * scaling.mean_size
+    loo_residuals *= scaling.divisor * scaling.mean_size
     differing = balance.count_differing(units, balance.lone_constants(totals.cells))
     return conclude(totals, inference, scaling, request, differing, leverage, loo_residuals)
 

@@ -16,14 +16,14 @@ import numpy as np
 
 from skcarra._cached import cached_property
 from skcarra._typing import Array
-from skcarra.core.columns import Columns
-from skcarra.core.redundancy import Redundancy
+from skcarra.core.matrices import ColumnMatrix
+from skcarra.core.regression.redundancy import Redundancy
 from skcarra.core.units import Units
 
 CHUNK_VALUES = 2**19
 SLAB_ROWS = 2**17
 _MOST_PIECES = 64
-_NARROWEST = 64  # Columns. A row needs room to work in, however few its features.
+_NARROWEST = 64  # ColumnMatrix. A row needs room to work in, however few its features.
 _TOO_FEW_TO_SORT = 2000  # Padded rows.
 
 
@@ -49,7 +49,7 @@ class Chunk:
     real: Array | None  # False for padding; None where there is none.
     units: Units
     scratch: Scratch
-    # Features held as Columns, sorted into cells: (k, arms, strata, rows).
+    # Features held as ColumnMatrix, sorted into cells: (k, arms, strata, rows).
     sorted_features: Array | None
 
     def typical(self) -> Array:
@@ -112,7 +112,7 @@ class Piece:
 
     def __iter__(self) -> Iterator[Chunk]:
         """Give the chunks, planning them anew unless they are few."""
-        if len(self.rows) <= SLAB_ROWS and not isinstance(self.layout.units.features, Columns):
+        if len(self.rows) <= SLAB_ROWS and not isinstance(self.layout.units.features, ColumnMatrix):
             return iter(self._planned)
         slabs = _split(self.rows, -(-len(self.rows) // SLAB_ROWS))
         return (chunk for slab in slabs for chunk in self._chunks(slab))
@@ -129,7 +129,7 @@ class Piece:
         counts = np.bincount(codes, minlength=n_arms * n_strata)
         sizes, starts = (v.reshape(n_strata, n_arms).T for v in (counts, counts.cumsum() - counts))
         units, limit, slab = layout.units, layout.chunk_rows, None
-        if isinstance(units.features, Columns):
+        if isinstance(units.features, ColumnMatrix):
             buffer = layout.scratch.array("slab", (units.features.shape[1], len(order)))
             slab = units.features.take_into(order, buffer)
         for strata in _pack(n_arms * sizes.max(axis=0), limit):

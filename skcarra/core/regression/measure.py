@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from skcarra._typing import Array
-from skcarra.core.roots import in_blocks, times
-from skcarra.core.solve import Projection
+from skcarra.core.regression.roots import in_blocks, times
+from skcarra.core.regression.solve import Projection
 
 LEVERAGE_ONE_TOLERANCE = 1e-8
 _LARGEST_CHECKED_LEVERAGE = 0.8

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import special
 
 from skcarra._typing import Array
-from skcarra.core.inference import Estimates, Inference, pair_contrasts
+from skcarra.core.inference.base import Estimates, Inference, pair_contrasts
 from skcarra.core.results import Effect, JointTest, f_test
 from skcarra.core.scaling import Scaling
 
@@ -38,7 +38,7 @@ class Contrasts:
 
     def by_fit(self, contrast: Array, found: Estimates) -> Array:
         """Give each fit's estimate of a contrast, on the outcome's own scale."""
-        level, unit, baseline = self.scaling.level, self.scaling.unit, self.scaling.baseline
+        level, unit, baseline = self.scaling.level, self.scaling.divisor, self.scaling.baseline
         return level * contrast.sum() + unit * ((found.means + baseline) @ contrast)
 
     def linear(self, contrast: Array, used: Array) -> Effect:
@@ -46,22 +46,22 @@ class Contrasts:
         size = float(np.abs(contrast).max())
         found = self.inference.estimates(contrast / size)
         estimates = size * self.by_fit(contrast / size, found)
-        return self._combine(estimates, found, size * self.scaling.unit, used, "difference")
+        return self._combine(estimates, found, size * self.scaling.divisor, used, "difference")
 
     def weighted(self, contrast: Array, weights: Array) -> Effect:
         """Estimate a difference with weights that were chosen elsewhere."""
         found = self.inference.estimates(contrast)
         variance = max(float(weights @ found.covariance @ weights), 0)
         estimate = float(weights @ self.by_fit(contrast, found))
-        return _effect(estimate, variance, weights, found, self.scaling.unit, "difference")
+        return _effect(estimate, variance, weights, found, self.scaling.divisor, "difference")
 
     def ratio(self, arm: int, versus: int, scale: str) -> Ratio:
         """Find the means behind a ratio. Its gradient needs the first fit to be usable."""
 
         def at(contrast: Array) -> Ratio:
             found = self.inference.estimates(contrast / np.abs(contrast).max())
-            means = (self.scaling.arm_levels + self.scaling.unit * found.means)[:, [arm, versus]]
-            margin = 1e-13 * self.scaling.unit
+            means = (self.scaling.arm_levels + self.scaling.divisor * found.means)[:, [arm, versus]]
+            margin = 1e-13 * self.scaling.divisor
             upper = 1 - margin if scale == "odds_ratio" else np.inf
             return Ratio(scale, means, ((means > margin) & (means < upper)).min(axis=1), contrast)
 
@@ -69,7 +69,7 @@ class Contrasts:
         if not first.usable[0]:
             return first
         means, gradient = first.means[0], first.gradient.copy()
-        gradient[[arm, versus]] *= self.scaling.unit / means
+        gradient[[arm, versus]] *= self.scaling.divisor / means
         gradient[[arm, versus]] /= 1 - means if scale == "odds_ratio" else 1
         return at(gradient)
 
@@ -87,11 +87,11 @@ class Contrasts:
         pairs = pair_contrasts(n_arms)
         found = {pair: self.inference.estimates(contrast) for pair, contrast in pairs.items()}
         total = np.sum([estimates.covariance for estimates in found.values()], axis=0)
-        ridge = len(pairs) * self._ridge_in(self.scaling.unit)
+        ridge = len(pairs) * self._ridge_in(self.scaling.divisor)
         weights, _ = self.inference.combine(total, np.arange(len(total)), ridge)
         covariance, df = self.inference.joint_covariance(weights, n_arms)
         effects = [weights @ self.by_fit(pairs[0, a], found[0, a]) for a in range(1, n_arms)]
-        return f_test(np.array(effects) / self.scaling.unit, covariance, df, weights)
+        return f_test(np.array(effects) / self.scaling.divisor, covariance, df, weights)
 
     def _ridge_in(self, unit: float) -> float:
         return min(self.ridge / unit / unit, 1e200)

@@ -8,10 +8,17 @@ from typing import Any
 import numpy as np
 
 from skcarra._typing import Array, Mapper
-from skcarra.core.measure import COMBINE, UnitSums, UnitValues, add_up, measure
-from skcarra.core.pieces import Chunk, Layout, Piece
-from skcarra.core.solve import Projection, Regressions, Solution, solve
-from skcarra.core.summarise import CellMoments, Moments, join_cells, join_pooled, merge, summarise
+from skcarra.core.batching.pieces import Chunk, Layout, Piece
+from skcarra.core.regression.measure import COMBINE, UnitSums, UnitValues, add_up, measure
+from skcarra.core.regression.solve import Projection, Regressions, Solution, solve
+from skcarra.core.regression.summarise import (
+    CellMoments,
+    Moments,
+    join_cells,
+    join_pooled,
+    merge,
+    summarise,
+)
 from skcarra.core.units import Specification, Units
 
 # Receives each chunk's values, to keep what is wanted of them for every unit.

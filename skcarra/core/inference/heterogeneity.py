@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from skcarra._typing import Array
-from skcarra.core.inference import Influence
+from skcarra.core.inference.base import Influence
 from skcarra.core.results import Effect, JointTest, f_test
 
 

@@ -10,12 +10,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from skcarra._typing import Array
-from skcarra.core.checks import Checks, CheckSums
-from skcarra.core.clusters import effective_share
-from skcarra.core.inference import Estimates, Inference, Influence
-from skcarra.core.passes import Totals
-from skcarra.core.roots import times
-from skcarra.core.solve import against_first_arm
+from skcarra.core.batching.passes import Totals
+from skcarra.core.inference.base import Estimates, Inference, Influence
+from skcarra.core.inference.checks import Checks, CheckSums
+from skcarra.core.regression.clusters import effective_share
+from skcarra.core.regression.roots import times
+from skcarra.core.regression.solve import against_first_arm
 from skcarra.core.units import Specification
 
 FLOOR = 0.8

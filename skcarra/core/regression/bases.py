@@ -9,14 +9,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from skcarra._typing import Array
-from skcarra.core.roots import LARGEST_INVERSE_TRACE, Root, reciprocal, times, transposed
+from skcarra.core.regression.roots import LARGEST_INVERSE_TRACE, Root, reciprocal, times, transposed
 
 BLOCK_RANK_TOLERANCE = 1e-9
 ARM_RANK_TOLERANCE = 1e-7
 
 
 @dataclass(frozen=True)
-class Bases:
+class Decomposition:
     """Bases in working coordinates: the features, or whitened ones."""
 
     basis: Array  # (arms, blocks, r, q)
@@ -41,7 +41,7 @@ class Bases:
         return vectors - times(self.span, times(transposed(self.span), vectors))
 
 
-def find_bases(root: Root, between: Array, norms: Array) -> Bases:
+def decompose(root: Root, between: Array, norms: Array) -> Decomposition:
     """Find each regression's basis, from its root and its rows √n_c x̄_s.
 
     ``norms`` are the columns' norms in each block, and zero for a column to leave out.
@@ -53,7 +53,7 @@ def find_bases(root: Root, between: Array, norms: Array) -> Bases:
         if same_columns and (lengths * norms**2).sum(axis=-1).max() < LARGEST_INVERSE_TRACE:
             between = _stack_arms(between)
             scatter = root.gram.sum(axis=0) + transposed(between) @ between
-            return Bases(root.inverse, outcome, scatter, (lengths > 0).sum(axis=-1))
+            return Decomposition(root.inverse, outcome, scatter, (lengths > 0).sum(axis=-1))
 
     # Whitening by Γ makes the pseudo-inverse pick the slopes with the least βᵀ Γ β.
     scale, block = reciprocal(norms), _stack_arms(np.concatenate([within, between], axis=-2))
@@ -62,7 +62,7 @@ def find_bases(root: Root, between: Array, norms: Array) -> Bases:
     whitening = scale[..., None] * transposed(directions) * reciprocal(values * kept)[:, None]
     left, values, directions = np.linalg.svd(within @ whitening, full_matrices=False)
     present = values >= ARM_RANK_TOLERANCE
-    return Bases(
+    return Decomposition(
         basis=transposed(directions) * reciprocal(values * present)[..., None, :],
         coordinates=times(transposed(left), outcome) * present,
         scatter=kept[:, None] * np.eye(kept.shape[1]),

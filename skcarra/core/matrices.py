@@ -10,7 +10,7 @@ from skcarra._typing import Array
 
 
 @dataclass(frozen=True)
-class Columns:
+class ColumnMatrix:
     """Columns of any numeric types. Taking rows gives a float64 array, as indexing one would."""
 
     columns: Sequence[Array]
@@ -28,7 +28,7 @@ class Columns:
             return self.columns[chosen][rows].astype(np.float64, copy=False)
         if not chosen:
             return np.empty((self.shape[0], 0))[rows]
-        return Columns([self.columns[position][rows] for position in chosen])
+        return ColumnMatrix([self.columns[position][rows] for position in chosen])
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
         return np.asarray(self[:], dtype)
@@ -43,4 +43,4 @@ class Columns:
         return transposed
 
 
-Matrix = Array | Columns
+Matrix = Array | ColumnMatrix

@@ -3,7 +3,7 @@
 import numpy as np
 
 from skcarra._typing import Array
-from skcarra.core.inference import Analysis
+from skcarra.core.inference.base import Analysis
 
 
 def comparable_errors(residuals: Array, unadjusted: Array, weights: Array | None = None) -> Array:
