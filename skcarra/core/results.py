@@ -8,6 +8,7 @@ import numpy as np
 from scipy import special
 
 from skcarra._typing import Array
+from skcarra.core.scales import DIFFERENCE, scale_named
 from skcarra.exceptions import SkcarraError
 
 
@@ -76,7 +77,9 @@ class Effect:
     covariance : ndarray of shape (n_fits, n_fits)
         The covariance of the fits' estimates, V.
     scale : {"difference", "ratio", "odds_ratio"}
-        What is estimated. An arm's mean counts as a difference.
+        The scale of the estimate. An arm's mean counts as a difference.
+    name : str
+        What is estimated, in words.
     """
 
     estimate: float
@@ -85,16 +88,19 @@ class Effect:
     weights: Array
     covariance: Array
     scale: str = "difference"
+    name: str = ""
 
     def __post_init__(self) -> None:
+        object.__setattr__(self, "name", self.name or scale_named(self.scale).words)
         self.weights.setflags(write=False)
         self.covariance.setflags(write=False)
 
     def __repr__(self) -> str:
-        scale = "" if self.scale == "difference" else f", scale={self.scale!r}"
+        scale = "" if self.scale == DIFFERENCE.name else f", scale={self.scale!r}"
+        name = "" if self.name == scale_named(self.scale).words else f", name={self.name!r}"
         return (
             f"Effect(estimate={self.estimate:.6g}, std_error={self.std_error:.6g}, "
-            f"df={self.df:.5g}, pvalue={self.pvalue:.4g}{scale})"
+            f"df={self.df:.5g}, pvalue={self.pvalue:.4g}{scale}{name})"
         )
 
     def __eq__(self, other: Any) -> bool:
@@ -131,10 +137,7 @@ class Effect:
             The lower and the upper limit.
         """
         margin = critical_value(level, self.df) * self.std_error
-        if self.scale == "difference":
-            return self.estimate - margin, self.estimate + margin
-        factor = math.inf if margin > 700 else math.exp(margin)
-        return self.estimate / factor, self.estimate * factor
+        return scale_named(self.scale).interval(self.estimate, margin)
 
     def test(self, null: float | None = None, alternative: str = "two-sided") -> WaldTest:
         """Test a null value.
@@ -154,14 +157,8 @@ class Effect:
         """
         if null is not None and not math.isfinite(null):
             raise SkcarraError(f"null must be a finite number; got {null}.")
-        if self.scale == "difference":
-            distance = self.estimate - (null or 0.0)
-        elif null is None or null > 0:
-            distance = math.log(self.estimate / (null or 1.0))
-        else:
-            raise SkcarraError(
-                f"The null value of a ratio must be positive, and 1 means no effect; got {null}."
-            )
+        scale = scale_named(self.scale)
+        distance = scale.distance(self.estimate, scale.null if null is None else null)
         if self.std_error == 0:  # As is the first stage's under perfect compliance.
             t = math.copysign(math.inf, distance) if distance else math.nan
         else:
@@ -183,7 +180,7 @@ def critical_value(level: float, df: float) -> float:
 
 
 def f_test(differences: Array, covariance: Array, df: float, weights: Array) -> JointTest:
-    """Test that some differences are all zero."""
+    """Test that q differences t with covariance C are all zero, by tᵀ C⁻¹ t / q against F."""
     values, vectors = np.linalg.eigh(covariance)
     if not values[0] > 1e-12 * values[-1]:
         raise SkcarraError(

@@ -1,10 +1,11 @@
 """The comparisons that a summary, a table or a figure shows."""
 
 from dataclasses import dataclass
-from itertools import combinations, compress
+from itertools import combinations
 
 from skcarra.core.results import Effect
-from skcarra.estimation.result import ESTIMATORS, SCALES, Result
+from skcarra.core.scales import Scale
+from skcarra.estimation.result import ESTIMATORS, Result
 from skcarra.exceptions import SkcarraError
 from skcarra.inputs.options import check_choice
 
@@ -15,6 +16,7 @@ Pair = tuple[int, int]  # (arm, versus)
 class Comparisons:
     """Effects by pair and estimator. A one-arm sample has its mean at (0, 0)."""
 
+    scale: Scale
     effects: dict[Pair, dict[str, Effect]]  # For frames: the ESTIMATORS, in the order of arms_.
     shown: dict[Pair, dict[str, Effect]]  # For people: every fit, in the user's order of arms.
     pairs: list[Pair]  # In that order, with any that could not be computed.
@@ -23,31 +25,46 @@ class Comparisons:
 
 def compare(result: Result, scale: str, comparisons: str) -> Comparisons:
     """Estimate each arm against the control, or every pair, noting any that cannot be."""
-    check_choice("scale", scale, SCALES)
-    check_choice("comparisons", comparisons, ("control", "all"))
-    everything = combinations(range(len(result.arms)), 2)
-    pairs = [(b, a) for a, b in everything if a == 0 or comparisons == "all"] or [(0, 0)]
-    found, failures, notes = {}, [], [*result.notes, *map(str, result.warnings)]
-    for pair in pairs:
+    chosen = result.scale(scale)
+    pairs = _pairs(result, comparisons)
+    notes = [*result.notes, *map(str, result.warnings)]
+    by_fit = {}
+    failures = []
+    for arm, versus in pairs:
         try:
-            found[pair] = _by_fit(result, *pair, scale)
-            notes += map(str, result.domain_warnings(*pair, scale) if pair[0] else [])
+            by_fit[arm, versus] = _by_fit(result, arm, versus, scale)
         except SkcarraError as error:
             failures.append(error)
-    if not found:
+            continue
+        if arm != versus:
+            notes += map(str, result.domain_warnings(arm, versus, scale))
+    if not by_fit:
         raise failures[0]
-    names = dict(zip(("unadjusted", result.fits[-1], "combined"), ESTIMATORS, strict=True))
-    effects = {p: {names[n]: e for n, e in f.items() if n in names} for p, f in found.items()}
+    notes += [f"Not shown. {failure}" for failure in failures]
+
+    estimator_of = dict(zip(("unadjusted", result.fits[-1], "combined"), ESTIMATORS, strict=True))
+    by_estimator = {
+        pair: {estimator_of[fit]: effect for fit, effect in found.items() if fit in estimator_of}
+        for pair, found in by_fit.items()
+    }
     place = result.description.arm_order.index
     pairs.sort(key=lambda pair: (pair[1] > 0, place(pair[1]), place(pair[0])))
-    shown = {p: (found if len(result.fits) > 2 else effects)[p] for p in pairs if p in found}
-    return Comparisons(effects, shown, pairs, notes + [f"Not shown. {e}" for e in failures])
+    to_show = by_fit if len(result.fits) > 2 else by_estimator
+    shown = {pair: to_show[pair] for pair in pairs if pair in by_fit}
+    return Comparisons(chosen, by_estimator, shown, pairs, notes)
+
+
+def _pairs(result: Result, comparisons: str) -> list[Pair]:
+    check_choice("comparisons", comparisons, ("control", "all"))
+    if len(result.arms) == 1:
+        return [(0, 0)]
+    everything = combinations(range(len(result.arms)), 2)
+    return [(arm, versus) for versus, arm in everything if versus == 0 or comparisons == "all"]
 
 
 def _by_fit(result: Result, arm: int, versus: int, scale: str) -> dict[str, Effect]:
     if arm == versus:
         return {name: result.mean(None, name) for name in (*result.fits, "combined")}
-    combined, fits = result.effect(arm, versus, scale), result.fits
-    if scale != "difference":  # A fit outside the scale's domain has no row, and a note says so.
-        fits = tuple(compress(fits, result.contrasts.ratio(arm, versus, scale).usable))
+    combined = result.effect(arm, versus, scale)
+    fits = result.usable_fits(arm, versus, scale)  # The others have no row, and a note says so.
     return {fit: result.effect(arm, versus, scale, fit) for fit in fits} | {"combined": combined}

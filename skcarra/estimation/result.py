@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from skcarra.adjustment.feature_map import FeatureMap
 from skcarra.core.inference.base import Analysis, Influence
 from skcarra.core.inference.contrasts import Contrasts, Ratio
 from skcarra.core.results import Effect, JointTest
+from skcarra.core.scales import SCALES, RatioOfArms, Scale
 from skcarra.estimation.description import Description
 from skcarra.estimation.options import Options
 from skcarra.estimation.regressors import Regressors
@@ -23,7 +25,6 @@ from skcarra.inputs.options import check_choice, listed
 from skcarra.inputs.trial import at_input_rows
 
 ESTIMATORS = ("unadjusted", "adjusted", "combined")
-SCALES = ("difference", "ratio", "odds_ratio")
 NO_TREATMENT = (
     "The model was fitted without a treatment, as a one-arm sample, so it has no effect. "
     "Pass treatment to fit, or set treatment_column."
@@ -109,21 +110,31 @@ class Result:
         self, arm: int, versus: int, scale: str = "difference", estimator: str = "combined"
     ) -> Effect:
         """Estimate the effect of one arm against another, given by position."""
-        check_choice("scale", scale, SCALES)
+        chosen = self.scale(scale)
         used = self._fits_for(estimator)
         with about(self.comparison(arm, versus)):
-            if scale == "difference":
-                return self.contrasts.linear(self.contrasts.difference(arm, versus), used)
-            return self.contrasts.of_ratio(self._ratio(arm, versus, scale, used[0]), used)
+            if isinstance(chosen, RatioOfArms):
+                return self.contrasts.of_ratio(self._ratio(arm, versus, chosen, used[0]), used)
+            return self.contrasts.linear(self.contrasts.difference(arm, versus), used, chosen)
+
+    def scale(self, name: str) -> Scale:
+        """Find the scale that a user asks for."""
+        check_choice("scale", name, SCALES)
+        return SCALES[name]
+
+    def usable_fits(self, arm: int, versus: int, scale: str) -> list[str]:
+        """Name the fits whose means lie where a scale is defined."""
+        chosen = self.scale(scale)
+        if not isinstance(chosen, RatioOfArms):
+            return list(self.fits)
+        return list(compress(self.fits, self.contrasts.ratio(arm, versus, chosen).usable))
 
     def domain_warnings(self, arm: int, versus: int, scale: str) -> list[SkcarraWarning]:
         """Say which fits a valid combined effect leaves out."""
-        if scale == "difference":
-            return []
-        usable = self.contrasts.ratio(arm, versus, scale).usable
-        outside = [name for name, ok in zip(self.fits, usable, strict=True) if not ok]
+        usable = self.usable_fits(arm, versus, scale)
+        outside = [name for name in self.fits if name not in usable]
         message = (
-            f"The {scale.replace('_', ' ')} of arm {self.arms[arm]!r} to "
+            f"The {self.scale(scale).words} of arm {self.arms[arm]!r} to "
             f"{self.arms[versus]!r} leaves out the fit {listed(outside)}, which puts an "
             "arm's mean outside the range where it is defined."
         )
@@ -147,8 +158,8 @@ class Result:
     def influence(self, arm: int, versus: int, scale: str, weights: Array) -> Influence:
         """Split the error of a combined effect among the units, and among the strata."""
         contrast = self.contrasts.difference(arm, versus)
-        if scale != "difference":
-            contrast = self.contrasts.ratio(arm, versus, scale).gradient
+        if isinstance(chosen := self.scale(scale), RatioOfArms):
+            contrast = self.contrasts.ratio(arm, versus, chosen).gradient
         return self.analysis.inference.influence(contrast / np.abs(contrast).max(), weights)
 
     def joint_test(self) -> JointTest:
@@ -165,21 +176,15 @@ class Result:
         check_choice("estimator", estimator, choices)
         return choices[estimator]
 
-    def _ratio(self, arm: int, versus: int, scale: str, needed_fit: int) -> Ratio:
+    def _ratio(self, arm: int, versus: int, scale: RatioOfArms, needed_fit: int) -> Ratio:
         self.analysis.inference.require("A ratio")
-        lowest, highest = self.description.outcome_range
-        if scale == "odds_ratio" and (lowest < 0 or highest > 1):
-            raise SkcarraError(
-                "An odds ratio needs an outcome between 0 and 1, but y runs from "
-                f"{lowest:g} to {highest:g}."
-            )
+        scale.check_outcome(*self.description.outcome_range)
         ratio = self.contrasts.ratio(arm, versus, scale)
         for fit in (0, needed_fit):
             if not ratio.usable[fit]:
                 first, second = ratio.means[fit]
-                needed = "positive" if scale == "ratio" else "strictly between 0 and 1"
                 raise SkcarraError(
-                    f"scale={scale!r} needs arm means that are {needed}, but the "
+                    f"scale={scale.name!r} needs arm means that are {scale.domain}, but the "
                     f"{self.fits[fit]} fit gives {first:.4g} and {second:.4g}. Use the difference."
                 )
         return ratio

@@ -3,10 +3,12 @@
 import math
 import textwrap
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 from skcarra._optional import require
 from skcarra.core.results import Effect
+from skcarra.core.scales import Scale, scale_named
 from skcarra.estimation.comparisons import compare
 from skcarra.estimation.result import NO_TREATMENT, Result, named_results, result_of
 from skcarra.exceptions import SkcarraError
@@ -73,7 +75,7 @@ def plot_effects(
             look = style.series(_SERIES[name])
             handles[name] = _draw(ax, y, effect, level, look, name == "combined")
     of = f" of {_versus(*rows[0][1:3])}".replace("\n", " ") * (several and same_arms)
-    _finish(ax, ticks, scale, level, of)
+    _finish(ax, ticks, next(iter(results.values())).scale(scale), level, of)
     if names != ["combined"]:
         style.legend(ax, [handles[name] for name in names], names)
     return ax
@@ -103,15 +105,15 @@ def plot_subgroups(subgroups: SubgroupEffects, ax: Any = None, *, level: float =
     ticks = [f"{name} (n = {size:,})" for name, size in zip(names, subgroups.sizes, strict=True)]
     per_row = 0.17 * (2 + max(name.count("\n") for name in names))
     ax = style.axes(ax, height=1.3 + per_row * len(effects), width=8)
-    size = 1 if overall.scale == "difference" else overall.estimate
-    write = to_precision_of([size * overall.std_error], 2)
+    scale = replace(scale_named(overall.scale), words=overall.name)
+    write = to_precision_of([scale.spread(overall.estimate, overall.std_error)], 2)
     for row, effect in enumerate(effects):
         _draw(ax, row, effect, level, style.series(2 * (effect is overall)), effect is overall)
         low, high = map(write, effect.conf_int(level))
         text = f"{write(effect.estimate)} ({low} to {high})".replace("-", "\N{MINUS SIGN}")
         style.beside(ax, row, text)
     ax.axvline(overall.estimate, color=style.series(2)["color"], linewidth=0.8, linestyle=":")
-    _finish(ax, ticks, overall.scale, level, f" of {_versus(*subgroups.arms)}".replace("\n", " "))
+    _finish(ax, ticks, scale, level, f" of {_versus(*subgroups.arms)}".replace("\n", " "))
     test = f"All subgroups equal: {f_test_text(subgroups.heterogeneity)}"
     ax.set_title(test, loc="left", fontsize="medium", **style.PLAIN_TEXT)
     return ax
@@ -142,13 +144,13 @@ def _draw(ax: Any, y: float, effect: Effect, level: float, look: dict[str, Any],
     return ax.plot(effect.estimate, y, linestyle="none", **look)[0]
 
 
-def _finish(ax: Any, ticks: list[str], scale: str, level: float, of: str) -> None:
+def _finish(ax: Any, ticks: list[str], scale: Scale, level: float, of: str) -> None:
     ax.set_yticks(range(len(ticks)), ticks, **style.PLAIN_TEXT)
     ax.set_ylim(len(ticks) - 0.5, -0.5)
-    ax.axvline(float(scale != "difference"), **style.GUIDE)
-    if scale != "difference":
+    ax.axvline(scale.null, **style.GUIDE)
+    if scale.is_logarithmic:
         _ratio_axis(ax)
-    name = f"{scale.replace('_', ' ').capitalize()}{of}, with {100 * level:g}% interval"
+    name = f"{scale.words[0].upper()}{scale.words[1:]}{of}, with {100 * level:g}% interval"
     ax.set_xlabel(textwrap.fill(name, 55), **style.PLAIN_TEXT)
 
 

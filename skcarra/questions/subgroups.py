@@ -146,7 +146,7 @@ def _fit(choice: Choice, whole: Trial, pair: tuple[int, int], scale: str) -> _Su
 
 
 def _warnings(result: Result, pair: tuple[int, int], effect: Effect) -> list[SkcarraWarning]:
-    difference = effect if effect.scale == "difference" else result.effect(*pair)
+    difference = result.effect(*pair)
     return [*diagnose(result, {pair: difference}), *result.domain_warnings(*pair, effect.scale)]
 
 

@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 
 from skcarra.core.results import Effect, JointTest
+from skcarra.core.scales import scale_named
 from skcarra.summary.formatting import formatter, pvalue, to_precision_of
 from skcarra.summary.table import Column
 
@@ -13,12 +14,12 @@ PAIR = Column("arm", "arm"), Column("versus", "versus")
 def effect_columns(effects: Iterable[Effect], level: float = 0.95) -> list[Column]:
     """Head an effect's values, with the digits that the most precise of ``effects`` needs."""
     effects = list(effects)
-    number, percent = to_precision_of(e.std_error for e in effects), f"{100 * level:g}%"
+    number = to_precision_of(effect.std_error for effect in effects)
+    percent = f"{100 * level:g}%"
+    error = "s.e. of log" if scale_named(effects[0].scale).is_logarithmic else "std. error"
     return [
         Column("estimate", "estimate", number),
-        Column(
-            "std_error", "std. error" if effects[0].scale == "difference" else "s.e. of log", number
-        ),
+        Column("std_error", error, number),
         Column("ci_lower", f"{percent} lower", number),
         Column("ci_upper", f"{percent} upper", number),
         Column("df", "df", formatter(".1f")),

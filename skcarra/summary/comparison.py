@@ -75,5 +75,5 @@ def results_table(
         in_frame += entries.values()
         shown += [entries[pair] for pair in found.shown]
         notes += [f"{label(name)}: {note}" for note in found.notes]
-    style = Style(scale, level, digits, stars)
+    style = Style(found.scale, level, digits, stars)
     return LAYOUTS[layout](in_frame, shown, style)._with_notes([*style.star_note(), *notes])

@@ -32,7 +32,7 @@ def arms_table(result: Result) -> Table:
     return Table("Outcome by arm, as observed", columns, rows)
 
 
-def effects_table(result: Result, found: Comparisons, level: float, scale: str) -> Table:
+def effects_table(result: Result, found: Comparisons, level: float) -> Table:
     """Give the estimates. The frame has three for each comparison, and the print every fit."""
     combined = {pair: effects["combined"] for pair, effects in found.effects.items()}
     adjusted = holm(np.array([effect.pvalue for effect in combined.values()])).tolist()
@@ -56,13 +56,13 @@ def effects_table(result: Result, found: Comparisons, level: float, scale: str) 
         ]
         for by_pair in (found.effects, found.shown)
     )
-    table = Table(effects_title(result, scale), columns, rows, _joint_test(result))
+    table = Table(effects_title(result, found), columns, rows, _joint_test(result))
     return table._shown_as(columns, shown)
 
 
-def effects_title(result: Result, scale: str) -> str:
+def effects_title(result: Result, found: Comparisons) -> str:
     """Name what the table of effects holds."""
-    return f"Effects ({scale.replace('_', ' ')})" if len(result.arms) > 1 else "Mean"
+    return f"Effects ({found.scale.words})" if len(result.arms) > 1 else "Mean"
 
 
 def precision_table(result: Result, found: Comparisons) -> Table:

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from skcarra.core.results import Effect
+from skcarra.core.scales import Scale
 from skcarra.estimation.result import ESTIMATORS, Result
 from skcarra.summary.formatting import formatter, label, to_precision_of
 from skcarra.summary.table import Column, Table, by_column
@@ -60,7 +61,7 @@ class Entry:
 class Style:
     """The options of ``results_table`` that every layout follows."""
 
-    scale: str
+    scale: Scale
     level: float
     digits: int | None
     stars: bool
@@ -73,7 +74,7 @@ class Style:
     @property
     def scale_name(self) -> str:
         """The scale in words."""
-        return self.scale.replace("_", " ")
+        return self.scale.words
 
     def writer(self, errors: Sequence[float], figures: int) -> Write:
         """Round to the digits given, or to so many figures of the smallest error."""
@@ -84,9 +85,9 @@ class Style:
     def writers(self, entries: Sequence[Entry], figures: int) -> tuple[Write, Write]:
         """Choose the digits of one outcome's effects, and of its means."""
         effects = [entry.effects["combined"] for entry in entries]
-        if self.scale == "difference":
+        if not self.scale.is_logarithmic:
             return (self.writer([effect.std_error for effect in effects], figures),) * 2
-        of_ratios = [effect.estimate * min(effect.std_error, 1) for effect in effects]
+        of_ratios = [self.scale.spread(effect.estimate, effect.std_error) for effect in effects]
         observed = (entry.observed(arm) for entry in entries for arm in (0, entry.arm))
         of_means = [sd / math.sqrt(n) for n, _, sd in observed]
         return self.writer(of_ratios, 2), self.writer(of_means, figures)
@@ -125,9 +126,7 @@ def _estimators(in_frame: Sequence[Entry], shown: Sequence[Entry], style: Style)
         records.append(record | {"rows": entry.result.n_rows})
     columns = [Column(key, key) for key in keys]
     columns += [Column(key, key, str) for key in (*ESTIMATORS, "rows")]
-    note = (
-        f"Standard errors{' of the logarithm' * (style.scale != 'difference')} are in parentheses."
-    )
+    note = f"Standard errors{' of the logarithm' * style.scale.is_logarithmic} are in parentheses."
     return Table(style.title(shown), columns, rows, [note], by_column(records))
 
 
@@ -150,14 +149,14 @@ def _economics(in_frame: Sequence[Entry], shown: Sequence[Entry], style: Style) 
                 column += ["", ""]
                 continue
             below = "[{}, {}]".format(*map(write, effect.conf_int(style.level)))
-            below = f"({write(effect.std_error)})" if style.scale == "difference" else below
+            below = below if style.scale.is_logarithmic else f"({write(effect.std_error)})"
             column += [write(effect.estimate) + style.marks(effect), below + blank]
         column += [of_means(record[key]) + blank for key in ("control_mean", "control_sd")]
         cells.append(
             column + ["" if record[c] is None else f"{record[c]:,}{blank}" for c in counts]
         )
     below = "standard errors in parentheses"
-    below = below if style.scale == "difference" else f"{style.interval}s in brackets"
+    below = f"{style.interval}s in brackets" if style.scale.is_logarithmic else below
     against = f" against {label(comparisons[0][1])}" * one_control
     return Table(
         f"Effects ({style.scale_name})",

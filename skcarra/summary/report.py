@@ -37,7 +37,8 @@ class Summary:
 
     def __init__(self, result: Result, level: float, scale: str, comparisons: str) -> None:
         check_number("level", level, 0, 1)
-        self._result, self._level, self._scale = result, level, scale
+        self._result = result
+        self._level = level
         self._found = found = compare(result, scale, comparisons)
         advice = wording.advice(result, found.effects.values())
         self.notes = [one_line(note) for note in (*found.notes, *advice)]
@@ -50,7 +51,7 @@ class Summary:
     @cached_property
     def effects(self) -> Table:
         """The estimates, with standard errors, intervals and p-values."""
-        return effects_table(self._result, self._found, self._level, self._scale)
+        return effects_table(self._result, self._found, self._level)
 
     @cached_property
     def precision(self) -> Table:
@@ -101,7 +102,7 @@ class Summary:
         -------
         str
         """
-        title = f"{effects_title(self._result, self._scale)}: {wording.heading(self._result)}."
+        title = f"{effects_title(self._result, self._found)}: {wording.heading(self._result)}."
         return self.effects._with_notes([title, *self._preamble(), *self.notes]).to_latex()
 
     def to_frame(self) -> Any:

@@ -44,10 +44,10 @@ class SubgroupEffects(Tabulated, Mapping[Any, Effect]):
     def table(self) -> Table:
         """The subgroups' sizes and effects, then the overall ones."""
         names, effects = [*self, "overall"], [*self.values(), self.overall]
-        scale, (arm, versus) = self.overall.scale.replace("_", " "), map(label, self.arms)
+        arm, versus = map(label, self.arms)
         rows = zip(names, self.sizes, effects, strict=True)
         return Table(
-            f"Effects ({scale}) of {arm} against {versus}, by subgroup",
+            f"Effects ({self.overall.name}) of {arm} against {versus}, by subgroup",
             [
                 Column("subgroup", "subgroup"),
                 Column("rows", "rows", COUNT),

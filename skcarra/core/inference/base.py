@@ -20,8 +20,8 @@ class Estimates:
     """Every fit's view of one contrast g, for the outcome in working units."""
 
     means: Array  # (fits, arms); the estimates are means @ g.
-    covariance: Array  # V
-    df: Array
+    covariance: Array  # V: (fits, fits)
+    df: Array  # (fits,)
 
 
 @dataclass(frozen=True)
@@ -51,7 +51,7 @@ class Inference(Protocol):
         raise SkcarraError("This variance does not tell how estimates from shared data covary.")
 
     def combine(self, covariance: Array, used: Array, ridge: float) -> tuple[Array, float]:
-        """Weigh the ``used`` fits, and give the variance. The contrast's size is about one."""
+        """Give the weights w of the ``used`` fits, and wᵀ V w, for a contrast of size about one."""
         if covariance.diagonal()[used].min() <= max(1e-31, 1e-24 * covariance[0, 0]):
             raise SkcarraError(
                 "The estimate has zero variance, so it has no standard error: in the arms "
@@ -63,8 +63,13 @@ class Inference(Protocol):
         return weights, float(weights @ covariance @ weights)
 
     def joint_covariance(self, weights: Array, n_arms: int) -> tuple[Array, float]:
-        """Give the covariance of the weighted effects against the control, and its df."""
-        variances, df = np.zeros((n_arms, n_arms)), []
+        """Give the covariance C of the weighted effects against the control, and its df.
+
+        With v_ab the variance of one pair's effect, C_ab = (v_a0 + v_b0 − v_ab) / 2, of shape
+        (arms − 1, arms − 1). The df are the least of any pair.
+        """
+        variances = np.zeros((n_arms, n_arms))
+        df = []
         for (a, b), contrast in pair_contrasts(n_arms).items():
             found = self.estimates(contrast)
             variances[a, b] = variances[b, a] = weights @ found.covariance @ weights

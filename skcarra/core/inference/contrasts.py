@@ -1,25 +1,32 @@
-"""From any method's estimates to effects, means, ratios and the joint test."""
+"""From any method's estimates to effects, means, ratios and the joint test.
+
+A contrast g has a weight for each arm. The method gives every fit's arm means μ, of shape
+(fits, arms), and the covariance V of the estimates τ = μ g, of shape (fits, fits). Both are in
+the outcome's working units, and g is scaled to a largest weight of one, so that V cannot overflow.
+"""
 
 import math
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import special
 
 from skcarra._typing import Array
 from skcarra.core.inference.base import Estimates, Inference, pair_contrasts
 from skcarra.core.results import Effect, JointTest, f_test
+from skcarra.core.scales import DIFFERENCE, RatioOfArms, Scale
 from skcarra.core.scaling import Scaling
+
+_ROUNDING = 1e-13  # Of an arm's mean, in working units.
 
 
 @dataclass(frozen=True)
 class Ratio:
     """Every fit's view of a ratio, or an odds ratio, of two arms' means."""
 
-    scale: str
-    means: Array  # (fits, 2), on the outcome's own scale.
-    usable: Array  # The fits whose means are in the scale's domain.
-    gradient: Array  # Of the logarithm, at the unadjusted means, in working units.
+    scale: RatioOfArms
+    means: Array  # (fits, 2), in the outcome's own units.
+    usable: Array  # (fits,), marks those whose means are in the scale's domain.
+    gradient: Array  # (arms,), of the logarithm at the unadjusted means, in working units.
 
 
 @dataclass(frozen=True)
@@ -33,86 +40,102 @@ class Contrasts:
     def difference(self, arm: int, versus: int) -> Array:
         """Make the contrast of one arm against another."""
         contrast = np.zeros(len(self.scaling.baseline))
-        contrast[arm], contrast[versus] = 1, -1
+        contrast[arm] = 1
+        contrast[versus] = -1
         return contrast
 
     def by_fit(self, contrast: Array, found: Estimates) -> Array:
-        """Give each fit's estimate of a contrast, on the outcome's own scale."""
-        level, unit, baseline = self.scaling.level, self.scaling.divisor, self.scaling.baseline
-        return level * contrast.sum() + unit * ((found.means + baseline) @ contrast)
+        """Give τ = μ g for each fit, in the outcome's own units: (fits,)."""
+        scaling = self.scaling
+        working = (found.means + scaling.baseline) @ contrast
+        return scaling.level * contrast.sum() + scaling.divisor * working
 
-    def linear(self, contrast: Array, used: Array) -> Effect:
-        """Estimate a weighted sum of the arms' means."""
+    def linear(self, contrast: Array, used: Array, scale: Scale = DIFFERENCE) -> Effect:
+        """Estimate a weighted sum of the arms' means, as wᵀ τ with variance wᵀ V w."""
         size = float(np.abs(contrast).max())
         found = self.inference.estimates(contrast / size)
         estimates = size * self.by_fit(contrast / size, found)
-        return self._combine(estimates, found, size * self.scaling.divisor, used, "difference")
+        return self._combine(estimates, found, size * self.scaling.divisor, used, scale)
 
     def weighted(self, contrast: Array, weights: Array) -> Effect:
-        """Estimate a difference with weights that were chosen elsewhere."""
+        """Estimate a difference with weights w that were chosen elsewhere."""
         found = self.inference.estimates(contrast)
+        estimates = self.by_fit(contrast, found)
         variance = max(float(weights @ found.covariance @ weights), 0)
-        estimate = float(weights @ self.by_fit(contrast, found))
-        return _effect(estimate, variance, weights, found, self.scaling.divisor, "difference")
+        return self._effect(estimates, found, self.scaling.divisor, weights, variance, DIFFERENCE)
 
-    def ratio(self, arm: int, versus: int, scale: str) -> Ratio:
-        """Find the means behind a ratio. Its gradient needs the first fit to be usable."""
+    def ratio(self, arm: int, versus: int, scale: RatioOfArms) -> Ratio:
+        """Find the means behind f(μ_arm) − f(μ_versus), and its gradient g in the arms' means.
 
-        def at(contrast: Array) -> Ratio:
-            found = self.inference.estimates(contrast / np.abs(contrast).max())
-            means = (self.scaling.arm_levels + self.scaling.divisor * found.means)[:, [arm, versus]]
-            margin = 1e-13 * self.scaling.divisor
-            upper = 1 - margin if scale == "odds_ratio" else np.inf
-            return Ratio(scale, means, ((means > margin) & (means < upper)).min(axis=1), contrast)
-
-        first = at(self.difference(arm, versus))
-        if not first.usable[0]:
-            return first
-        means, gradient = first.means[0], first.gradient.copy()
-        gradient[[arm, versus]] *= self.scaling.divisor / means
-        gradient[[arm, versus]] /= 1 - means if scale == "odds_ratio" else 1
-        return at(gradient)
+        The gradient is taken at the unadjusted means, so it needs that fit to be usable. In a
+        matched design the slopes depend on g, so the means are then found again.
+        """
+        pair = [arm, versus]
+        plain = self._ratio_at(self.difference(arm, versus), pair, scale)
+        if not plain.usable[0]:
+            return plain
+        gradient = plain.gradient.copy()
+        gradient[pair] *= self.scaling.divisor * scale.slope(plain.means[0])
+        return self._ratio_at(gradient, pair, scale)
 
     def of_ratio(self, ratio: Ratio, used: Array) -> Effect:
-        """Estimate a ratio from those of the ``used`` fits that are usable."""
+        """Estimate a ratio by the delta method, from those of the ``used`` fits that are usable."""
         means = np.where(ratio.usable[:, None], ratio.means, ratio.means[0])
-        linked = np.log(means) if ratio.scale == "ratio" else special.logit(means)
+        transformed = ratio.scale.transform(means)
+        log_ratios = transformed[:, 0] - transformed[:, 1]
         size = float(np.abs(ratio.gradient).max())
-        found, used = self.inference.estimates(ratio.gradient / size), used[ratio.usable[used]]
-        return self._combine(linked[:, 0] - linked[:, 1], found, size, used, ratio.scale)
+        found = self.inference.estimates(ratio.gradient / size)
+        return self._combine(log_ratios, found, size, used[ratio.usable[used]], ratio.scale)
 
     def joint_test(self) -> JointTest:
-        """Test that all arms have the same mean."""
+        """Test that all arms have the same mean, with the w that minimises V summed over pairs."""
         n_arms = len(self.scaling.baseline)
+        divisor = self.scaling.divisor
         pairs = pair_contrasts(n_arms)
         found = {pair: self.inference.estimates(contrast) for pair, contrast in pairs.items()}
         total = np.sum([estimates.covariance for estimates in found.values()], axis=0)
-        ridge = len(pairs) * self._ridge_in(self.scaling.divisor)
+        ridge = len(pairs) * self._ridge_in(divisor)
         weights, _ = self.inference.combine(total, np.arange(len(total)), ridge)
         covariance, df = self.inference.joint_covariance(weights, n_arms)
         effects = [weights @ self.by_fit(pairs[0, a], found[0, a]) for a in range(1, n_arms)]
-        return f_test(np.array(effects) / self.scaling.divisor, covariance, df, weights)
+        return f_test(np.array(effects) / divisor, covariance, df, weights)
 
-    def _ridge_in(self, unit: float) -> float:
-        return min(self.ridge / unit / unit, 1e200)
+    def _ratio_at(self, contrast: Array, pair: list[int], scale: RatioOfArms) -> Ratio:
+        found = self.inference.estimates(contrast / np.abs(contrast).max())
+        means = (self.scaling.arm_levels + self.scaling.divisor * found.means)[:, pair]
+        margin = _ROUNDING * self.scaling.divisor
+        in_domain = (means > margin) & (means < scale.largest_value - margin)
+        return Ratio(scale, means, np.asarray(in_domain.all(axis=1)), contrast)
+
+    def _ridge_in(self, divisor: float) -> float:
+        return min(self.ridge / divisor / divisor, 1e200)
 
     def _combine(
-        self, estimates: Array, found: Estimates, unit: float, used: Array, scale: str
+        self, estimates: Array, found: Estimates, divisor: float, used: Array, scale: Scale
     ) -> Effect:
-        weights, variance = self.inference.combine(found.covariance, used, self._ridge_in(unit))
-        return _effect(float(weights @ estimates), variance, weights, found, unit, scale)
+        weights, variance = self.inference.combine(found.covariance, used, self._ridge_in(divisor))
+        return self._effect(estimates, found, divisor, weights, variance, scale)
 
-
-def _effect(
-    estimate: float, variance: float, weights: Array, found: Estimates, unit: float, scale: str
-) -> Effect:
-    with np.errstate(over="ignore"):  # V can overflow where the standard error does not.
-        covariance = found.covariance * unit * unit
-    return Effect(
-        estimate=estimate if scale == "difference" else math.exp(estimate),
-        std_error=unit * math.sqrt(variance),
-        df=math.inf if np.isinf(found.df[0]) else float(weights @ found.df),
-        weights=weights,
-        covariance=covariance,
-        scale=scale,
-    )
+    def _effect(
+        self,
+        estimates: Array,
+        found: Estimates,
+        divisor: float,
+        weights: Array,
+        variance: float,
+        scale: Scale,
+    ) -> Effect:
+        """Report wᵀ τ on a scale. Its ``variance`` and V are of estimates over ``divisor``."""
+        estimate, slope = scale.of_difference(float(weights @ estimates))
+        divisor *= slope
+        with np.errstate(over="ignore"):  # V can overflow where the standard error does not.
+            covariance = found.covariance * divisor * divisor
+        return Effect(
+            estimate=estimate,
+            std_error=divisor * math.sqrt(variance),
+            df=math.inf if np.isinf(found.df[0]) else float(weights @ found.df),
+            weights=weights,
+            covariance=covariance,
+            scale=scale.name,
+            name=scale.words,
+        )

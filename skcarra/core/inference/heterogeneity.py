@@ -9,6 +9,7 @@ from scipy import sparse
 from skcarra._typing import Array
 from skcarra.core.inference.base import Influence
 from skcarra.core.results import Effect, JointTest, f_test
+from skcarra.core.scales import scale_named
 
 
 @dataclass(frozen=True)
@@ -46,16 +47,23 @@ def share_only_small_strata(members: Sequence[Membership]) -> bool:
 
 
 def heterogeneity_test(effects: Sequence[Effect], correlation: Array, from_sets: bool) -> JointTest:
-    """Make Wald's test. If the correlations are ``from_sets``, allow for them as Hotelling does."""
-    estimates = np.array(
-        [e.estimate if e.scale == "difference" else np.log(e.estimate) for e in effects]
-    )
-    errors, df = np.array([e.std_error for e in effects]), min(e.df for e in effects)
-    estimates, errors = estimates / errors.max(), errors / errors.max()
-    others = np.delete(np.eye(len(effects)), reference := errors.argmin(), axis=0)
-    others[:, reference] = -1
-    covariance = others @ (correlation * np.outer(errors, errors)) @ others.T
+    """Make Wald's test of G effects, whose ``correlation`` has the shape (G, G).
+
+    Each effect is compared with the most precise one. If the correlations are ``from_sets``,
+    then as in Hotelling's test the df ν become ν − G + 2, and the covariance grows by their ratio.
+    """
+    errors = np.array([effect.std_error for effect in effects])
+    estimates = np.array([scale_named(effect.scale).link(effect.estimate) for effect in effects])
+    estimates /= errors.max()
+    errors /= errors.max()
+    df = min(effect.df for effect in effects)
+
+    reference = errors.argmin()
+    comparisons = np.delete(np.eye(len(effects)), reference, axis=0)
+    comparisons[:, reference] = -1
+    covariance = comparisons @ (correlation * np.outer(errors, errors)) @ comparisons.T
     if from_sets:
         reduced = max(df - len(effects) + 2, 1)
-        covariance, df = covariance * df / reduced, reduced
-    return f_test(others @ estimates, covariance, df, np.empty(0))
+        covariance *= df / reduced
+        df = reduced
+    return f_test(comparisons @ estimates, covariance, df, np.empty(0))
