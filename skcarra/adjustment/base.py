@@ -21,7 +21,12 @@ from skcarra._typing import Array
 from skcarra.core.batching.pieces import Scratch
 from skcarra.exceptions import IdentifierWarning, SkcarraError, SuspectCategoriesWarning
 from skcarra.inputs.categories import doubts, is_identifier
-from skcarra.inputs.columns import covariate_names, read_covariate, refuse_infinity
+from skcarra.inputs.columns import (
+    MissingValuesError,
+    covariate_names,
+    read_covariate,
+    refuse_infinity,
+)
 from skcarra.inputs.containers import as_table, columns_of, match_columns, refuse_no_columns
 from skcarra.inputs.labels import MISSING, Labels, read_labels
 from skcarra.inputs.options import counted, listed
@@ -238,7 +243,8 @@ class Expansion(TransformerMixin, BaseEstimator):
 
     def _read(self, table: Any) -> list[Any]:
         """Read the columns: as fit did, if it has finished."""
-        fitted, columns = self.__sklearn_is_fitted__(), []
+        fitted = self.__sklearn_is_fitted__()
+        columns = []
         allow_missing = self.__sklearn_tags__().input_tags.allow_nan
         for position, raw in enumerate(columns_of(table)):
             name = f"Column {self._names[position]!r} of X"
@@ -246,11 +252,11 @@ class Expansion(TransformerMixin, BaseEstimator):
                 columns.append(self._bases[position])
                 continue
             had_labels = fitted and isinstance(self._bases[position], Dummies)
-            column: Any = (
-                read_labels(raw, name, is_covariate=True)
-                if had_labels
-                else read_covariate(raw, name)
-            )
+            column: Any
+            if had_labels:
+                column = read_labels(raw, name, is_covariate=True)
+            else:
+                column = read_covariate(raw, name)
             if isinstance(column, Labels) and not fitted:
                 column = vetted(column, name)
             if isinstance(column, Labels) and fitted and not had_labels:
@@ -278,12 +284,13 @@ class Expansion(TransformerMixin, BaseEstimator):
         return [list(basis.evaluate(column)) for basis, column in pairs]
 
     def _transform(self, table: Any) -> Array:
-        (n, _), k = table.shape, len(self._products)
+        n = table.shape[0]
+        k = len(self._products)
         require_memory(
             n * k, f"{n:,} rows of {k:,} features", "Use fewer columns, knots or interactions."
         )
         functions = self._functions(table)
-        features = np.empty((table.shape[0], len(self._products)))
+        features = np.empty((n, k))
         scratch = Scratch()
 
         def fill(first: int) -> None:
@@ -321,7 +328,7 @@ def _refuse_missing(column: Covariate, name: str) -> None:
         refuse_infinity(column, name)
         missing = np.isnan(column)
     if missing.any():
-        raise SkcarraError(
+        raise MissingValuesError(
             f"{name} is missing (NaN, null or blank) in {counted(missing.sum(), 'row')}. "
             "Impute it first, for example with SimpleImputer(add_indicator=True)."
         )

@@ -23,6 +23,7 @@ from skcarra.core.matrices import ColumnMatrix, Matrix
 from skcarra.core.scaling import power_of_two
 from skcarra.exceptions import SkcarraError
 from skcarra.inputs.columns import (
+    MissingValuesError,
     covariate_names,
     is_numeric_matrix,
     numbered_categories,
@@ -43,7 +44,7 @@ class FeatureMap:
     adjustment: Any  # None where there are no covariates.
     encoder: RawFeatures | None  # For an adjustment that leaves text in its output.
     names: list[str]
-    units: Array | None  # Divisors for features whose squares would not fit a float.
+    divisors: Array | None  # For features whose squares would not fit a float.
     categories_as_numbers: tuple[str, ...] = ()
     # The features that must have no NaN, where a learner takes the others as they come,
     # sparse or with holes. None, for the linear fits, is all of them, and dense.
@@ -70,14 +71,13 @@ class FeatureMap:
         if encoder is not None:
             given = None if is_frame(output) else names
             names = encoder.get_feature_names_out(given).tolist()
-        declared = [] if isinstance(adjustment, Expansion) else numbered_categories(covariates)
-        kept_whole = {*names, *(name.partition("__")[2] for name in names)} if declared else ()
-        as_numbers = tuple(name for name in declared if name in kept_whole)
+        as_numbers = _categories_as_numbers(adjustment, covariates, names)
         fitted = cls(adjustment, encoder, names, None, as_numbers, () if for_learner else None)
         matrix = _to_matrix(output, encoder, for_learner)
-        if (units := fitted._check(matrix)) is None:
+        divisors = fitted._check(matrix)
+        if divisors is None:
             return fitted, matrix
-        return replace(fitted, units=units), matrix[:] / units
+        return replace(fitted, divisors=divisors), matrix[:] / divisors
 
     def transform(self, trial: Trial) -> Any:
         """Compute the features of new rows."""
@@ -89,54 +89,66 @@ class FeatureMap:
         output = _transform(self.adjustment, trial.covariates, for_learner)
         matrix = _to_matrix(output, self.encoder, for_learner)
         self._check(matrix)
-        return matrix if self.units is None else matrix[:] / self.units
+        return matrix if self.divisors is None else matrix[:] / self.divisors
 
     @property
     def listed_names(self) -> list[str]:
         """The names that positions in ``prior`` count through, which include any left out."""
-        own = isinstance(self.adjustment, Expansion) and self.adjustment._names_with_identifiers()
-        return own or self.names
+        if isinstance(self.adjustment, Expansion):
+            return self.adjustment._names_with_identifiers() or self.names
+        return self.names
 
     def columns_that_must_be_complete(self, columns: list[int]) -> list[int] | None:
         """Pick those in which a hole is an error, where that is known without trying."""
         if not isinstance(self.adjustment, Expansion) or self.complete is not None:
             return None
-        return [column for column in columns if column in self.adjustment._used_columns()]
+        used = self.adjustment._used_columns()
+        return [column for column in columns if column in used]
 
     def refuse_missing(self, matrix: Any) -> None:
         """Raise if a feature that must be complete has NaN."""
         sums = matrix.sum(axis=0) if sparse.issparse(matrix) else _squares(matrix)
         holed = np.flatnonzero(np.isnan(sums)).tolist()
-        if undefined := [
-            self.names[c] for c in holed if self.complete is None or c in self.complete
-        ]:
-            raise SkcarraError(
+        undefined = [self.names[c] for c in holed if self.complete is None or c in self.complete]
+        if undefined:
+            raise MissingValuesError(
                 "The adjustment produced NaN from complete rows, in the features "
                 f"{listed(undefined)}."
             )
 
     def _check(self, matrix: Any) -> Array | None:
-        """Refuse infinity and unwanted NaN, and return units for any huge or tiny features."""
+        """Refuse infinity and unwanted NaN, and return divisors for any huge or tiny features."""
         if sparse.issparse(matrix):
             refuse_infinity(matrix.data, "X")
             self.refuse_missing(matrix)
             return None
         if isinstance(matrix, np.ndarray) and matrix.dtype.kind != "f":
             return None
-        squares, units = _squares(matrix), np.ones(matrix.shape[1])
+        squares = _squares(matrix)
+        divisors = np.ones(matrix.shape[1])
         for position in np.flatnonzero(~((squares > 1e-100) & (squares < 1e100))):
             column = matrix[:, position]
             refuse_infinity(column, f"Feature {self.names[position]!r}")
-            if (largest := float(np.abs(column).max())) > 0 and not 1e-50 < largest < 1e50:
-                units[position] = power_of_two(largest)
+            largest = float(np.abs(column).max())
+            if largest > 0 and not 1e-50 < largest < 1e50:
+                divisors[position] = power_of_two(largest)
         if np.isnan(squares).any():
             self.refuse_missing(matrix)
-        return None if (units == 1).all() else units
+        return None if (divisors == 1).all() else divisors
 
 
 def has_part(adjustment: Any, kind: type) -> bool:
     """Tell whether a transformer is of some kind, or has such a step at any depth."""
     return any(isinstance(part, kind) for part in (adjustment, *adjustment.get_params().values()))
+
+
+def _categories_as_numbers(adjustment: Any, covariates: Any, names: list[str]) -> tuple[str, ...]:
+    """Name the numbered categories that an adjustment passes on as one feature."""
+    if isinstance(adjustment, Expansion):
+        return ()
+    without_prefixes = (name.partition("__")[2] for name in names)
+    kept_whole = {*names, *without_prefixes}
+    return tuple(name for name in numbered_categories(covariates) if name in kept_whole)
 
 
 def _is_numbers(output: Any) -> bool:
@@ -174,14 +186,17 @@ def _input_for(adjustment: Any, covariates: Any) -> Any:
 
 def _run(adjustment: Any, method: str, covariates: Any) -> Any:
     """Call fit or transform, and say whose fault any failure is."""
-    call, arguments = getattr(adjustment, method), [_input_for(adjustment, covariates)]
+    call = getattr(adjustment, method)
+    arguments = [_input_for(adjustment, covariates)]
     if isinstance(adjustment, Expansion):
         if get_config()["transform_output"] == "default":
             return call(*arguments)
         with config_context(transform_output="default"):  # The fit has no use for a frame.
             return call(*arguments)
     try:
-        return call(*arguments, *[None] * (method == "fit" and _requires_y(call)))
+        if method == "fit" and _requires_y(call):
+            arguments.append(None)
+        return call(*arguments)
     except SkcarraError:
         raise
     except (TypeError, ValueError, MemoryError) as error:
@@ -209,27 +224,26 @@ def _fit_and_name(adjustment: Any, covariates: Any, for_learner: bool) -> list[s
         names = [str(name) for name in adjustment.get_feature_names_out()]
     except (AttributeError, ValueError):
         return None
-    if not for_learner:
-        refuse_too_many(len(names), adjustment)
-    if not (
-        for_learner
-        or isinstance(adjustment, Expansion)
-        or (is_numeric_matrix(covariates) and len(names) <= covariates.shape[1])
-    ):
+    if for_learner:
+        return names
+    refuse_too_many(len(names), adjustment)
+    no_wider = is_numeric_matrix(covariates) and len(names) <= covariates.shape[1]
+    if not (isinstance(adjustment, Expansion) or no_wider):
         require_memory(covariates.shape[0] * len(names), f"{len(names):,} features", "Use fewer.")
     return names
 
 
 def _transform(adjustment: Any, covariates: Any, for_learner: bool) -> Any:
-    as_columns = type(adjustment) is RawFeatures and not for_learner
-    if as_columns and (columns := adjustment._as_columns(covariates)):
-        return columns
+    if type(adjustment) is RawFeatures and not for_learner:
+        columns = adjustment._as_columns(covariates)
+        if columns:
+            return columns
     output = _run(adjustment, "transform", covariates)
     shape = np.shape(output)
     if len(shape) != 2 or shape[0] != covariates.shape[0]:
         raise SkcarraError(
             f"The adjustment must return a table with a row for each of the "
-            f"{counted(covariates.shape[0], 'unit')}; got shape {shape}."
+            f"{counted(covariates.shape[0], 'row')}; got shape {shape}."
         )
     if not (for_learner and sparse.issparse(output)):
         refuse_too_many(shape[1], adjustment)
@@ -245,7 +259,8 @@ def _refuse_wide_steps(adjustment: Any, covariates: Any, for_learner: bool) -> N
     stepwise = isinstance(adjustment, Pipeline)
     steps = adjustment.steps if stepwise else [("", adjustment)]
     sample = take_rows(covariates, np.arange(min(covariates.shape[0], 1000 if stepwise else 8)))
-    sample, width = _input_for(adjustment, sample), 0
+    sample = _input_for(adjustment, sample)
+    width = 0
     try:
         with gathering():
             for step in (clone(step) for _, step in steps if hasattr(step, "fit")):

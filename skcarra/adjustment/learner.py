@@ -43,9 +43,12 @@ class LearnerInputs:
     @classmethod
     def of(cls, learner: Any, arms: Array, strata: Array) -> "LearnerInputs":
         """Weigh the arms by one over their shares, and choose the strata."""
-        weights, counts = 1 / np.bincount(arms), np.bincount(strata)
+        weights = 1 / np.bincount(arms)
+        counts = np.bincount(strata)
         largest = np.argsort(-counts, kind="stable")[:_MOST_STRATUM_DUMMIES]
-        chosen = largest[(counts[largest] >= _FEWEST_ROWS_FOR_A_DUMMY) & (len(counts) > 1)]
+        chosen = largest[counts[largest] >= _FEWEST_ROWS_FOR_A_DUMMY]
+        if len(counts) == 1:
+            chosen = chosen[:0]
         return cls(weights / weights.sum(), np.sort(chosen), accepted_input(learner).sparse)
 
     def table(self, features: Any, arms: Array, strata: Array) -> Any:
@@ -69,7 +72,10 @@ class FoldModel:
     classes: Array | None  # The outcome's values, for a classifier.
 
     def score(self, features: Any, strata: Array) -> Array:
-        """Average each row's predictions under every arm, so that its own arm plays no part."""
+        """Average each row's predictions under every arm, so that its own arm plays no part.
+
+        score = Σₐ wₐ f(features, a, strata), of shape (n_rows,), with w the ``arm_weights``.
+        """
         tables = (
             self.inputs.table(features, np.full(len(strata), arm), strata)
             for arm in range(len(self.inputs.arm_weights))
@@ -119,20 +125,44 @@ def out_of_fold(
 
 
 def takes_missing(learner: Any, features: Any, outcome: Array, cells: tuple[Array, Array]) -> bool:
-    """Tell whether a learner takes NaN. A pipeline does not say, so it is tried on a few rows."""
+    """Tell whether a learner takes NaN. A pipeline does not say, so it is tried.
+
+    The holes are to blame if a fit fails with them, and works with them filled. Where both
+    fail on a few rows, all the rows decide.
+    """
     if accepted_input(learner).allow_nan:
         return True
-    holed = np.flatnonzero(np.isnan(features @ np.zeros(features.shape[1])))[:_PROBE_ROWS]
-    rows = np.union1d(holed, np.linspace(0, len(outcome) - 1, _PROBE_ROWS).astype(int))
-    inputs, classes = LearnerInputs.of(learner, *cells), _classes(learner, outcome)
-    arms, strata = (codes[rows] for codes in cells)
-    try:
-        _fit(learner, inputs, classes, features[rows], outcome[rows], arms, strata).score(
-            features[rows], strata
-        )
-    except SkcarraError as error:
-        return "NaN" not in str(error)  # Any other fault will show in the real fit.
-    return True
+    arms, strata = cells
+    inputs = LearnerInputs.of(learner, arms, strata)
+    classes = _classes(learner, outcome)
+
+    def works(table: Any, rows: Array) -> bool:
+        try:
+            model = _fit(learner, inputs, classes, table, outcome[rows], arms[rows], strata[rows])
+            model.score(table, strata[rows])
+        except SkcarraError:
+            return False
+        return True
+
+    holed = np.flatnonzero(np.isnan(features @ np.zeros(features.shape[1])))
+    evenly_spaced = np.linspace(0, len(outcome) - 1, _PROBE_ROWS).astype(int)
+    few = np.union1d(holed[:_PROBE_ROWS], evenly_spaced)
+    for rows in (few, np.arange(len(outcome))):
+        if works(features[rows], rows):
+            return True
+        if works(_filled(features[rows]), rows):
+            return False
+    return True  # The fault is another, which the real fit will show.
+
+
+def _filled(features: Any) -> Any:
+    """Put each column's largest value in its holes, or 1 if it has none or is sparse."""
+    if sparse.issparse(features):
+        filled = features.copy()
+        filled.data = np.nan_to_num(filled.data, nan=1.0)
+        return filled
+    largest = np.nan_to_num(np.fmax.reduce(features, axis=0), nan=1.0)
+    return np.where(np.isnan(features), largest, features)
 
 
 def _fit_fold(
@@ -144,7 +174,8 @@ def _fit_fold(
     cells: tuple[Array, Array],
     held_out: Array,
 ) -> tuple[Array, FoldModel]:
-    (arms, strata), train = cells, ~held_out
+    arms, strata = cells
+    train = ~held_out
     model = _fit(
         learner, inputs, classes, features[train], outcome[train], arms[train], strata[train]
     )
@@ -162,7 +193,8 @@ def _fit(
 ) -> FoldModel:
     if not np.ptp(outcome):
         return FoldModel(inputs, None, outcome[:1])
-    model, target = clone(learner), outcome if classes is None else (outcome == classes[1]) * 1
+    model = clone(learner)
+    target = outcome if classes is None else (outcome == classes[1]).astype(int)
     _run(model, "fit", inputs.table(features, arms, strata), target)
     return FoldModel(inputs, model, classes)
 
@@ -170,7 +202,8 @@ def _fit(
 def _classes(learner: Any, outcome: Array) -> Array | None:
     if not classifies(learner):
         return None
-    if len(values := np.unique(outcome)) > 2:
+    values = np.unique(outcome)
+    if len(values) > 2:
         raise SkcarraError(
             f"The learner, a {type(learner).__name__}, is a classifier, which needs an outcome "
             f"with two values; this one has {listed(values.tolist(), 4)}. Use a regressor."
@@ -191,7 +224,8 @@ def _run(model: Any, method: str, *arguments: Any) -> Any:
 
 def _seeded(learner: Any, seed: int) -> Any:
     """Fill in every unset seed, those of nested estimators and of splitters too."""
-    learner, changes = clone(learner), dict[str, Any]()
+    learner = clone(learner)
+    changes = dict[str, Any]()
     for name, value in learner.get_params().items():
         if value is None and name.rpartition("__")[2] == "random_state":
             changes[name] = seed

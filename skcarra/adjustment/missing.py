@@ -5,8 +5,7 @@ to those. So it is fitted once with the holes filled, then shown one hole at a t
 """
 
 from collections.abc import Callable, Mapping
-from dataclasses import replace
-from typing import Any
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -14,8 +13,8 @@ from skcarra._notices import gathering
 from skcarra._typing import Array
 from skcarra.adjustment.feature_map import FeatureMap
 from skcarra.exceptions import SkcarraError
-from skcarra.inputs.columns import covariate_names, missing_by_column
-from skcarra.inputs.containers import with_cells_from
+from skcarra.inputs.columns import MissingValuesError, covariate_names, missing_by_column
+from skcarra.inputs.containers import with_cells_from, with_numbers_in
 from skcarra.inputs.trial import Trial
 
 _IMPUTE = (
@@ -52,16 +51,17 @@ def holes_behind(error: ValueError, trial: Trial, fit: Callable[[Trial], Feature
     if not holes:
         raise error
     with gathering():
+        filled = _filled(trial, holes)
         try:
-            feature_map = fit(filled := _filled(trial, holes))
+            feature_map = fit(filled)
             feature_map.transform(filled.take(np.arange(1)))
         except ValueError as other:
-            if not (blocking := [column for column, rows in holes.items() if rows.all()]):
-                raise (error if str(other) == str(error) else other) from other.__cause__
-            if not _names_nan(other):
-                raise other from other.__cause__
+            # A column with no value at all had none to fill its holes with.
+            blocking = [column for column, rows in holes.items() if rows.all()]
+            if not blocking or not _due_to_empty_columns(other, filled, blocking, fit):
+                raise (error if _alike(other, error) else other) from other.__cause__
         else:
-            blocking = _blocking(trial, holes, list(holes), feature_map, fit)
+            blocking = _Hunt(trial, holes, feature_map, fit).blocking(list(holes))
     if not blocking:
         raise error
     return {column: holes[column] for column in blocking}
@@ -82,33 +82,79 @@ def _with_holes_in(trial: Trial, holes: Holes, columns: list[int], rows: Array) 
     return replace(trial.take(rows), covariates=with_cells_from(trial.covariates, rows, sources))
 
 
-def _blocking(
-    trial: Trial,
-    holes: Holes,
-    suspects: list[int],
-    feature_map: FeatureMap,
-    fit: Callable[[Trial], Any],
-) -> list[int]:
-    """Find which suspects a fitted map cannot take a hole in, halving them while any fails."""
-    if (known := feature_map.columns_that_must_be_complete(suspects)) is not None:
-        return known
-    try:
-        feature_map.transform(_with_holes_in(trial, holes, suspects, np.arange(1)))
+@dataclass(frozen=True)
+class _Hunt:
+    """Experiments that find the columns whose holes caused an error."""
+
+    trial: Trial
+    holes: Holes
+    feature_map: FeatureMap  # Fitted with the holes filled.
+    fit: Callable[[Trial], FeatureMap]
+
+    def blocking(self, suspects: list[int]) -> list[int]:
+        """Find which suspects cannot have a hole, halving them while any fails."""
+        known = self.feature_map.columns_that_must_be_complete(suspects)
+        if known is not None:
+            return known
+        one_row = _with_holes_in(self.trial, self.holes, suspects, np.arange(1))
+        try:
+            self.feature_map.transform(one_row)
+        except ValueError as refusal:
+            if len(suspects) > 1:
+                middle = len(suspects) // 2
+                return self.blocking(suspects[:middle]) + self.blocking(suspects[middle:])
+            if isinstance(refusal, MissingValuesError) or _takes_new_values(
+                self.feature_map, one_row, suspects
+            ):
+                return suspects
+            # An encoder refuses a hole as an unseen category, though it could have learned it.
+            if not self._learns_holes_in(suspects):
+                return suspects
         return []
-    except ValueError as error:
-        if len(suspects) > 1:
-            halves = suspects[: len(suspects) // 2], suspects[len(suspects) // 2 :]
-            return [c for half in halves for c in _blocking(trial, holes, half, feature_map, fit)]
-        if _names_nan(error):
-            return suspects
-    # An encoder refuses a hole as an unseen category, though it could have learned it.
-    some = _with_holes_in(trial, holes, suspects, np.arange(min(len(trial.rows), _ROWS_TO_CONFIRM)))
+
+    def _learns_holes_in(self, columns: list[int]) -> bool:
+        """Fit with a hole and without. Where both fail on a few rows, all the rows decide."""
+        n_rows = len(self.trial.rows)
+        for count in sorted({min(n_rows, _ROWS_TO_CONFIRM), n_rows}):
+            rows = np.arange(count)
+            if _works(self.fit, _with_holes_in(self.trial, self.holes, columns, rows)):
+                return True
+            if count < n_rows and _works(
+                self.fit, _with_holes_in(self.trial, self.holes, [], rows)
+            ):
+                break
+        return False
+
+
+def _takes_new_values(feature_map: FeatureMap, one_row: Trial, columns: list[int]) -> bool:
+    """Tell whether some columns may hold a number that the fit did not see."""
+    covariates = with_numbers_in(one_row.covariates, columns, np.array([np.pi]))
     try:
-        fit(some).transform(some)
+        feature_map.transform(replace(one_row, covariates=covariates))
+    except Exception:  # A step that expects text may fail in any way.
+        return False
+    return True
+
+
+def _due_to_empty_columns(
+    error: ValueError, trial: Trial, empty: list[int], fit: Callable[[Trial], FeatureMap]
+) -> bool:
+    """Tell whether an error goes away when the empty columns hold numbers."""
+    if isinstance(error, MissingValuesError):
+        return True
+    numbers = 1.0 + np.arange(len(trial.rows)) % 2
+    covariates = with_numbers_in(trial.covariates, empty, numbers)
+    return _works(fit, replace(trial, covariates=covariates))
+
+
+def _works(fit: Callable[[Trial], FeatureMap], trial: Trial) -> bool:
+    try:
+        fit(trial).transform(trial)
     except ValueError:
-        return suspects
-    return []
+        return False
+    return True
 
 
-def _names_nan(error: ValueError) -> bool:
-    return "NaN" in str(error)
+def _alike(first: ValueError, second: ValueError) -> bool:
+    """Tell whether two tries failed in the same way."""
+    return type(first) is type(second) and first.args == second.args

@@ -29,9 +29,14 @@ Remedy = Callable[[list[Any]], str]
 _TIMES = (datetime.date, datetime.time, datetime.timedelta, np.datetime64, np.timedelta64)
 
 
+class MissingValuesError(SkcarraError):
+    """A refusal of holes in covariates or features, which dropping their rows may end."""
+
+
 def read_covariate(column: Any, name: str, remedy: Remedy | None = None) -> Array | Labels:
     """Read numbers, with NaN where missing, or else categories."""
-    if (numbers := plain_numbers(column)) is not None:
+    numbers = plain_numbers(column)
+    if numbers is not None:
         return numbers
     if is_categorical(column):
         return read_labels(column, name, is_covariate=True)
@@ -51,13 +56,11 @@ def read_covariate(column: Any, name: str, remedy: Remedy | None = None) -> Arra
         # What is least like a number, such as "n/a", is the likeliest reason why this is text.
         text = [value for value in values if not is_number(value)]
         text.sort(key=lambda value: (as_float(value) is not None, looks_numeric(value)))
+        advice = "Convert it to numbers or, if these are categories, to a categorical type."
+        if remedy is not None:
+            advice = remedy(values)
         raise SkcarraError(
-            f"{name} holds numbers stored as text, with values such as {listed(text, 3)}. "
-            + (
-                remedy(values)
-                if remedy
-                else "Convert it to numbers or, if these are categories, to a categorical type."
-            )
+            f"{name} holds numbers stored as text, with values such as {listed(text, 3)}. {advice}"
         )
     return read_labels(column, name, is_covariate=True)
 
@@ -130,7 +133,8 @@ def missing_by_column(table: Any) -> dict[int, Array]:
         }
     found = {}
     for position, column in enumerate(columns_of(table)):
-        if (numbers := plain_numbers(column)) is not None:
+        numbers = plain_numbers(column)
+        if numbers is not None:
             found[position] = np.isnan(numbers)
         else:
             with suppress(TypeError):  # Such values are for the user's own transformer to read.

@@ -80,7 +80,8 @@ def _is_arrow(value: Any, *kinds: str) -> bool:
 
 def densified(matrix: Any) -> Array:
     """Expand a sparse matrix, if there is room."""
-    (n, k), remedy = matrix.shape, "Use fewer features, or a learner that takes sparse input."
+    n, k = matrix.shape
+    remedy = "Use fewer features, or a learner that takes sparse input."
     require_memory(n * k, f"A dense matrix of {n:,} rows by {k:,} features", remedy)
     return np.asarray(matrix.toarray())
 
@@ -153,9 +154,22 @@ def with_cells_from(table: Any, rows: Array, sources: Mapping[int, Array]) -> An
         for column, at in sources.items():
             taken[:, column] = table[at, column]
         return taken
-    by_column, kept = table.tocsc(), np.setdiff1d(np.arange(table.shape[1]), list(sources))
+    by_column = table.tocsc()
+    kept = np.setdiff1d(np.arange(table.shape[1]), list(sources))
     parts = [table[rows][:, kept], *(by_column[:, [c]].tocsr()[at] for c, at in sources.items())]
     return sparse.hstack(parts, "csr")[:, np.append(kept, list(sources)).argsort()]
+
+
+def with_numbers_in(table: Any, columns: Sequence[int], numbers: Array) -> Any:
+    """Copy a table, with the same numbers in each of the columns at some positions."""
+    if is_frame(table):
+        frame = nw.from_native(table)
+        names = [frame.columns[column] for column in columns]
+        series = [nw.new_series(name, numbers, backend=frame.implementation) for name in names]
+        return nw.maybe_reset_index(frame).with_columns(*series).to_native()
+    changed = table.tolil(copy=True) if sparse.issparse(table) else table.copy()
+    changed[:, list(columns)] = np.tile(numbers[:, None], len(columns))
+    return changed.tocsr() if sparse.issparse(table) else changed
 
 
 def as_column(values: Any, name: str) -> Any:
@@ -183,10 +197,10 @@ def as_column(values: Any, name: str) -> Any:
         values = np.asarray(values, dtype=object)
     array = np.asarray(_unmasked(values))
     if array.ndim == 0:
-        hint = f" To name a column of X, set {name}_column." if isinstance(values, str) else ""
-        raise SkcarraError(
-            f"{name} must hold one value per row; got {values!r:.60}.{hint * (name != 'y')}"
-        )
+        message = f"{name} must hold one value per row; got {values!r:.60}."
+        if isinstance(values, str) and name != "y":
+            message += f" To name a column of X, set {name}_column."
+        raise SkcarraError(message)
     if array.shape[1:] not in ((), (1,)):
         raise SkcarraError(f"{name} must be one column; got shape {array.shape}.")
     return array.reshape(-1)
@@ -312,7 +326,8 @@ def factorise(column: Any) -> tuple[Array, list[Any]]:
         return codes, list(values)
     else:
         items = column.tolist()
-    if odd := {kind for kind in set(map(type, items)) if _MISSING_TYPES.search(kind.__name__)}:
+    odd = {kind for kind in set(map(type, items)) if _MISSING_TYPES.search(kind.__name__)}
+    if odd:
         items = [None if type(item) in odd else item for item in items]
     index = {value: code for code, value in enumerate(dict.fromkeys(items))}
     return np.fromiter(map(index.__getitem__, items), np.intp, len(items)), list(index)
