@@ -26,7 +26,8 @@ def memory_limit() -> float:
     if sys.platform != "win32":
         import resource
 
-        page, mapped = os.sysconf("SC_PAGE_SIZE"), 0
+        page = os.sysconf("SC_PAGE_SIZE")
+        mapped = 0
         limits.append(page * os.sysconf("SC_PHYS_PAGES"))
         with suppress(OSError):
             mapped = page * int(Path("/proc/self/statm").read_text().split()[0])

@@ -19,7 +19,8 @@ from skcarra._optional import require
 T = TypeVar("T")
 
 IN_TURN = 0  # For job_map: no workers, and no limit on the threads that a task may use.
-_TALL_ROWS, _TALL_COLUMNS = 2**16, 300
+_TALL_ROWS = 2**16
+_TALL_COLUMNS = 300
 
 
 @cache
@@ -31,7 +32,9 @@ class _SharedLimit:
     """A limit on BLAS, which is global: the first caller in sets it, the last out lifts it."""
 
     def __init__(self) -> None:
-        self._lock, self._holders, self._limit = threading.Lock(), 0, ExitStack()
+        self._lock = threading.Lock()
+        self._holders = 0
+        self._limit = ExitStack()
 
     def __enter__(self) -> None:
         with self._lock:
@@ -81,7 +84,8 @@ class ThreadMap:
     n_jobs: int | None = None
 
     def __call__(self, function: Callable[[Any], Any], tasks: Iterable[Any]) -> Iterable[Any]:
-        tasks, count = list(tasks), 1
+        tasks = list(tasks)
+        count = 1
         if len(tasks) > 1:
             count = _blas_threads() if self.n_jobs is None else count_cores(self.n_jobs)
         if count == 1 or (self.n_jobs is None and 2 * len(tasks) <= count):
@@ -123,7 +127,8 @@ def job_map(
                 found = function(*task)
             yield found
         return
-    calls = (delayed(_configured)(config, function, t) for config in [get_config()] for t in tasks)
+    config = get_config()
+    calls = (delayed(_configured)(config, function, task) for task in tasks)
     if getattr(get_active_backend()[0], "supports_return_generator", False):
         yield from Parallel(n_jobs, return_as="generator")(calls)
         return
@@ -137,9 +142,9 @@ def _configured(config: dict[str, Any], function: Callable[..., T], task: tuple[
         return function(*task)
 
 
-def with_progress(items: Iterable[T], total: int, unit: str, show: bool) -> Iterable[T]:
+def with_progress(items: Iterable[T], total: int, noun: str, show: bool) -> Iterable[T]:
     """Draw a progress bar over an iteration, on request."""
     if not show:
         return items
-    bar: Iterable[T] = require("tqdm.auto", "progress").tqdm(items, total=total, unit=unit)
+    bar: Iterable[T] = require("tqdm.auto", "progress").tqdm(items, total=total, unit=noun)
     return bar

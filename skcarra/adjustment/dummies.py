@@ -94,7 +94,8 @@ class SaturatedDummies(Expansion):
         """With an identifier, every combination would be one row's, so no position is kept."""
 
     def _terms(self, bases: Sequence[Basis], columns: Sequence[Labels]) -> Iterator[Term]:
-        if not (used := sorted(self._used_columns())):
+        used = sorted(self._used_columns())
+        if not used:
             return
         codes = np.unique(np.column_stack([columns[c].codes for c in used]), axis=0)
         if self.order is None:

@@ -18,19 +18,24 @@ _HIGHEST_DEGREE = 200
 
 @dataclass(frozen=True)
 class _Orthonormal:
-    """Polynomials of one column that are orthonormal on the rows seen in fit."""
+    """Polynomials of one column that are orthonormal on the rows seen in fit.
+
+    With x = (column − low) / width, p₀ = 1 and R the ``recurrence`` (degree, degree + 1),
+
+        p[d + 1] = (x p[d] − Σ R[d, j] p[j]) / R[d, d + 1],   summed over j ≤ d.
+    """
 
     low: float
     width: float
-    # Row d holds the multiples of the lower polynomials to take from x·p_d, then the
-    # norm of what is left (the Arnoldi process).
-    recurrence: Array
+    recurrence: Array  # Found by the Arnoldi process.
 
     @classmethod
     def fit(cls, column: Array, distinct: Array, degree: int) -> "_Orthonormal":
-        low, width = distinct[0], distinct[-1] - distinct[0]
+        low = distinct[0]
+        width = distinct[-1] - distinct[0]
         x = (column.astype(np.float64) - low) / width
-        values, recurrence = np.ones((degree + 1, len(x))), np.zeros((degree, degree + 1))
+        values = np.ones((degree + 1, len(x)))
+        recurrence = np.zeros((degree, degree + 1))
         for d, row in enumerate(recurrence):
             rest = x * values[d]
             for _ in range(2):  # The second pass removes the first one's rounding.

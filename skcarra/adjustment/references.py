@@ -23,11 +23,13 @@ class DummyGroup:
 
 def dummy_groups(feature_map: FeatureMap, names: Sequence[str], values: Any) -> list[DummyGroup]:
     """List the groups that reach the named ``values`` whole and unscaled."""
-    if not (made := list(_dummies([feature_map.adjustment, feature_map.encoder]))):
+    made = list(_dummies([feature_map.adjustment, feature_map.encoder]))
+    if not made:
         return []
     positions = {name.rpartition("__")[2]: i for i, name in enumerate(names)}
     positions |= {name: i for i, name in enumerate(names)}
-    groups, first_rows = [], np.asarray(values[:_ROWS_TO_CHECK])
+    groups = []
+    first_rows = np.asarray(values[:_ROWS_TO_CHECK])
     for covariate, basis in made:
         columns = [positions.get(covariate + suffix, -1) for suffix in basis.suffixes]
         if columns and min(columns) >= 0:

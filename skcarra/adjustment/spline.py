@@ -104,7 +104,8 @@ class SplineSieve(Expansion):
         distinct = distinct_if_continuous(column)
         if distinct is None:
             return plain_basis(column)
-        low, width = distinct[0], distinct[-1] - distinct[0]
+        low = distinct[0]
+        width = distinct[-1] - distinct[0]
         # A column with m values has no use for more than m - 1 features.
         degree = min(self.degree, len(distinct) - 1)
         if degree > _HIGHEST_DEGREE:

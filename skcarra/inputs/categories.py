@@ -14,13 +14,15 @@ _MOST_NUMERIC_CATEGORIES = 20
 
 def is_identifier(labels: Labels) -> bool:
     """Tell whether a column has a level for nearly every row."""
-    levels, rows = len(labels.values), int(np.count_nonzero(labels.codes != MISSING))
+    levels = len(labels.values)
+    rows = int(np.count_nonzero(labels.codes != MISSING))
     return levels >= _FEWEST_IDENTIFIERS and levels > 0.9 * rows
 
 
 def doubts(labels: Labels, name: str) -> Iterator[str]:
     """Say why a column's levels may not be the categories that they seem."""
-    values, silence = labels.values, "If these are categories, give the column a categorical type."
+    values = labels.values
+    silence = "If these are categories, give the column a categorical type."
     if labels.declared:
         text = [value for value in values if not spelling.looks_numeric(value)]
         if text and len(values) - len(text) > max(_MOST_NUMERIC_CATEGORIES, 2 * len(text)):
@@ -43,7 +45,9 @@ def doubts(labels: Labels, name: str) -> Iterator[str]:
             f"dummy. Convert it with .astype(float). {silence}"
         )
     twins = spelling.twins(values, lambda value: spelling.in_any_form(value).removesuffix("."))
-    if twins := twins or spelling.number_and_its_text(values):
+    if not twins:
+        twins = spelling.number_and_its_text(values)
+    if twins:
         yield (
             f"{name} has levels that look the same but get a dummy each: "
             f"{', '.join(map(ascii, twins))}. Make them the same. {silence}"

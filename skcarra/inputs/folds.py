@@ -20,7 +20,8 @@ def things_to_deal(trial: Trial) -> tuple[Array, Array]:
     A group is a cell, or all the small strata. Things that a fit would drop are in the
     group MISSING, so that they prop up no real cell.
     """
-    arms, strata = trial.group("treatment"), trial.group("strata")
+    arms = trial.group("treatment")
+    strata = trial.group("strata")
     row_cells = strata.codes * len(arms.values) + arms.codes
     usable = (arms.codes != MISSING) & (strata.codes != MISSING)
     if trial.outcome is not None:
@@ -33,9 +34,13 @@ def things_to_deal(trial: Trial) -> tuple[Array, Array]:
     groups[things[usable]] = row_cells[usable]
 
     n_cells = len(arms.values) * len(strata.values)
-    sizes = np.bincount(groups[groups != MISSING], minlength=n_cells)
-    if not n_cells or not (small := small_strata(sizes.reshape(len(strata.values), -1).T)).any():
+    if not n_cells:
         return things, groups
+    sizes = np.bincount(groups[groups != MISSING], minlength=n_cells)
+    small = small_strata(sizes.reshape(len(strata.values), -1).T)
+    if not small.any():
+        return things, groups
+    # A small stratum is dealt whole, as one new thing in a group after all the cells.
     in_small = np.append(small, False)[strata.codes]
     whole = np.where(in_small, len(groups) + strata.codes, things)
     present, things = np.unique(whole, return_inverse=True)

@@ -64,7 +64,8 @@ class Labels:
 
 def label_array(values: Sequence[Any]) -> Array:
     """Hold labels in a NumPy array without changing any of them."""
-    if (kinds := set(map(type, values))) in ({int}, {bool}, {float}):
+    kinds = set(map(type, values))
+    if kinds in ({int}, {bool}, {float}):
         array = np.array(values)
         if kinds != {int} or array.dtype.kind != "f":  # Huge integers would be rounded.
             return array
@@ -76,25 +77,34 @@ def read_labels(column: Any, name: str, is_covariate: bool = False) -> Labels:
     numbers = plain_numbers(column)
     if numbers is not None and numbers.dtype.kind in "biu" and len(numbers):
         return _integer_labels(numbers)
-    labels, declared = distinct_values(column, name), is_categorical(column)
+    labels = distinct_values(column, name)
+    declared = is_categorical(column)
     values = labels.values
     if any(isinstance(value, float) and math.isinf(value) for value in values):
         raise SkcarraError(f"{name} contains infinity, which is not a label.")
     if numbers is None and not declared:
-        # A covariate's rarer look-alikes cost only a dummy, so they get a warning instead.
-        twins = spelling.twins(values, spelling.loosely if is_covariate else spelling.in_any_form)
-        if twins := twins or ([] if is_covariate else spelling.number_and_its_text(values)):
-            quote = repr if len(set(map(spelling.loosely, twins))) == 1 else ascii
-            raise SkcarraError(
-                f"{name} has labels that differ only in case, spaces or type: "
-                f"{', '.join(map(quote, twins))}. Make them the same or, if they do differ, give "
-                "the column a categorical type."
-            )
+        _refuse_twins(values, name, is_covariate)
     try:
         order = sorted(range(len(values)), key=values.__getitem__)
     except TypeError:
         order = sorted(range(len(values)), key=lambda i: repr(values[i]))
     return replace(labels.reordered(order), declared=declared, order=declared_order(column))
+
+
+def _refuse_twins(values: list[Any], name: str, is_covariate: bool) -> None:
+    """Raise if two labels look like spellings of one."""
+    if is_covariate:
+        # Its rarer look-alikes cost only a dummy, so they get a warning instead.
+        twins = spelling.twins(values, spelling.loosely)
+    else:
+        twins = spelling.twins(values, spelling.in_any_form) or spelling.number_and_its_text(values)
+    if twins:
+        quote = repr if len(set(map(spelling.loosely, twins))) == 1 else ascii
+        raise SkcarraError(
+            f"{name} has labels that differ only in case, spaces or type: "
+            f"{', '.join(map(quote, twins))}. Make them the same or, if they do differ, give "
+            "the column a categorical type."
+        )
 
 
 def distinct_values(column: Any, name: str) -> Labels:

@@ -95,7 +95,8 @@ def twins(values: Sequence[Any], spell: Callable[[Any], str]) -> list[Any]:
     """Find two values with the same spelling, or none."""
     seen: dict[str, Any] = {}
     for value in values:
-        if (twin := seen.setdefault(spell(value), value)) is not value:
+        twin = seen.setdefault(spell(value), value)
+        if twin is not value:
             return [twin, value]
     return []
 
@@ -103,5 +104,9 @@ def twins(values: Sequence[Any], spell: Callable[[Any], str]) -> list[Any]:
 def number_and_its_text(values: Sequence[Any]) -> list[Any]:
     """Find a number that is also there as text, as 1 and "1.0" are, or none."""
     numbers = {value: value for value in values if is_number(value)}
-    texts = (value for value in values if numbers and isinstance(value, str | bytes))
-    return next(([numbers[n], text] for text in texts if (n := as_float(text)) in numbers), [])
+    if not numbers:
+        return []
+    for value in values:
+        if isinstance(value, str | bytes) and as_float(value) in numbers:
+            return [numbers[float(value)], value]
+    return []

@@ -106,7 +106,7 @@ class CellKFold(BaseCrossValidator):
 
     def _split(self, trial: Trial) -> Iterator[tuple[Array, Array]]:
         check_integer("n_splits", self.n_splits, 2)
-        units, cells = things_to_deal(trial)
+        things, cells = things_to_deal(trial)
         dealt = deal(cells, random_generator(self.random_state))
         codes, sizes = np.unique(cells, return_counts=True)
         dealt = dealt[((sizes > 1) | (codes == MISSING)).repeat(sizes)]
@@ -118,5 +118,5 @@ class CellKFold(BaseCrossValidator):
         folds = np.full(len(cells), -1)
         folds[dealt] = np.arange(len(dealt)) % self.n_splits
         for fold in range(self.n_splits):
-            held_out = folds[units] == fold
+            held_out = folds[things] == fold
             yield np.flatnonzero(~held_out), np.flatnonzero(held_out)
