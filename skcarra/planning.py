@@ -224,9 +224,15 @@ def _fewest_units(n_features: int, n_strata: int, share: float, estimator: str) 
 def _std_error(
     n: int, r2: float, n_features: int, n_strata: int, share: float, estimator: str
 ) -> float:
+    """Compute √(v / (n π (1 − π))), where π is the treated share.
+
+    With the slopes' noise s = (1 − r2) · variance_inflation, v is 1 for the unadjusted
+    estimate, 1 − r2 + s for the adjusted, and 1 − r2 + r2 s / (r2 + s) for the combined.
+    """
     _check_trial(r2, n_features, n_strata, share, estimator)
     check_integer("n", n, 1, _MOST_UNITS)
-    if n < (fewest := _fewest_units(n_features, n_strata, share, estimator)):
+    fewest = _fewest_units(n_features, n_strata, share, estimator)
+    if n < fewest:
         raise SkcarraError(
             f"n={n} is too few for these features and strata, which need {fewest:,} units."
         )
@@ -242,6 +248,7 @@ def _std_error(
 
 
 def _power_at(distance: float, alpha: float) -> float:
+    """Compute Φ(c + d) + Φ(c − d), for an effect of d standard errors and c = Φ⁻¹(α / 2)."""
     check_number("alpha", alpha, 0, 1)
     critical = special.ndtri(alpha / 2)
     return float(special.ndtr(critical + distance) + special.ndtr(critical - distance))

@@ -56,7 +56,8 @@ def bcs(trial: Any) -> Effect:
     Effect
         Its cell variances divide by the cell's size less one.
     """
-    strata, none = _read(trial, None), np.empty(0)
+    strata = _read(trial, None)
+    none = np.empty(0)
     effects = [treated.mean - control.mean for control, treated in strata]
     variances = [sum(cell.variance_of_mean(none, ddof=1) for cell in cells) for cells in strata]
     return _average(strata, effects, variances, effects)
@@ -76,9 +77,12 @@ def yys(trial: Any) -> Effect:
     -------
     Effect
     """
-    strata, effects, variances = _read(trial, trial.X), [], []
+    strata = _read(trial, trial.X)
+    effects = []
+    variances = []
     for control, treated in strata:
-        slopes0, slopes1 = _least_squares(control), _least_squares(treated)
+        slopes0 = _least_squares(control)
+        slopes1 = _least_squares(treated)
         effects.append(treated.adjusted_mean(slopes1) - control.adjusted_mean(slopes0))
         gap = slopes1 - slopes0
         by_unit = np.concatenate([c.X @ gap + c.imbalance @ gap for c in (control, treated)])
@@ -106,7 +110,9 @@ def ltm(trial: Any, penalty_constant: float = 0.5) -> Effect:
     Effect
     """
     check_number("penalty_constant", penalty_constant, low=0)
-    strata, effects, variances = _read(trial, trial.X), [], []
+    strata = _read(trial, trial.X)
+    effects = []
+    variances = []
     for control, treated in strata:
         with config_context(skip_parameter_validation=True):
             slopes0, slopes1 = (_lasso(cell, penalty_constant) for cell in (control, treated))
@@ -120,12 +126,15 @@ def ltm(trial: Any, penalty_constant: float = 0.5) -> Effect:
 def _read(data: Any, X: Any) -> list[list[_Cell]]:
     given = {"treatment": data.treatment, "strata": data.strata}
     trial = with_complete_strata(read_trial(X, data.y, given, {}).complete("raise"), "raise")
-    design, matrix = read_design(trial, None), FeatureMap.fit(None, trial)[1]
-    outcome, shape = np.asarray(trial.outcome), (len(design.arms.values), len(design.strata.values))
+    design = read_design(trial, None)
+    matrix = FeatureMap.fit(None, trial)[1]
+    outcome = np.asarray(trial.outcome)
+    shape = (len(design.arms.values), len(design.strata.values))
     units = Units(matrix, outcome, design.arms.codes, design.strata.codes, shape)
     if shape[0] != 2 or units.sizes.min() < 2 or getattr(data, "cluster", None) is not None:
         raise SkcarraError("This method needs two arms, no clusters, and two units in every cell.")
-    cell_rows, strata = units.cell_rows(), []
+    cell_rows = units.cell_rows()
+    strata = []
     for stratum, sizes in enumerate(units.sizes.T):
         rows = cell_rows[stratum :: shape[1]]
         features = [np.subtract(matrix[r], matrix[rows[0][0]], dtype=float) for r in rows]
@@ -141,7 +150,11 @@ def _read(data: Any, X: Any) -> list[list[_Cell]]:
 
 
 def _average(strata: list[list[_Cell]], effects: Any, variances: Any, for_spread: Any) -> Effect:
-    """Weight strata by size, and add the variance that comes from their differing effects."""
+    """Weight strata by size, and add the variance that comes from their differing effects.
+
+    With shares p of the n units, effects τ, variances v and ``for_spread`` d, each (n_strata,),
+    the estimate is Σ p τ and its variance is Σ p² v + Σ p (d − Σ p d)² / n.
+    """
     sizes = np.array([len(control.y) + len(treated.y) for control, treated in strata])
     shares = sizes / sizes.sum()
     between = shares @ (np.array(for_spread) - shares @ for_spread) ** 2
@@ -162,9 +175,15 @@ def _least_squares(cell: _Cell) -> Array:
 
 
 def _lasso(cell: _Cell, constant: float) -> Array:
-    """Alternate between the Lasso and its penalty loadings until the residuals settle."""
-    (n, k), residuals = cell.X.shape, cell.y
-    slopes, squares = np.zeros(k), cell.X**2
+    """Alternate between the Lasso and its penalty loadings until the residuals settle.
+
+    For X (n, k), the slopes b (k,) minimise ‖y − X b‖² / (2 n) + λ Σ ψⱼ |bⱼ|. The level is
+    λ = c Φ⁻¹(1 − 0.1 / (2 k log n)) / √n, and the loadings are ψⱼ² = mean(xⱼ² · residual²).
+    """
+    n, k = cell.X.shape
+    residuals = cell.y
+    slopes = np.zeros(k)
+    squares = cell.X**2
     if not k or not cell.y.any():
         return slopes
     level = -constant * special.ndtri(0.1 / math.log(n) / (2 * k)) / math.sqrt(n)
@@ -176,7 +195,8 @@ def _lasso(cell: _Cell, constant: float) -> Array:
         path = lasso_path(
             scaled, cell.y, alphas=[level], coef_init=start, precompute=False, check_input=False
         )
-        slopes, previous = path[1][:, 0] / loadings, residuals @ residuals
+        slopes = path[1][:, 0] / loadings
+        previous = residuals @ residuals
         residuals = cell.y - cell.X @ slopes
         if abs(residuals @ residuals - previous) <= 1e-3 * previous:
             break

@@ -30,9 +30,11 @@ def read(path: Path) -> tuple[dict[str, Any], list[Draw]]:
     try:
         for line in path.read_bytes().split(b"\n")[:-1]:
             record = json.loads(line)
-            if not (
-                _is_draw(record, records[0]["settings"]) if records else _is_header(record, path)
-            ):
+            if records:
+                is_sound = _is_draw(record, records[0]["settings"])
+            else:
+                is_sound = _is_header(record, path)
+            if not is_sound:
                 break
             records.append(record)
         else:
@@ -41,10 +43,13 @@ def read(path: Path) -> tuple[dict[str, Any], list[Draw]]:
         raise
     except (ValueError, LookupError, TypeError, AttributeError, RecursionError):
         pass
-    raise SkcarraError(
+    message = (
         f"{path} is not a study's checkpoint, or is damaged at line {len(records) + 1:,}. It was "
-        "left as it is." + " A copy of the lines before that one will open." * bool(records)
+        "left as it is."
     )
+    if records:
+        message += " A copy of the lines before that one will open."
+    raise SkcarraError(message)
 
 
 @contextmanager
@@ -80,10 +85,12 @@ def discard_partial_line(path: Path) -> None:
 def _is_header(header: Any, path: Path) -> bool:
     if header["format"] != FORMAT["format"]:
         return False
-    if (version := header["version"]) != FORMAT["version"]:
+    version = header["version"]
+    if version != FORMAT["version"]:
         raise SkcarraError(f"{path} has format version {version}, which needs a newer skcarra.")
     settings = header["settings"]
-    names, described = settings["estimators"], settings.get("parameters", {}).values()
+    names = settings["estimators"]
+    described = settings.get("parameters", {}).values()
     texts = isinstance(names, list) and names and all(type(v) is str for v in (*names, *described))
     return bool(texts) and 0 < settings["level"] < 1 and isinstance(settings["null"], float)
 

@@ -72,7 +72,8 @@ class Study(Tabulated, Mapping[str, Performance]):
         self.level = float(settings["level"])
         self.draws: dict[str, dict[str, Array]] = {}
         self.failures: dict[str, Counter[str]] = {}
-        truth, failed = (np.array([draw["effect"] for draw in draws]), [math.nan] * len(FIELDS))
+        truth = np.array([draw["effect"] for draw in draws])
+        failed = [math.nan] * len(FIELDS)
         for estimator in settings["estimators"]:
             results = [draw["results"][estimator] for draw in draws]
             if messages := Counter(result for result in results if isinstance(result, str)):
@@ -125,7 +126,8 @@ class Study(Tabulated, Mapping[str, Performance]):
 
 
 def _measure(draws: Mapping[str, Array], level: float, null: float) -> Performance:
-    truth, std_errors = draws["effect"], draws["std_error"]
+    truth = draws["effect"]
+    std_errors = draws["std_error"]
     failed = ~np.isfinite(draws["estimate"] + std_errors + draws["pvalue"])
     misses = (draws["estimate"] - truth)[np.isfinite(draws["estimate"])]
     covered = ~failed & (draws["ci_lower"] <= truth) & (truth <= draws["ci_upper"])
@@ -134,14 +136,23 @@ def _measure(draws: Mapping[str, Array], level: float, null: float) -> Performan
     # The delta method on the variance, so that heavy tails widen the spread's error.
     variance, variance_error = _mean((misses - bias) ** 2 * len(misses) / max(len(misses) - 1, 1))
     spread = math.sqrt(variance) if len(misses) > 1 else math.nan
+    spread_error = variance_error / (2 * spread) if spread else 0.0
+    mean_std_error, mean_std_error_error = _mean(std_errors[~failed])
+    coverage, coverage_error = _mean(covered)
+    rejection_rate, rejection_rate_error = _mean(rejected)
     return Performance(
-        len(truth),
-        int(failed.sum()),
-        *(bias, bias_error),
-        *(spread, variance_error / (2 * spread) if spread else 0.0),
-        *_mean(std_errors[~failed]),
-        *_mean(covered),
-        *_mean(rejected),
+        n_draws=len(truth),
+        n_failed=int(failed.sum()),
+        bias=bias,
+        bias_error=bias_error,
+        spread=spread,
+        spread_error=spread_error,
+        mean_std_error=mean_std_error,
+        mean_std_error_error=mean_std_error_error,
+        coverage=coverage,
+        coverage_error=coverage_error,
+        rejection_rate=rejection_rate,
+        rejection_rate_error=rejection_rate_error,
     )
 
 
