@@ -58,7 +58,8 @@ def load_iron_supplements(outcome: str = "gradesq34", *, as_frame: bool = False)
     X = np.column_stack(list(covariates.values())).astype(float)
     if as_frame:
         pandas = require("pandas", "pandas")
-        X, columns = pandas.DataFrame(covariates), pandas.DataFrame(columns)
+        X = pandas.DataFrame(covariates)
+        columns = pandas.DataFrame(columns)
     return Bunch(
         X=X,
         y=columns[outcome].astype(float),

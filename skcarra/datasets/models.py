@@ -80,7 +80,9 @@ def make_experiment(
     rng = random_generator(random_state)
 
     m = 5 if model == 4 else max(default, n_features, 2) - 1  # Covariates after the first.
-    needed = 3 * n * max(m, n_features) + 4 * m * m * (model in (3, 5, 6))
+    needed = 3 * n * max(m, n_features)
+    if model in (3, 5, 6):
+        needed += 4 * m * m  # For the root of the correlation matrix.
     require_memory(
         needed, f"n={n:,} with {max(m + 1, n_features):,} columns", "Lower n, or raise n_strata."
     )
@@ -93,8 +95,10 @@ def make_experiment(
     index = rest.sum(axis=1) / np.sqrt(m)
     if model == 4:
         mean = 2 * np.exp(np.sqrt((covariates**2).mean(axis=1)))
+    elif model == 1:
+        mean = 2 * index + first
     else:
-        mean = 2 * index + (model == 1) * first
+        mean = 2 * index
     if model >= 5:
         control = rest * rest * rest if model == 5 else (rest**2 - 1 / 3) / 3 + rest / 10
         mean = np.where(treatment == 1, mean, 2 * control.sum(axis=1) / np.sqrt(m))
@@ -134,7 +138,8 @@ def _factors(n_columns: int, n_terms: int) -> list[list[int]]:
 
 
 def _monomials(covariates: Array, n_terms: int) -> Array:
-    columns, features = covariates.T.copy(), np.ones((n_terms, len(covariates)))
+    columns = covariates.T.copy()
+    features = np.ones((n_terms, len(covariates)))
     for feature, factors in zip(features, _factors(len(columns), n_terms), strict=True):
         for factor in factors:
             feature *= columns[factor]

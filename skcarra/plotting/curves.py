@@ -31,13 +31,16 @@ def plot_search(search: Any, ax: Any = None) -> Any:
     results = getattr(search, "cv_results_", {})
     if "mean_test_score" not in results:
         raise SkcarraError("plot_search needs a fitted search with one score.")
-    ax, grid, y = (style.axes(ax), results["params"], np.asarray(results["mean_test_score"]))
+    ax = style.axes(ax)
+    grid = results["params"]
+    y = np.asarray(results["mean_test_score"])
     names = list(dict.fromkeys(name for params in grid for name in params))
     # The most varied numeric parameter runs along a line; the others tell lines apart.
     numeric = [n for n in names if all(isinstance(params.get(n), Real) for params in grid)]
     along = max(numeric, key=lambda n: len({params[n] for params in grid}), default=None)
     if "n_features" in results:
-        x, y = results["n_features"], -y
+        x = results["n_features"]
+        y = -y
         kind = "Leave-one-out" if search.cv is None else "Cross-validated"
         ax.set(xlabel="Number of features", ylabel=f"{kind} mean squared error")
         if np.nanmax(y) > 10 * np.nanmin(y) > 0:
@@ -87,7 +90,8 @@ def plot_rejection_rates(
     """
     if not studies or not all(isinstance(study, Study) for study in studies.values()):
         raise SkcarraError("studies must map numbers to studies, as in {0.1: study, 0.2: other}.")
-    ax, handles = style.axes(ax), []
+    ax = style.axes(ax)
+    handles = []
     names = list(dict.fromkeys(name for study in studies.values() for name in study))
     for position, name in enumerate(names):
         found = {x: studies[x][name] for x in sorted(studies) if name in studies[x]}

@@ -31,9 +31,11 @@ def plot_weights(model: Any, ax: Any = None, *, arm: Any = None, versus: Any = N
     result = result_of(model)
     effect = result.effect(*result.pair(arm, versus))
     relative = effect.covariance / effect.covariance[0, 0]
-    chosen, least = 1 - effect.weights[0], effect.weights @ relative @ effect.weights
+    chosen = 1 - effect.weights[0]
+    least = effect.weights @ relative @ effect.weights
     weights = np.linspace(min(chosen, 0), max(chosen, 1), 101)
-    ax, handles = style.axes(ax), []
+    ax = style.axes(ax)
+    handles = []
     for fit in range(1, len(result.fits)):
         curve = variance_between(relative, fit, weights)
         handles += ax.plot(weights, curve, markevery=[-1], **style.series(fit))

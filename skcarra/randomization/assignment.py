@@ -99,7 +99,8 @@ def assign(strata: Any, method: str, random_state: Seed = None, **options: Any) 
     if not check_aligned([("strata", column) for column in columns]):
         return np.array([], dtype=np.intp)
     factors = [read_labels(column, "strata") for column in columns]
-    if count := np.any([factor.codes == MISSING for factor in factors], axis=0).sum():
+    missing = np.any([factor.codes == MISSING for factor in factors], axis=0)
+    if count := np.count_nonzero(missing):
         raise SkcarraError(f"strata is missing in {counted(count, 'row')}; every unit needs one.")
     return np.asarray(rule(factors, random_generator(random_state), **options), dtype=np.intp)
 
@@ -116,7 +117,8 @@ def _one_block(factors: Factors, rng: Generator, share: Any = 0.5) -> Array:
     # Without the allowance, 0.29 of 100 units would round down to 28.
     counts = np.floor(_shares(share, strata) * sizes[:, None] * (1 + 1e-12)).astype(int)
     counts[:, 0] = sizes - counts[:, 1:].sum(axis=1)
-    if len(lacking := np.flatnonzero((counts[:, 1:] == 0).any(axis=1))):
+    lacking = np.flatnonzero((counts[:, 1:] == 0).any(axis=1))
+    if len(lacking):
         message = (
             f'"sbr" rounds down, so a treated arm gets no unit in {len(lacking):,} of '
             f"{counted(len(sizes), 'stratum')}: {listed(strata.values[s] for s in lacking)}. Their "
@@ -132,7 +134,9 @@ def _one_block(factors: Factors, rng: Generator, share: Any = 0.5) -> Array:
 def _coin(factors: Factors, rng: Generator, chance: Callable[[int, int], float]) -> list[int]:
     """Toss a coin whose ``chance`` depends on the stratum's excess of treated, and size."""
     strata = crossed(factors)
-    excess, seen, arms = [0] * len(strata.values), [0] * len(strata.values), []
+    excess = [0] * len(strata.values)
+    seen = [0] * len(strata.values)
+    arms = []
     for s, draw in zip(strata.codes.tolist(), rng.random(len(strata.codes)).tolist(), strict=True):
         treated = 1 if draw < chance(excess[s], seen[s]) else 0
         excess[s] += 2 * treated - 1
@@ -157,9 +161,13 @@ def _wei(
 
 def _efron(factors: Factors, rng: Generator, bias: float = 0.75) -> list[int]:
     check_number("bias", bias, 0.5, 1, "(]")
-    return _coin(
-        factors, rng, lambda excess, _: bias if excess < 0 else 1 - bias if excess else 0.5
-    )
+
+    def chance(excess: int, seen: int) -> float:
+        if excess == 0:
+            return 0.5
+        return bias if excess < 0 else 1 - bias
+
+    return _coin(factors, rng, chance)
 
 
 def _permuted_blocks(
@@ -169,7 +177,8 @@ def _permuted_blocks(
     shares = [tuple(row) for row in _shares(share, strata).tolist()]
     layouts = {row: _block_layouts(np.array(row), block_size) for row in set(shares)}
     urns: list[list[int]] = [[] for _ in shares]
-    draws, arms = rng.random((len(strata.codes), 2)).T.tolist(), []
+    draws = rng.random((len(strata.codes), 2)).T.tolist()
+    arms = []
     for s, for_size, for_arm in zip(strata.codes.tolist(), *draws, strict=True):
         urn = urns[s]
         if not urn:
@@ -220,16 +229,20 @@ def _minimization(
     examples = np.unique(strata.codes, return_index=True)[1]
     margins = [[t[f.codes[row]] for t, f in zip(tallies, factors, strict=True)] for row in examples]
 
-    draws, arms = rng.random((len(strata.codes), 2)).T.tolist(), []
+    draws = rng.random((len(strata.codes), 2)).T.tolist()
+    arms = []
     for s, for_best, for_rest in zip(strata.codes.tolist(), *draws, strict=True):
         # Adding a unit raises the variance of the counts least where they are lowest.
         load = list(map(sum, zip(*margins[s], strict=True)))
         least = min(load)
         arm = load.index(least)
-        if (ties := load.count(least)) > 1:
+        ties = load.count(least)
+        if ties > 1:
             arm = [a for a, total in enumerate(load) if total == least][int(for_best * ties)]
         if for_rest >= bias:
-            arm = (arm + 1 + int((for_rest - bias) / (1 - bias) * (n_arms - 1))) % n_arms
+            # Past the bias, the draw is uniform again, and picks among the other arms.
+            uniform = (for_rest - bias) / (1 - bias)
+            arm = (arm + 1 + int(uniform * (n_arms - 1))) % n_arms
         for tally, step in zip(margins[s], steps, strict=True):
             tally[arm] += step
         arms.append(arm)

@@ -51,14 +51,19 @@ def match(X: Any, size: int = 2) -> Array:
     points = _standardised(X)
     if len(points) < size:
         raise SkcarraError(f"size={size} is more than the {counted(len(points), 'row')} of X.")
-    sets, count = np.full(len(points), -1), 0
+    sets = np.full(len(points), -1)
+    count = 0
     for region in _regions(points, np.arange(len(points)), size):
         for members in _nearest_sets(points[region], size):
-            sets[region[members]], count = count, count + 1
-    if (left := sets < 0).any():
+            sets[region[members]] = count
+            count += 1
+    left = sets < 0
+    if left.any():
         centres = points[~left][sets[~left].argsort()].reshape(count, size, -1).mean(axis=1)
         sets[left] = NearestNeighbors().fit(centres).kneighbors(points[left], 1)[1][:, 0]
-    return np.unique(sets, return_index=True)[1].argsort().argsort()[sets]
+    first_rows = np.unique(sets, return_index=True)[1]
+    ranks = first_rows.argsort().argsort()
+    return ranks[sets]
 
 
 def _standardised(X: Any) -> Array:
@@ -73,7 +78,8 @@ def _standardised(X: Any) -> Array:
         )
     features = FeatureMap.fit(None, trial)[1]
     points = np.subtract(features, features[0], dtype=np.float64)
-    if not (varies := points.any(axis=0)).any():
+    varies = points.any(axis=0)
+    if not varies.any():
         raise SkcarraError("No column of X varies, so there is nothing to match on.")
     points = points[:, varies] - points[:, varies].mean(axis=0)
     # Identical units would all list the same few neighbours, so ties are broken.
@@ -88,7 +94,8 @@ def _regions(points: Array, rows: Array, size: int) -> Iterator[Array]:
         yield rows
         return
     centred = points[rows] - points[rows].mean(axis=0)
-    ordered = rows[(centred @ np.linalg.eigh(centred.T @ centred)[1][:, -1]).argsort()]
+    longest_axis = np.linalg.eigh(centred.T @ centred)[1][:, -1]
+    ordered = rows[(centred @ longest_axis).argsort()]
     for half in np.split(ordered, [len(rows) // 2 // size * size]):
         yield from _regions(points, half, size)
 
@@ -98,7 +105,8 @@ def _nearest_sets(points: Array, size: int) -> Iterator[list[int]]:
     free = np.argsort(-np.linalg.norm(points - points.mean(axis=0), axis=1), kind="stable")
     while len(free) >= size:
         search = NearestNeighbors(n_neighbors=min(size + _SPARE_NEIGHBOURS, len(free) - 1))
-        neighbours, taken = free[search.fit(points[free]).kneighbors()[1]], set()
+        neighbours = free[search.fit(points[free]).kneighbors()[1]]
+        taken = set()
         for unit, near in zip(free.tolist(), neighbours.tolist(), strict=True):
             if unit not in taken:
                 members = [unit, *(other for other in near if other not in taken)][:size]

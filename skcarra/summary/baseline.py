@@ -77,24 +77,30 @@ class _Line:
         return self.moments.standardised_differences(of_shares=self.category is not None)
 
     def record(self, arm: int, arms: Labels, size: int) -> dict[str, Any]:
-        n, mean = int(self.moments.counts[arm]), float(self.moments.means[arm])
-        is_number = self.category is None
-        return {
+        n = int(self.moments.counts[arm])
+        mean = float(self.moments.means[arm])
+        record = {
             "variable": self.variable,
             "category": self.category,
             "arm": arms.values[arm],
             "n": n,
             "missing": size - n,
-            "mean": mean if is_number else None,
-            "sd": float(self.moments.sds[arm]) if is_number else None,
-            "count": None if is_number else round(n * mean) if n else 0,
-            "share": None if is_number else abs(mean),
-            "standardised_difference": float(self.differences[arm]) if arm else None,
+            **dict.fromkeys(["mean", "sd", "count", "share", "standardised_difference"]),
         }
+        if self.category is None:
+            record["mean"] = mean
+            record["sd"] = float(self.moments.sds[arm])
+        else:
+            record["count"] = round(n * mean) if n else 0
+            record["share"] = abs(mean)
+        if arm:
+            record["standardised_difference"] = float(self.differences[arm])
+        return record
 
 
 def _lines(name: str, column: Any, arms: Labels) -> Iterator[_Line]:
-    title, n_arms = f"Column {name!r} of X", len(arms.values)
+    title = f"Column {name!r} of X"
+    n_arms = len(arms.values)
     values: Any = read_covariate(column, title)
     if isinstance(values, Labels):
         values = vetted(values, title)
@@ -119,7 +125,8 @@ def _lines(name: str, column: Any, arms: Labels) -> Iterator[_Line]:
 
 
 def _lay_out(lines: list[_Line], arms: Labels) -> Table:
-    order, sizes = arms.shown_order(), np.bincount(arms.codes).tolist()
+    order = arms.shown_order()
+    sizes = np.bincount(arms.codes).tolist()
     records = []
     rows = [["n", *(f"{sizes[arm]:,}" for arm in order), ""]]
     for previous, line, following in zip([None, *lines], lines, [*lines[1:], None], strict=False):
@@ -139,7 +146,8 @@ def _lay_out(lines: list[_Line], arms: Labels) -> Table:
         if is_last and any(r["missing"] for r in found):
             rows.append(["  (missing)", *(f"{r['missing']:,}" for r in found), ""])
     names = [label(arm) for arm in arms.values]
-    headings = [*(names[arm] for arm in order), "largest " * (len(order) > 2) + "std. diff."]
+    headings = [names[arm] for arm in order]
+    headings.append("largest std. diff." if len(order) > 2 else "std. diff.")
     note = (
         "Values are mean (sd), or count (% of those not missing). A standardised difference is an "
         f"arm's mean less that of {names[0]}, over the root of their average variance."

@@ -72,7 +72,8 @@ def latex_number(text: str) -> str:
     """Escape a formatted number, with a true minus sign and raised stars."""
     number = text.rstrip("* ")
     marks = text[len(number) :].replace(" ", r"\phantom{*}")  # Padding keeps digits aligned.
-    return latex_text(number.replace("-", "\u2212")) + f"$^{{{marks}}}$" * bool(marks)
+    written = latex_text(number.replace("-", "\u2212"))
+    return f"{written}$^{{{marks}}}$" if marks else written
 
 
 def formatter(spec: str) -> Callable[[float], str]:

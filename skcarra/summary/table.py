@@ -43,8 +43,10 @@ class Table:
         values: dict[str, list[Any]] | None = None,
         rules: Collection[int] = (),
     ) -> None:
-        self._title, self._columns = title, list(columns)
-        self._rows, self._notes = list(rows), [one_line(note) for note in notes]
+        self._title = title
+        self._columns = list(columns)
+        self._rows = list(rows)
+        self._notes = [one_line(note) for note in notes]
         self._values = values  # What frames get, where that is not what is printed.
         self._rules = rules  # The rows with a line above them.
 
@@ -60,9 +62,12 @@ class Table:
         return Table(self._title, columns, rows, self._notes, self.to_dict())
 
     def _ruled(self, lines: Sequence[str], rule: str) -> list[str]:
-        return [
-            text for i, line in enumerate(lines) for text in [rule] * (i in self._rules) + [line]
-        ]
+        ruled = []
+        for position, line in enumerate(lines):
+            if position in self._rules:
+                ruled.append(rule)
+            ruled.append(line)
+        return ruled
 
     def _written(self) -> list[list[str]]:
         """Write the headings and the rows; None in a numeric column is left blank."""
@@ -99,12 +104,16 @@ class Table:
 
         def cell(text: str, numeric: bool) -> str:
             style = f"text-align:{'right' if numeric else 'left'};padding:0.15em 0.6em"
-            style += ";white-space:pre" * (numeric or text.startswith(" "))
+            if numeric or text.startswith(" "):
+                style += ";white-space:pre"
             return f'<td style="{style}">{html_text(text)}</td>'
 
         heading, *body = ("".join(line) for line in self._aligned(cell))
         heading = heading.replace("<td ", "<th ").replace("</td>", "</th>")
-        ruled = ' style="border-top:1px solid"'
+        rows = []
+        for position, line in enumerate(body):
+            border = ' style="border-top:1px solid"' if position in self._rules else ""
+            rows.append(f"<tr{border}>{line}</tr>")
         return "\n".join(
             [
                 '<table class="tex2jax_ignore mathjax_ignore" style="border-collapse:collapse;'
@@ -112,7 +121,7 @@ class Table:
                 '<caption style="caption-side:top;text-align:left;font-weight:bold">'
                 f"{html_text(self._title)}</caption>",
                 f'<thead><tr style="border-bottom:1px solid">{heading}</tr></thead><tbody>',
-                *(f"<tr{ruled * (i in self._rules)}>{line}</tr>" for i, line in enumerate(body)),
+                *rows,
                 "</tbody></table>",
                 *map(html_paragraph, self._notes),
             ]
