@@ -3,7 +3,7 @@
 import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass
 from functools import cache
 from itertools import islice
@@ -29,24 +29,31 @@ def _libraries(kind: str) -> ThreadpoolController:
 
 
 class _SharedLimit:
-    """A limit on BLAS, which is global: the first caller in sets it, the last out lifts it."""
+    """A limit on BLAS, which is global: the first caller in sets it, the last out lifts it.
+
+    They may be different threads. Recent threadpoolctl ignores every thread but the one that
+    set a limit, until that one leaves a ``with`` block. So no block stays open between them.
+    """
 
     def __init__(self) -> None:
         self._lock = threading.Lock()
         self._holders = 0
-        self._limit = ExitStack()
+        self._limiter: AbstractContextManager[Any] = nullcontext()
 
     def __enter__(self) -> None:
         with self._lock:
             if not self._holders:
-                self._limit.enter_context(_libraries("blas").limit(limits=1))
+                self._limiter = _libraries("blas").limit(limits=1)
+                with _libraries("blas").limit(limits=None):
+                    pass  # Leaving hands back control, and keeps the limit.
             self._holders += 1
 
     def __exit__(self, *_: object) -> None:
         with self._lock:
             self._holders -= 1
             if not self._holders:
-                self._limit.close()
+                with self._limiter:
+                    pass  # Leaving lifts the limit.
 
 
 _LIMIT = _SharedLimit()

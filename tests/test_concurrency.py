@@ -4,6 +4,7 @@ import pickle
 import re
 import time
 import warnings
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from pathlib import Path
 
@@ -17,7 +18,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 import skcarra
 from skcarra import CARTreatmentEffect
-from skcarra._parallel import ThreadMap, job_map
+from skcarra._parallel import ThreadMap, job_map, one_blas_thread
 from skcarra.core.batching import passes
 from skcarra.datasets import make_experiment
 from skcarra.simulation import run_study
@@ -63,6 +64,17 @@ def test_one_job_is_one_core(trial, monkeypatch):
     with threadpool_limits(2):
         fit(trial, spy, n_jobs=1)
         assert (set(seen), blas_threads()) == ({1}, 2)
+
+
+def test_the_last_thread_out_lifts_the_limit():
+    """The thread that set it lives on, as those of Dask's pool do."""
+    before = blas_threads()
+    with ThreadPoolExecutor(1) as pool:
+        pool.submit(one_blas_thread().__enter__).result()
+        with one_blas_thread():
+            pool.submit(one_blas_thread().__exit__, None, None, None).result()
+            assert blas_threads() == 1
+        assert blas_threads() == before
 
 
 def test_a_backend_does_not_change_n_jobs_in_fit(monkeypatch):
