@@ -1,23 +1,39 @@
 """A learner's out-of-fold score: many features in, one out. See "A learner" in docs/method.md."""
 
-import copy
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from scipy import sparse, special
 from sklearn.base import BaseEstimator, clone, is_classifier
+from sklearn.frozen import FrozenEstimator
+from sklearn.pipeline import Pipeline
 from sklearn.utils import InputTags, get_tags
 
+from skcarra._memory import require_memory
 from skcarra._parallel import IN_TURN, count_cores, job_map
 from skcarra._typing import Array
+from skcarra.adjustment.seeds import seeded
 from skcarra.exceptions import SkcarraError
 from skcarra.inputs.containers import densified
+from skcarra.inputs.folds import refuse_too_many_folds
 from skcarra.inputs.options import counted, listed
 
 _FEWEST_ROWS_FOR_A_DUMMY = 20
 _MOST_STRATUM_DUMMIES = 100
 _PROBE_ROWS = 200
+
+
+def is_learner(value: Any) -> bool:
+    """Tell whether a value can be fitted, and will then predict.
+
+    A stack, and whatever ends in one, hides ``predict`` until it is fitted; its class has it.
+    """
+    if isinstance(value, type) or not (hasattr(value, "fit") and hasattr(value, "get_params")):
+        return False
+    if isinstance(value, Pipeline) and not hasattr(value, "predict"):
+        return bool(value.steps) and is_learner(value.steps[-1][1])
+    return hasattr(value, "predict") or hasattr(type(value), "predict")
 
 
 def accepted_input(learner: Any) -> InputTags:
@@ -42,7 +58,7 @@ class LearnerInputs:
 
     @classmethod
     def of(cls, learner: Any, arms: Array, strata: Array) -> "LearnerInputs":
-        """Weigh the arms by one over their shares, and choose the strata."""
+        """Weigh the arms by wₐ ∝ 1 / nₐ, of shape (n_arms,), and choose the strata."""
         weights = 1 / np.bincount(arms)
         counts = np.bincount(strata)
         largest = np.argsort(-counts, kind="stable")[:_MOST_STRATUM_DUMMIES]
@@ -52,12 +68,17 @@ class LearnerInputs:
         return cls(weights / weights.sum(), np.sort(chosen), accepted_input(learner).sparse)
 
     def table(self, features: Any, arms: Array, strata: Array) -> Any:
-        """Make the learner's X."""
+        """Make the learner's X, of shape (n_rows, n_features + n_arms + strata with dummies)."""
         dummies = (
             arms[:, None] == np.arange(len(self.arm_weights)),
             strata[:, None] == self.strata_with_dummies,
         )
         if not sparse.issparse(features):
+            n = len(arms)
+            k = features.shape[1] + sum(part.shape[1] for part in dummies)
+            require_memory(
+                n * k, f"The learner's {n:,} rows by {k:,} columns", "Use fewer features."
+            )
             return np.hstack([features, *dummies], dtype=np.float64)
         joined = sparse.hstack([features, *map(sparse.csr_array, dummies)], "csr", np.float64)
         return joined if self.keep_sparse else densified(joined)
@@ -99,6 +120,7 @@ class FoldModel:
             chance = special.expit(_run(self.model, "decision_function", table))
         else:
             chance = _run(self.model, "predict", table)
+        # The mean of an outcome with two values is low + (high − low) · chance.
         return np.asarray(self.classes[0] + np.ptp(self.classes) * chance)
 
 
@@ -112,15 +134,17 @@ def out_of_fold(
     n_jobs: int | None,
 ) -> tuple[Array, list[FoldModel]]:
     """Score each row by a clone that was fitted on the other folds. ``cells`` is (arms, strata)."""
-    learner, inputs = _seeded(learner, seed), LearnerInputs.of(learner, *cells)
+    _refuse_frozen(learner)
+    n_folds = int(folds.max()) + 1
+    refuse_too_many_folds("n_folds", n_folds, len(folds))
+    learner = seeded(learner, seed)
+    inputs = LearnerInputs.of(learner, *cells)
     classes = _classes(learner, outcome)
-    held_out = [folds == fold for fold in range(folds.max() + 1)]
-    shared = learner, inputs, classes, features, outcome, cells
-    workers = IN_TURN if n_jobs is None else min(count_cores(n_jobs), len(held_out))
-    found = list(job_map(_fit_fold, [(*shared, rows) for rows in held_out], workers))
+    shared = learner, inputs, classes, features, outcome, cells, folds
+    workers = IN_TURN if n_jobs is None else min(count_cores(n_jobs), n_folds)
+    found = list(job_map(_fit_fold, [(*shared, fold) for fold in range(n_folds)], workers))
     score = np.empty(len(outcome))
-    for rows, (values, _) in zip(held_out, found, strict=True):
-        score[rows] = values
+    score[folds.argsort(kind="stable")] = np.concatenate([values for values, _ in found])
     return score, [model for _, model in found]
 
 
@@ -130,6 +154,7 @@ def takes_missing(learner: Any, features: Any, outcome: Array, cells: tuple[Arra
     The holes are to blame if a fit fails with them, and works with them filled. Where both
     fail on a few rows, all the rows decide.
     """
+    _refuse_frozen(learner)
     if accepted_input(learner).allow_nan:
         return True
     arms, strata = cells
@@ -172,9 +197,11 @@ def _fit_fold(
     features: Any,
     outcome: Array,
     cells: tuple[Array, Array],
-    held_out: Array,
+    folds: Array,
+    fold: int,
 ) -> tuple[Array, FoldModel]:
     arms, strata = cells
+    held_out = folds == fold
     train = ~held_out
     model = _fit(
         learner, inputs, classes, features[train], outcome[train], arms[train], strata[train]
@@ -199,6 +226,19 @@ def _fit(
     return FoldModel(inputs, model, classes)
 
 
+def _refuse_frozen(learner: Any) -> None:
+    """Raise for a model that the folds cannot refit, since it may have seen their outcomes."""
+    last = learner
+    while isinstance(last, Pipeline):
+        last = last.steps[-1][1]
+    if isinstance(last, FrozenEstimator):
+        raise SkcarraError(
+            f"learner is a frozen {type(last.estimator).__name__}, but each fold must fit its "
+            "own. Pass it without FrozenEstimator. Or, if it was fitted on other data than this "
+            "trial's, add its predictions to X as a column, and leave learner as None."
+        )
+
+
 def _classes(learner: Any, outcome: Array) -> Array | None:
     if not classifies(learner):
         return None
@@ -220,16 +260,3 @@ def _run(model: Any, method: str, *arguments: Any) -> Any:
             f"{type(error).__name__}: {str(error).strip().rstrip('.')}. It gets a matrix of the "
             "adjustment's features, then dummies for the arms and the strata."
         ) from error
-
-
-def _seeded(learner: Any, seed: int) -> Any:
-    """Fill in every unset seed, those of nested estimators and of splitters too."""
-    learner = clone(learner)
-    changes = dict[str, Any]()
-    for name, value in learner.get_params().items():
-        if value is None and name.rpartition("__")[2] == "random_state":
-            changes[name] = seed
-        elif hasattr(value, "split") and getattr(value, "random_state", 0) is None:
-            changes[name] = copy.copy(value)
-            changes[name].random_state = seed
-    return learner.set_params(**changes)

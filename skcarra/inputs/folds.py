@@ -2,10 +2,25 @@
 
 import numpy as np
 
+from skcarra._memory import require_memory
 from skcarra._typing import Array
 from skcarra.core.units import small_strata
+from skcarra.exceptions import SkcarraError
 from skcarra.inputs.labels import MISSING
 from skcarra.inputs.trial import Trial
+
+_FOLDS_ALWAYS_ALLOWED = 1000
+_MOST_FOLDS_BY_ROWS = 10**9
+
+
+def refuse_too_many_folds(argument: str, n_folds: int, n_rows: int) -> None:
+    """Raise where so many fits, each on nearly all the rows, would take hours."""
+    most = max(_FOLDS_ALWAYS_ALLOWED, _MOST_FOLDS_BY_ROWS // n_rows)
+    if n_folds > most:
+        raise SkcarraError(
+            f"{argument} asks for {n_folds:,} fits, each on nearly all of {n_rows:,} rows. The "
+            f"limit for so many rows is {most:,}. Use {argument}=10: more folds gain little."
+        )
 
 
 def deal(groups: Array, rng: np.random.Generator) -> Array:
@@ -36,6 +51,11 @@ def things_to_deal(trial: Trial) -> tuple[Array, Array]:
     n_cells = len(arms.values) * len(strata.values)
     if not n_cells:
         return things, groups
+    require_memory(
+        3 * n_cells,
+        f"Folds for {len(arms.values):,} arms in {len(strata.values):,} strata",
+        "Check that treatment holds the arms, and not an identifier.",
+    )
     sizes = np.bincount(groups[groups != MISSING], minlength=n_cells)
     small = small_strata(sizes.reshape(len(strata.values), -1).T)
     if not small.any():
