@@ -2,7 +2,7 @@
 
 import re
 import sys
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import narwhals.stable.v2 as nw
@@ -20,6 +20,14 @@ from sklearn.utils.validation import check_array, validate_data
 from skcarra._memory import require_memory
 from skcarra._typing import Array
 from skcarra.exceptions import SkcarraError
+from skcarra.inputs.encodings import (
+    arrow_behind,
+    counts_nanoseconds,
+    decoded_column,
+    decoded_frame,
+    factorise_nanoseconds,
+    is_arrow,
+)
 from skcarra.inputs.lazy import gathered, go_by_position
 from skcarra.inputs.options import listed
 
@@ -33,7 +41,7 @@ def is_frame(X: Any) -> bool:
 
 
 def as_table(X: Any) -> Any:
-    """Return a frame as it is, and anything else as a 2D array or CSR matrix."""
+    """Return a frame as a frame, and anything else as a 2D array or CSR matrix."""
     if type(X) is not np.ndarray:
         X = _as_frame_if_columnar(gathered([X])[0])
     if is_frame(X):
@@ -47,18 +55,21 @@ def as_table(X: Any) -> Any:
                 f"X mixes text column names with others, such as {listed(odd, 3)}. Make them all "
                 "text, with X.rename(columns=str)."
             )
-        return X
+        return decoded_frame(X)
     X = _unmasked(X)
     if type(X) in (np.ndarray, np.memmap) and X.ndim == 2 and len(X) and X.dtype.kind in "biuf":
         return X
     if type(X) is dict or hasattr(X, "collect"):
-        raise SkcarraError(f"X must be an array or an eager data frame; got a {type(X).__name__}.")
+        remedy = "pandas.DataFrame(X)" if type(X) is dict else "X.collect()"
+        raise SkcarraError(
+            f"X must be an array or an eager data frame; got a {type(X).__name__}. Pass {remedy}."
+        )
     try:
         if isinstance(X, list | tuple) and np.asarray(X).dtype.kind in "US":
             X = np.array(X, dtype=object)  # NumPy would turn the numbers into text.
         return check_array(X, accept_sparse="csr", dtype=None, ensure_all_finite=False)
     except ValueError as error:
-        raise SkcarraError(f"X must be a table with one row per unit. {error}") from error
+        raise SkcarraError(f"X must be a table of rows and columns. {error}") from error
 
 
 def _as_frame_if_columnar(X: Any) -> Any:
@@ -68,14 +79,9 @@ def _as_frame_if_columnar(X: Any) -> Any:
     if is_into_series(X):
         series = nw.from_native(X, series_only=True)
         return series.alias(series.name or "x0").to_frame().to_native()
-    if _is_arrow(X, "RecordBatch", "RecordBatchReader"):
+    if is_arrow(X, "RecordBatch", "RecordBatchReader"):
         return sys.modules["pyarrow"].table(X)
     return X
-
-
-def _is_arrow(value: Any, *kinds: str) -> bool:
-    arrow = sys.modules.get("pyarrow")
-    return arrow is not None and isinstance(value, tuple(getattr(arrow, kind) for kind in kinds))
 
 
 def densified(matrix: Any) -> Array:
@@ -173,21 +179,23 @@ def with_numbers_in(table: Any, columns: Sequence[int], numbers: Array) -> Any:
 
 
 def as_column(values: Any, name: str) -> Any:
-    """Return a series as it is, and anything else with one column as a 1D array."""
+    """Return a series as a series, and anything else with one column as a 1D array."""
     if type(values) is np.ndarray and values.ndim == 1:
         return values
-    if _is_arrow(values, "Array"):
-        return sys.modules["pyarrow"].chunked_array([values])
+    if is_arrow(values, "Array"):
+        values = sys.modules["pyarrow"].chunked_array([values])
     if _is_bare_categorical(values):
         return getattr(values, "array", values)
-    if _is_arrow(values, "RecordBatch"):
+    if is_arrow(values, "RecordBatch"):
         values = _as_frame_if_columnar(values)
     if is_frame(values) or sparse.issparse(values):
         if values.shape[1:] != (1,):
             raise SkcarraError(f"{name} must be one column; got shape {values.shape}.")
-        return columns_of(values)[0]
+        return decoded_column(columns_of(values)[0])
     if not isinstance(values, np.ndarray) and is_into_series(values):
-        return values
+        return decoded_column(values)
+    if arrow_behind(values) is not values:  # A pandas index or array.
+        return decoded_column(arrow_behind(values))
     if isinstance(values, list | tuple | range):
         if values and isinstance(values[0], list | np.ndarray):
             values = np.array(values, dtype=object)
@@ -213,7 +221,7 @@ def as_columns(values: Any, name: str, n_rows: int | None = None) -> list[Any]:
             return [as_column(column, name) for column in values]
         if not isinstance(values[0], tuple):
             values = np.array(values, dtype=object)
-    if _is_arrow(values, "RecordBatch"):
+    if is_arrow(values, "RecordBatch"):
         values = _as_frame_if_columnar(values)
     if is_frame(values) or getattr(values, "ndim", 1) == 2:
         return [as_column(column, name) for column in columns_of(values)]
@@ -247,7 +255,7 @@ def check_aligned(inputs: Sequence[tuple[str, Any]]) -> int:
         if not (other.index.equals(indexed[0][1].index) or go_by_position(indexed[0][1], other)):
             raise SkcarraError(
                 f"The pandas indexes of {indexed[0][0]} and {name} differ, so their rows may "
-                "not be the same units. Align them, or use .to_numpy() to match by position."
+                "not correspond. Align them, or use .to_numpy() to match by position."
             )
     return int(lengths[0][1])
 
@@ -267,8 +275,11 @@ def plain_numbers(column: Any) -> Array | None:
     series = nw.from_native(column, series_only=True)
     if not (series.dtype.is_numeric() or series.dtype == nw.Boolean):
         return None
-    exact = not series.null_count() and series.dtype != nw.Decimal
-    return np.asarray((series if exact else series.cast(nw.Float64)).to_numpy())
+    if not series.null_count() and series.dtype not in (nw.Decimal, nw.Int128, nw.UInt128):
+        return np.asarray(series.to_numpy())
+    if is_arrow(column, "ChunkedArray"):  # Its safe cast refuses integers past 2⁵³.
+        return np.asarray(column.cast("float64", safe=False).to_numpy())
+    return np.asarray(series.cast(nw.Float64).to_numpy())
 
 
 def is_categorical(column: Any) -> bool:
@@ -293,6 +304,7 @@ def declared_order(column: Any) -> list[Any] | None:
     """List an ordered categorical column's categories, in their order."""
     if not is_categorical(column):
         return None
+    column = arrow_behind(column)
     if hasattr(getattr(column, "dtype", None), "ordered"):
         return list(column.dtype.categories) if column.dtype.ordered else None
     series = nw.from_native(column, series_only=True)
@@ -306,13 +318,25 @@ def _is_bare_categorical(values: Any) -> bool:
 
 def factorise(column: Any) -> tuple[Array, list[Any]]:
     """Give codes and the distinct values they point to; some missing values get -1."""
+    stored = arrow_behind(column)
+    if is_arrow(stored, "ChunkedArray") and is_categorical(stored):
+        return factorise(stored.cast(stored.type.value_type))  # Its labels need not be text.
+    if counts_nanoseconds(stored):
+        return factorise_nanoseconds(stored)
+    try:
+        codes, values = _factorise(column)
+    except NotImplementedError:  # pandas asks Arrow, which cannot code every one of its types.
+        codes, values = _factorise(stored)
+    scalars = np.number | np.bool_ | np.str_ | np.bytes_
+    return codes, [value.item() if isinstance(value, scalars) else value for value in values]
+
+
+def _factorise(column: Any) -> tuple[Array, Iterable[Any]]:
     if is_pandas_series(column) or _is_bare_categorical(column):
         if column.dtype != object:
             codes, values = column.factorize()
-            return codes, list(values)
+            return codes, values
         items = column.tolist()
-    elif _is_arrow(column, "ChunkedArray") and is_categorical(column):
-        return factorise(column.cast(column.type.value_type))  # Its labels need not be text.
     elif not isinstance(column, np.ndarray):
         series = nw.from_native(column, series_only=True)
         if series.dtype in (nw.String, nw.Categorical, nw.Enum):
@@ -323,14 +347,14 @@ def factorise(column: Any) -> tuple[Array, list[Any]]:
         items = series.to_list()
     elif column.dtype.kind in "biufMm":
         values, codes = np.unique(column, return_inverse=True)
-        return codes, list(values)
+        return codes, values
     else:
         items = column.tolist()
     odd = {kind for kind in set(map(type, items)) if _MISSING_TYPES.search(kind.__name__)}
     if odd:
         items = [None if type(item) in odd else item for item in items]
     index = {value: code for code, value in enumerate(dict.fromkeys(items))}
-    return np.fromiter(map(index.__getitem__, items), np.intp, len(items)), list(index)
+    return np.fromiter(map(index.__getitem__, items), np.intp, len(items)), index
 
 
 def _unmasked(values: Any) -> Any:

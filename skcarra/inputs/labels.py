@@ -116,9 +116,6 @@ def distinct_values(column: Any, name: str) -> Labels:
             f"Each value of the {name} argument must be a string, a number or another "
             f"hashable label; found an {error}."
         ) from error
-    values = [
-        v.item() if isinstance(v, np.number | np.bool_ | np.str_ | np.bytes_) else v for v in values
-    ]
     present = [i for i, value in enumerate(values) if not _is_missing(value)]
     return Labels(codes, values).reordered(present)
 
