@@ -23,7 +23,7 @@ from skcarra.inputs.labels import MISSING, Labels, distinct_values, read_labels
 from skcarra.inputs.options import counted, listed
 from skcarra.inputs.spelling import as_float, as_text, is_number, looks_like_date, looks_numeric
 
-_MOST_CODES = 12
+_MOST_LABELS_SHOWN = 12
 
 Remedy = Callable[[list[Any]], str]
 _TIMES = (datetime.date, datetime.time, datetime.timedelta, np.datetime64, np.timedelta64)
@@ -80,25 +80,43 @@ def read_outcome(column: Any, name: str = "y") -> Array:
 
 
 def _conversion(name: str, values: list[Any]) -> str:
-    """Give an expression that turns these values into numbers."""
+    """Say how to turn these values into numbers."""
     numeric = [as_text(value) for value in values if looks_numeric(as_text(value))]
+    each = f"for v in numpy.asarray({name}, object)"
     if 2 * len(numeric) <= len(values):
-        codes = {value: code for code, value in enumerate(values[:_MOST_CODES])}
-        complete = "Check the codes" if len(values) <= _MOST_CODES else "Complete the codes"
-        return f"{complete}, then pass [{codes!r}.get(v) for v in {name}]"
-    thousands = all(re.search(r",(?!\d{3}(?!\d))|\..*,", text) is None for text in numeric)
-    marks = {",": ""} if thousands else {".": "", ",": "."}
-    if not any("," in text for text in numeric):
-        marks = {}
-    marks |= {"\u2212": "-", "(": "-"} | dict.fromkeys(")$€£¥%' \u2019\u00a0\u202f", "")
-    steps = "".join(
-        f".replace({a!r}, {b!r})" for a, b in marks.items() if any(a in text for text in numeric)
-    )
-    text = "v.decode()" if all(isinstance(value, bytes) for value in values) else "str(v)"
+        # Only the user knows what the words mean. A guess could flip the effect's sign.
+        question = "Which label is 1, and which is 0?"
+        if len(values) > 2:
+            question = "What is the order of the labels, and what number does each stand for?"
+        return (
+            f"{question} Write that as a dict, codes, with an entry for each of "
+            f"{listed(values, _MOST_LABELS_SHOWN)}. Then pass [codes.get(v) {each}]"
+        )
+    text = "str(v)"
+    if all(isinstance(value, bytes) for value in values):
+        text = "(v.decode() if isinstance(v, bytes) else '')"
+    for mark, replacement in _marks(numeric).items():
+        text += f".replace({mark!r}, {replacement!r})"
     return (
         "Check what its marks mean. Then this makes numbers, and anything else missing: "
-        f"pandas.to_numeric([{text}{steps} for v in {name}], errors='coerce')"
+        f"pandas.to_numeric([{text} {each}], errors='coerce')"
     )
+
+
+def _marks(texts: list[str]) -> dict[str, str]:
+    """Map the marks in some written numbers to what Python would write."""
+
+    def any_has(pattern: str) -> bool:
+        return any(re.search(pattern, text) for text in texts)
+
+    if not any_has(r",(?!\d{3}(?!\d))|\..*,"):
+        marks = {",": ""}  # Commas only set off thousands.
+    elif any_has(r"\.(?!\d{3}(?!\d))"):
+        marks = {",": "."}  # Points and commas both start decimals.
+    else:
+        marks = {".": "", ",": "."}
+    marks |= {"\u2212": "-", "(": "-"} | dict.fromkeys(")$€£¥%' \u2019\u00a0\u202f", "")
+    return {mark: written for mark, written in marks.items() if any_has(re.escape(mark))}
 
 
 def refuse_infinity(values: Array, name: str) -> None:

@@ -131,17 +131,36 @@ def test_messages_quote_what_is_at_fault(trial):
 @pytest.mark.parametrize(
     ("y", "expected"),
     [
-        (["no", "yes"], [0, 1]),
+        (["1.5", "2,25"], [1.5, 2.25]),
+        (["1.200,5", "2,25"], [1200.5, 2.25]),
         (["1,5", "2,25", "n/a"], [1.5, 2.25, np.nan]),
         (["$1,200", "(3.5)"], [1200, -3.5]),
-        ([b"1.5", b"2"], [1.5, 2]),
+        ([b"1.5", b"2", None], [1.5, 2, np.nan]),
     ],
 )
 def test_the_remedy_for_a_text_outcome_works(trial, y, expected):
     with pytest.raises(SkcarraError) as caught:
         fit(changed(trial, y=cycle(y)))
-    expression = re.search(r"(pass |missing: )(.*)$", str(caught.value))[2]
-    np.testing.assert_array_equal(eval(expression, {"y": y, "pandas": pd}), expected)
+    expression = re.search(r"missing: (.*)$", str(caught.value))[1]
+    np.testing.assert_array_equal(eval(expression, {"y": y, "pandas": pd, "numpy": np}), expected)
+
+
+@pytest.mark.parametrize("container", [list, pd.Series, pd.Categorical, pl.Series, pa.array])
+@pytest.mark.parametrize(
+    ("codes", "question"),
+    [
+        ({"attended": 1, "no-show": 0}, "Which label is 1"),
+        ({"good": 2, "poor": 0, "fair": 1}, "What is the order"),
+    ],
+)
+def test_words_get_a_question_and_no_codes(trial, container, codes, question):
+    words = [None, *(list(codes) * 63)[:125]]
+    with pytest.raises(SkcarraError, match=question) as caught:
+        fit(changed(trial, y=container(words)))
+    assert not re.search(r"[{:]", str(caught.value))
+    expression = re.search(r"Then pass (.*)$", str(caught.value))[1]
+    found = eval(expression, {"y": container(words), "codes": codes, "numpy": np})
+    assert found == [codes.get(word) for word in words]
 
 
 def test_the_remedy_for_clusters_that_span_arms(trial):
