@@ -36,9 +36,11 @@ class _Cell:
     X: Array
 
     def adjusted_mean(self, slopes: Array) -> float:
+        """Compute mean − imbalance · b, for slopes b (k,)."""
         return float(self.mean - self.imbalance @ slopes)
 
     def variance_of_mean(self, slopes: Array, ddof: int) -> float:
+        """Compute ‖y − X b‖² / ((n − ddof) n), for X (n, k) and slopes b (k,)."""
         residuals = self.y - self.X @ slopes
         return float(residuals @ residuals / (len(self.y) - ddof) / len(self.y))
 
@@ -166,6 +168,7 @@ def _average(strata: list[list[_Cell]], effects: Any, variances: Any, for_spread
 
 
 def _least_squares(cell: _Cell) -> Array:
+    """Find the shortest slopes b (k,) that minimise ‖y − X b‖², for X (n, k)."""
     gram = cell.X.T @ cell.X
     if len(gram) and gram.diagonal().all():
         _, root, accurate = cholesky(gram, gram.diagonal() ** 0.5)

@@ -10,7 +10,7 @@ import numpy as np
 
 from skcarra._typing import Array
 from skcarra.simulation.checkpoint import FIELDS, Draw
-from skcarra.summary.formatting import formatter, to_precision_of
+from skcarra.summary.formatting import percent, to_precision_of
 from skcarra.summary.table import Column, Table, Tabulated, by_column
 
 
@@ -106,8 +106,8 @@ class Study(Tabulated, Mapping[str, Performance]):
             "bias": ("bias", number),
             "spread": ("spread", number),
             "mean_std_error": ("mean s.e.", number),
-            "coverage": ("coverage", formatter(".1%")),
-            "rejection_rate": ("rejects", formatter(".1%")),
+            "coverage": ("coverage", percent),
+            "rejection_rate": ("rejects", percent),
         }
         rows = []
         for record in records:
@@ -126,6 +126,11 @@ class Study(Tabulated, Mapping[str, Performance]):
 
 
 def _measure(draws: Mapping[str, Array], level: float, null: float) -> Performance:
+    """Summarise one estimator's draws, each field (n_draws,).
+
+    With e = estimate − truth, the bias is mean(e) and the spread is sd(e). The spread's
+    error is se(variance) / (2 spread). A failed draw counts against the estimator.
+    """
     truth = draws["effect"]
     std_errors = draws["std_error"]
     failed = ~np.isfinite(draws["estimate"] + std_errors + draws["pvalue"])

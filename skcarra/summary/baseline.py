@@ -6,20 +6,22 @@ from typing import Any
 
 import numpy as np
 
+from skcarra._cached import cached_property
 from skcarra._typing import Array
-from skcarra.adjustment.base import vetted
+from skcarra.adjustment.base import Identifier, vetted
 from skcarra.core.describe import ArmMoments
 from skcarra.exceptions import SkcarraError
 from skcarra.inputs.columns import covariate_names, read_covariate, refuse_infinity
 from skcarra.inputs.containers import columns_of, is_boolean
 from skcarra.inputs.design import check_arm_count, read_design
 from skcarra.inputs.labels import MISSING, Labels, read_labels
-from skcarra.inputs.options import counted
+from skcarra.inputs.options import counted, listed
 from skcarra.inputs.trial import read_trial
-from skcarra.summary.formatting import formatter, label, to_precision_of
+from skcarra.summary.formatting import formatter, label, percent, to_precision_of
 from skcarra.summary.table import Column, Table, by_column
 
 _DIFFERENCE = formatter("z.2f")
+_MOST_COUNTS = 100_000  # Categories times arms.
 
 
 def baseline_table(X: Any, treatment: Any, *, control: Any = None) -> Table:
@@ -33,7 +35,7 @@ def baseline_table(X: Any, treatment: Any, *, control: Any = None) -> Table:
         Baseline covariates, which may have missing values. Text, boolean and
         categorical columns are categories.
     treatment : array-like of shape (n_rows,), or str
-        Each unit's arm, or the name of the column of X that holds it.
+        Each row's arm, or the name of the column of X that holds it.
     control : label, optional
         The control arm. Needed unless the arms are booleans or integers that include 0.
 
@@ -60,8 +62,20 @@ def baseline_table(X: Any, treatment: Any, *, control: Any = None) -> Table:
         raise SkcarraError(f"treatment is missing in {counted(count, 'row')}. Drop those rows.")
     check_arm_count(trial, trial)
     arms = read_design(trial, control).arms
-    columns = zip(covariate_names(trial.covariates), columns_of(trial.covariates), strict=True)
-    return _lay_out([line for name, values in columns for line in _lines(name, values, arms)], arms)
+    names = covariate_names(trial.covariates)
+    variables = []
+    for name, column in zip(names, columns_of(trial.covariates), strict=True):
+        values = _read(name, column)
+        if not isinstance(values, Identifier):
+            variables.append((name, values))
+    if not variables:
+        raise SkcarraError(
+            f"X has nothing to describe but identifiers or free text: {listed(names)}. Pass the "
+            "baseline covariates, or group those levels."
+        )
+    _refuse_too_many_categories(variables, len(arms.values))
+    lines = [line for name, values in variables for line in _lines(name, values, arms)]
+    return _lay_out(lines, arms)
 
 
 @dataclass(frozen=True)
@@ -72,7 +86,7 @@ class _Line:
     category: Any  # None for a number.
     moments: ArmMoments
 
-    @property
+    @cached_property
     def differences(self) -> Array:
         return self.moments.standardised_differences(of_shares=self.category is not None)
 
@@ -92,36 +106,59 @@ class _Line:
             record["sd"] = float(self.moments.sds[arm])
         else:
             record["count"] = round(n * mean) if n else 0
-            record["share"] = abs(mean)
+            record["share"] = mean
         if arm:
             record["standardised_difference"] = float(self.differences[arm])
         return record
 
 
-def _lines(name: str, column: Any, arms: Labels) -> Iterator[_Line]:
+def _read(name: str, column: Any) -> Array | Labels | Identifier:
     title = f"Column {name!r} of X"
-    n_arms = len(arms.values)
-    values: Any = read_covariate(column, title)
+    values = read_covariate(column, title)
     if isinstance(values, Labels):
-        values = vetted(values, title)
-    elif is_boolean(column):
+        return vetted(values, title)
+    if is_boolean(column):
         labels = read_labels(values, title)
-        values = Labels(labels.codes, [bool(value) for value in labels.values])
-    if isinstance(values, np.ndarray):
-        refuse_infinity(values, title)
-        known = ~np.isnan(values)
-        yield _Line(
-            name, None, ArmMoments.of(values[known].astype(float), arms.codes[known], n_arms)
+        return Labels(labels.codes, [bool(value) for value in labels.values])
+    refuse_infinity(values, title)
+    return values
+
+
+def _refuse_too_many_categories(variables: list[tuple[str, Array | Labels]], n_arms: int) -> None:
+    levels = [(len(v.values), name) for name, v in variables if isinstance(v, Labels)]
+    total = sum(count for count, _ in levels)
+    if total * n_arms > _MOST_COUNTS:
+        count, name = max(levels)
+        raise SkcarraError(
+            f"X has {total:,} categories, and the limit for a table of {n_arms} arms is "
+            f"{_MOST_COUNTS // n_arms:,}. Column {name!r} has {count:,} of them. Drop it, or "
+            "group its levels."
         )
-    elif isinstance(values, Labels):
-        known = values.codes != MISSING
-        for code in values.shown_order():
-            indicator = 1.0 * (values.codes[known] == code)
-            yield _Line(
-                name, values.values[code], ArmMoments.of(indicator, arms.codes[known], n_arms)
-            )
-        if not values.values:
-            yield _Line(name, None, ArmMoments.of(np.empty(0), arms.codes[known], n_arms))
+
+
+def _lines(name: str, values: Array | Labels, arms: Labels) -> Iterator[_Line]:
+    """Describe a number, or each category.
+
+    With counts c (n_levels, n_arms), a category's indicator has mean p = c / Σ c, summed
+    over the levels, and spread √(p (1 − p)).
+    """
+    n_arms = len(arms.values)
+    if not isinstance(values, Labels):
+        known = ~np.isnan(values)
+        moments = ArmMoments.of(values[known].astype(float), arms.codes[known], n_arms)
+        yield _Line(name, None, moments)
+        return
+    known = values.codes != MISSING
+    if not values.values:
+        yield _Line(name, None, ArmMoments.of(np.empty(0), arms.codes[known], n_arms))
+        return
+    cells = values.codes[known] * n_arms + arms.codes[known]
+    counts = np.bincount(cells, minlength=len(values.values) * n_arms).reshape(-1, n_arms)
+    sizes = counts.sum(axis=0)
+    shares = counts / np.where(sizes > 0, sizes, np.nan)
+    spreads = np.sqrt(shares * (1 - shares))
+    for code in values.shown_order():
+        yield _Line(name, values.values[code], ArmMoments(sizes, shares[code], spreads[code]))
 
 
 def _lay_out(lines: list[_Line], arms: Labels) -> Table:
@@ -140,7 +177,7 @@ def _lay_out(lines: list[_Line], arms: Labels) -> Table:
         else:
             if previous is None or previous.variable != line.variable:
                 rows.append([line.variable, *[""] * len(order), ""])
-            cells = (f"{r['count']:,} ({formatter('.1%')(r['share'])})" for r in found)
+            cells = (f"{r['count']:,} ({percent(r['share'])})" for r in found)
             rows.append([f"  {label(line.category)}", *cells, difference])
         is_last = following is None or following.variable != line.variable
         if is_last and any(r["missing"] for r in found):

@@ -8,7 +8,8 @@ from dataclasses import dataclass
 from typing import Any
 
 from skcarra._optional import require
-from skcarra.summary.formatting import display_width, label, latex_number, latex_text, one_line
+from skcarra.summary.formatting import display_width, label, one_line
+from skcarra.summary.latex import latex_number, latex_text
 
 TEXT_WIDTH = 84
 
@@ -52,7 +53,9 @@ class Table:
 
     def __len__(self) -> int:
         """Count the rows of the table's frame."""
-        return len(self._rows if self._values is None else next(iter(self._values.values())))
+        if self._values is None:
+            return len(self._rows)
+        return len(next(iter(self._values.values()), []))
 
     def _with_notes(self, notes: Sequence[str]) -> "Table":
         notes = [*self._notes, *notes]
@@ -131,7 +134,9 @@ class Table:
         return self.to_html()
 
     def to_latex(self) -> str:
-        """Write the table as a LaTeX ``tabular`` that needs no package, then its notes.
+        """Write the table as a LaTeX ``tabular``, then its notes.
+
+        It needs no package, except ``fontenc`` for letters such as þ, ą and ả.
 
         Returns
         -------

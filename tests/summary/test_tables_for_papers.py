@@ -14,7 +14,7 @@ from sklearn.preprocessing import StandardScaler
 
 from skcarra import RawFeatures, baseline_table, results_table
 from skcarra.adjustment import raw
-from skcarra.exceptions import SkcarraError
+from skcarra.exceptions import IdentifierWarning, SkcarraError
 from tests.trials import PAIRS, changed, clustered_trial, fit, fit_quietly, make_trial
 
 DOSES = ["none", "low", "high"]
@@ -207,3 +207,9 @@ def test_cells_with_a_unit_at_leverage_one(trial, variance):
     printed = [row[-2:] for row in cells(model.summary().cells)[1:]]
     assert printed == [["1", f"{value:.3f}"] for value in others.max()]
     assert model.summary().cells.to_dict()["largest_leverage"] == [1] * 6
+
+
+def test_identifiers_alone_leave_nothing_to_describe():
+    X = pd.DataFrame({"id": [f"P{i}" for i in range(40)]})
+    with pytest.warns(IdentifierWarning), pytest.raises(SkcarraError, match="free text: 'id'"):
+        baseline_table(X, np.arange(40) % 2)
