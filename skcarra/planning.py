@@ -163,15 +163,20 @@ def sample_size(
     >>> sample_size(0.2), sample_size(0.2, r2=0.5, n_features=40, n_strata=2)
     (785, 473)
     """
+    check_number("effect", effect)
     check_number("The size of effect", abs(effect), low=1e-7)
     _check_trial(r2, n_features, n_strata, treated_share, estimator)
     largest_error = abs(effect) / _needed_distance(power, alpha)
-    return _first(
-        lambda n: (
-            _std_error(n, r2, n_features, n_strata, treated_share, estimator) <= largest_error
-        ),
-        _fewest_units(n_features, n_strata, treated_share, estimator),
-    )
+
+    def is_enough(n: int) -> bool:
+        return _std_error(n, r2, n_features, n_strata, treated_share, estimator) <= largest_error
+
+    if not is_enough(_MOST_UNITS):
+        raise SkcarraError(
+            f"effect={effect!r} with treated_share={treated_share!r} needs more units than the "
+            f"limit of {_MOST_UNITS:,}. Plan for a larger effect, or more equal arms."
+        )
+    return _first(is_enough, _fewest_units(n_features, n_strata, treated_share, estimator))
 
 
 def affordable_features(n: int, *, r2: float, n_strata: int = 1, treated_share: float = 0.5) -> int:
@@ -217,8 +222,10 @@ def _check_trial(r2: float, n_features: int, n_strata: int, share: float, estima
 
 
 def _fewest_units(n_features: int, n_strata: int, share: float, estimator: str) -> int:
-    per_cell = n_features + _SPARE_UNITS if n_features and estimator != "unadjusted" else 2
-    return math.ceil(per_cell * n_strata / min(share, 1 - share) - 1e-9)
+    """Compute the n at which the smaller arm's cells can be fitted, or one past the limit."""
+    per_cell = int(n_features) + _SPARE_UNITS if n_features and estimator != "unadjusted" else 2
+    fewest = per_cell * int(n_strata) / float(min(share, 1 - share))
+    return math.ceil(fewest - 1e-9) if fewest <= _MOST_UNITS else _MOST_UNITS + 1
 
 
 def _std_error(
@@ -232,6 +239,11 @@ def _std_error(
     _check_trial(r2, n_features, n_strata, share, estimator)
     check_integer("n", n, 1, _MOST_UNITS)
     fewest = _fewest_units(n_features, n_strata, share, estimator)
+    if fewest > _MOST_UNITS:
+        raise SkcarraError(
+            f"n_features={n_features}, n_strata={n_strata} and treated_share={share} need more "
+            f"units than the limit of {_MOST_UNITS:,}. Use fewer, or more equal arms."
+        )
     if n < fewest:
         raise SkcarraError(
             f"n={n} is too few for these features and strata, which need {fewest:,} units."
@@ -263,6 +275,6 @@ def _needed_distance(power: float, alpha: float) -> float:
 def _first(holds: Callable[[int], bool], start: int) -> int:
     """Find the first integer from ``start`` at which a monotone condition holds."""
     stop = start
-    while not holds(stop):
-        stop *= 2
+    while stop < _MOST_UNITS and not holds(stop):
+        stop = min(2 * stop, _MOST_UNITS)
     return start + bisect_left(range(start, stop), True, key=holds)

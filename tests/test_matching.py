@@ -3,8 +3,10 @@ import pandas as pd
 import pytest
 from scipy.optimize import linear_sum_assignment
 from scipy.spatial.distance import cdist
+from sklearn.impute import SimpleImputer
+from sklearn.pipeline import make_pipeline
 
-from skcarra import CARTreatmentEffect
+from skcarra import CARTreatmentEffect, RawFeatures
 from skcarra.exceptions import SkcarraError
 from skcarra.randomization import assign, match, matching
 
@@ -62,3 +64,18 @@ def test_from_matching_to_analysis():
 def test_bad_input(X, size, message):
     with pytest.raises(SkcarraError, match=message):
         match(X, size)
+
+
+@pytest.mark.parametrize(("n", "size"), [(6000, 1000), (200_000, 100_000)])
+def test_large_sets_on_a_line(n, size):
+    x = np.random.default_rng(0).permutation(n)
+    assert (np.ptp(match(x[:, None], size)[x.argsort()].reshape(-1, size), axis=1) == 0).all()
+
+
+def test_the_remedy_for_a_missing_category_works():
+    X = pd.DataFrame({"area": ["a", "b", None, None, "b", "a"]})
+    with pytest.raises(SkcarraError) as caught:
+        match(X)
+    expression = str(caught.value).partition("for example with ")[2].rstrip(".")
+    tools = {tool.__name__: tool for tool in (make_pipeline, RawFeatures, SimpleImputer)}
+    assert match(eval(expression, tools | {"X": X})).tolist() == [0, 1, 2, 2, 1, 0]

@@ -145,3 +145,9 @@ def test_missing_strata_are_refused():
 def test_strata_too_small_for_an_arm_get_a_warning():
     with pytest.warns(UnassignedArmWarning, match='2 of 3 strata: 1, 2.*"blocks"'):
         assert assign([0, 0, 1, 2], "sbr", 0).sum() == 1
+
+
+def test_a_factor_weight_past_64_bits():
+    factors = np.random.default_rng(0).integers(3, size=(60, 2))
+    arms = [assign(factors, "minimization", 0, factor_weights=[w, 1]) for w in (1e3, 1e15)]
+    assert (arms[0] == arms[1]).all()

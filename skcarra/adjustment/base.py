@@ -324,11 +324,12 @@ def vetted(column: Labels, name: str) -> Labels | Identifier:
 def _refuse_missing(column: Covariate, name: str) -> None:
     if isinstance(column, Labels):
         missing = column.codes == MISSING
+        remedy = 'Give those rows a category of their own, such as "missing".'
     else:
         refuse_infinity(column, name)
         missing = np.isnan(column)
+        remedy = "Impute it first, for example with SimpleImputer(add_indicator=True)."
     if missing.any():
         raise MissingValuesError(
-            f"{name} is missing (NaN, null or blank) in {counted(missing.sum(), 'row')}. "
-            "Impute it first, for example with SimpleImputer(add_indicator=True)."
+            f"{name} is missing (NaN, null or blank) in {counted(missing.sum(), 'row')}. {remedy}"
         )

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from skcarra._memory import require_memory
 from skcarra._typing import Array
 from skcarra.adjustment.base import Basis, Expansion, Term, distinct_if_continuous, plain_basis
 from skcarra.exceptions import SkcarraError
@@ -112,6 +113,8 @@ class PolynomialSieve(Expansion):
         degree = min(self.degree, len(distinct) - 1, self.max_terms or self.degree)
         if degree > _HIGHEST_DEGREE:
             raise SkcarraError(f"degree={self.degree} is past the limit of {_HIGHEST_DEGREE}.")
+        what = f"{degree} powers of {name!r} in {len(column):,} rows"
+        require_memory((degree + 1) * len(column), what, "Use a lower degree.")
         return _Orthonormal.fit(column, distinct, degree)
 
     def _terms(self, bases: Sequence[Basis], columns: Sequence[Any]) -> Iterable[Term]:

@@ -53,7 +53,10 @@ def check_number(
     name: str, value: Any, low: float = -math.inf, high: float = math.inf, ends: str = "()"
 ) -> None:
     """Require a number in an interval, whose ``ends`` are written as in "[)"."""
-    number = float(value) if isinstance(value, Real) else math.nan
+    try:
+        number = float(value) if isinstance(value, Real) else math.nan
+    except OverflowError:  # An integer past the largest float.
+        number = math.nan
     on_closed_end = (number == low and ends[0] == "[") or (number == high and ends[1] == "]")
     if not (low < number < high or on_closed_end):
         raise SkcarraError(

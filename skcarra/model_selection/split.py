@@ -6,9 +6,10 @@ from typing import Any, ClassVar
 import numpy as np
 from sklearn.model_selection import BaseCrossValidator
 
+from skcarra._memory import require_memory
 from skcarra._typing import Array, Seed
 from skcarra.exceptions import SkcarraError
-from skcarra.inputs.folds import deal, things_to_deal
+from skcarra.inputs.folds import deal, refuse_too_many_folds, things_to_deal
 from skcarra.inputs.labels import MISSING
 from skcarra.inputs.options import check_integer, random_generator
 from skcarra.inputs.trial import ROLES, Trial, named_columns, read_trial
@@ -113,8 +114,13 @@ class CellKFold(BaseCrossValidator):
         if len(dealt) < self.n_splits:
             raise SkcarraError(
                 f"n_splits={self.n_splits} is more than the {len(dealt)} units, clusters or sets "
-                "that can be held out."
+                "that can be held out. Use fewer folds."
             )
+        n_rows = len(things)
+        refuse_too_many_folds("n_splits", self.n_splits, n_rows)
+        # A search keeps the rows of all its folds at once.
+        what = f"{self.n_splits:,} folds of {n_rows:,} rows"
+        require_memory(int(self.n_splits) * n_rows, what, "Use fewer folds.")
         folds = np.full(len(cells), -1)
         folds[dealt] = np.arange(len(dealt)) % self.n_splits
         for fold in range(self.n_splits):

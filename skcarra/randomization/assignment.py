@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from skcarra._memory import require_memory
 from skcarra._notices import warn
 from skcarra._typing import Array, Seed
 from skcarra.exceptions import SkcarraError, UnassignedArmWarning
@@ -108,7 +109,11 @@ def assign(strata: Any, method: str, random_state: Seed = None, **options: Any) 
 def _simple(factors: Factors, rng: Generator, share: Any = 0.5) -> Array:
     strata = crossed(factors)
     limits = _shares(share, strata).cumsum(axis=1)[:, :-1]
-    return np.asarray((rng.random((len(strata.codes), 1)) >= limits[strata.codes]).sum(axis=1))
+    draws = rng.random(len(strata.codes))
+    arms = np.zeros(len(draws), dtype=np.intp)
+    for limit in limits.T:  # A unit's arm is the number of limits that its draw reaches.
+        arms += draws >= limit[strata.codes]
+    return arms
 
 
 def _one_block(factors: Factors, rng: Generator, share: Any = 0.5) -> Array:
@@ -175,7 +180,14 @@ def _permuted_blocks(
 ) -> list[int]:
     strata = crossed(factors)
     shares = [tuple(row) for row in _shares(share, strata).tolist()]
-    layouts = {row: _block_layouts(np.array(row), block_size) for row in set(shares)}
+    sizes = {row: _block_sizes(np.array(row), block_size) for row in set(shares)}
+    largest = max(map(max, sizes.values()))
+    require_memory(
+        len(shares) * largest + sum(map(sum, sizes.values())),
+        f"Blocks of up to {largest:,} in {counted(len(shares), 'stratum')}",
+        "Use a smaller block_size: a block is a few units, not the whole trial.",
+    )
+    layouts = {row: [_block(np.array(row), size) for size in sizes[row]] for row in sizes}
     urns: list[list[int]] = [[] for _ in shares]
     draws = rng.random((len(strata.codes), 2)).T.tolist()
     arms = []
@@ -188,7 +200,7 @@ def _permuted_blocks(
     return arms
 
 
-def _block_layouts(shares: Array, block_size: Any) -> list[list[int]]:
+def _block_sizes(shares: Array, block_size: Any) -> list[int]:
     def fits(size: int) -> bool:
         return bool(np.abs(shares * size - np.round(shares * size)).max() < 1e-9)
 
@@ -202,8 +214,13 @@ def _block_layouts(shares: Array, block_size: Any) -> list[list[int]]:
                 f"A block of {size} does not divide into the shares {listed(shares.tolist())}. "
                 "Choose another block_size, and write shares exactly, as in 1 / 3."
             )
-    arms = np.arange(len(shares))
-    return [arms.repeat(np.round(shares * size).astype(int)).tolist() for size in sizes]
+    return [int(size) for size in sizes]
+
+
+def _block(shares: Array, size: int) -> list[int]:
+    """List the arms of one block, in order."""
+    counts = np.round(shares * size).astype(int)
+    return list(np.arange(len(shares)).repeat(counts).tolist())
 
 
 def _minimization(
@@ -223,7 +240,8 @@ def _minimization(
             f"{counted(len(factors), 'column')} of strata; got {factor_weights!r}."
         )
     # Whole-number weights make ties exact.
-    steps = np.round(weights / weights.min() * 720_720).astype(int).tolist()
+    steps = [round(step) for step in (weights / weights.min() * 720_720).tolist()]
+    _require_room(sum(len(factor.values) for factor in factors), n_arms, copies=1)
     tallies = [[[0] * n_arms for _ in factor.values] for factor in factors]
     strata = crossed(factors)
     examples = np.unique(strata.codes, return_index=True)[1]
@@ -250,17 +268,26 @@ def _minimization(
 
 
 def _shares(share: Any, strata: Labels) -> Array:
-    """Give every arm's share in every stratum."""
+    """Give every arm's share in every stratum, of shape (n_strata, n_arms)."""
     if not isinstance(share, Mapping):
-        return np.tile(_arm_shares(share), (len(strata.values), 1))
+        row = _arm_shares(share)
+        _require_room(len(strata.values), len(row), copies=6)
+        return np.tile(row, (len(strata.values), 1))
     if absent := [stratum for stratum in strata.values if stratum not in share]:
         raise SkcarraError(
             f"share has no entry for {counted(len(absent), 'stratum')}: {listed(absent)}."
         )
+    _require_room(len(strata.values), np.size(share[strata.values[0]]), copies=6)
     rows = [_arm_shares(share[stratum]) for stratum in strata.values]
     if len(set(map(len, rows))) > 1:
         raise SkcarraError("share must list the same number of arms for every stratum.")
     return np.array(rows)
+
+
+def _require_room(n_strata: int, n_arms: int, copies: int) -> None:
+    """Raise unless some tables of strata by arms would fit in memory."""
+    what = f"{n_arms:,} arms in {n_strata:,} strata"
+    require_memory(copies * n_strata * n_arms, what, "Use fewer arms, or coarser strata.")
 
 
 def _arm_shares(share: Any) -> list[float]:

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from sklearn.neighbors import NearestNeighbors
 
+from skcarra._memory import require_memory
 from skcarra._typing import Array
 from skcarra.adjustment.feature_map import FeatureMap
 from skcarra.exceptions import SkcarraError
@@ -15,6 +16,7 @@ from skcarra.inputs.trial import read_trial
 
 _LARGEST_REGION = 10_000  # With many covariates, a search costs the square of this.
 _SPARE_NEIGHBOURS = 24
+_MOST_NEIGHBOURS = 2**21  # In a table of every unit's nearest ones.
 
 
 def match(X: Any, size: int = 2) -> Array:
@@ -50,11 +52,15 @@ def match(X: Any, size: int = 2) -> Array:
     check_integer("size", size, 2)
     points = _standardised(X)
     if len(points) < size:
-        raise SkcarraError(f"size={size} is more than the {counted(len(points), 'row')} of X.")
+        raise SkcarraError(
+            f"size={size} is more than the {counted(len(points), 'row')} of X. It counts the "
+            "units in one set, such as 2 for pairs."
+        )
     sets = np.full(len(points), -1)
     count = 0
     for region in _regions(points, np.arange(len(points)), size):
-        for members in _nearest_sets(points[region], size):
+        form_sets = _nearest_sets if len(region) * size <= _MOST_NEIGHBOURS else _large_sets
+        for members in form_sets(points[region], size):
             sets[region[members]] = count
             count += 1
     left = sets < 0
@@ -67,6 +73,7 @@ def match(X: Any, size: int = 2) -> Array:
 
 
 def _standardised(X: Any) -> Array:
+    """Give (x − mean) / sd of each feature that varies, of shape (n_units, n_features)."""
     trial = read_trial(X, None, {}, {})
     if trial.covariates is None:
         raise SkcarraError("X has no covariates to match on.")
@@ -74,9 +81,16 @@ def _standardised(X: Any) -> Array:
         names = [covariate_names(trial.covariates)[position] for position in missing]
         raise SkcarraError(
             f"X has missing values in {listed(names)}. Every unit needs a set, so impute them "
-            "first, for example with SimpleImputer(add_indicator=True)."
+            "first, for example with make_pipeline(RawFeatures(), "
+            "SimpleImputer(add_indicator=True)).fit_transform(X)."
         )
     features = FeatureMap.fit(None, trial)[1]
+    n, k = features.shape
+    needed = 4 * n * k
+    if n > _LARGEST_REGION:
+        needed += 4 * k * k  # For the longest axis.
+    remedy = "Match on fewer columns, and group rare categories."
+    require_memory(needed, f"Matching {n:,} rows on {k:,} features", remedy)
     points = np.subtract(features, features[0], dtype=np.float64)
     varies = points.any(axis=0)
     if not varies.any():
@@ -102,7 +116,7 @@ def _regions(points: Array, rows: Array, size: int) -> Iterator[Array]:
 
 def _nearest_sets(points: Array, size: int) -> Iterator[list[int]]:
     """Form sets from the outside in. A unit whose neighbours are all taken waits a round."""
-    free = np.argsort(-np.linalg.norm(points - points.mean(axis=0), axis=1), kind="stable")
+    free = _from_the_outside(points)
     while len(free) >= size:
         search = NearestNeighbors(n_neighbors=min(size + _SPARE_NEIGHBOURS, len(free) - 1))
         neighbours = free[search.fit(points[free]).kneighbors()[1]]
@@ -114,3 +128,18 @@ def _nearest_sets(points: Array, size: int) -> Iterator[list[int]]:
                     taken.update(members)
                     yield members
         free = free[~np.isin(free, list(taken))]
+
+
+def _large_sets(points: Array, size: int) -> Iterator[list[int]]:
+    """Form sets from the outside in, with distances from one unit at a time."""
+    free = _from_the_outside(points)
+    while len(free) >= size:
+        distances = np.linalg.norm(points[free] - points[free[0]], axis=1)
+        nearest = distances.argpartition(size - 1)[:size]
+        yield free[nearest].tolist()
+        free = np.delete(free, nearest)
+
+
+def _from_the_outside(points: Array) -> Array:
+    """Order the units by their distance from the centre, the farthest first."""
+    return np.argsort(-np.linalg.norm(points - points.mean(axis=0), axis=1), kind="stable")

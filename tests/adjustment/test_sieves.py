@@ -127,3 +127,8 @@ def test_mixed_frames(library, sieve, names):
 def test_bad_options(sieve):
     with pytest.raises(SkcarraError, match="must be"):
         sieve.fit(CODES)
+
+
+def test_a_missing_category_is_not_sent_to_a_mean_imputer():
+    with pytest.raises(SkcarraError, match="a category of their own"):
+        PolynomialSieve().fit([["a"], ["b"], [None]])
