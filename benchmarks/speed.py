@@ -257,7 +257,7 @@ def checks():
 
 def profile():
     steps = {
-        "summarise": [(passes, "summarise")],
+        "summarise": [(passes, "summarise_piece")],
         "solve": [(passes, "merge"), (passes, "solve")],
         "measure": [(passes, "measure_piece")],
         "of those, gathering and centring rows": [(pieces.Chunk, "less")],

@@ -36,11 +36,40 @@ class ColumnMatrix:
     def take_into(self, rows: Array, transposed: Array) -> Array:
         """Fill a buffer that has a row for each column."""
         for column, target in zip(self.columns, transposed, strict=True):
-            if column.dtype == np.float64 and column.flags.c_contiguous:
-                column.take(rows, out=target, mode="clip")  # "raise" copies.
-            else:
-                target[:] = column[rows]
+            _take(column, rows, target)
         return transposed
+
+
+@dataclass(frozen=True)
+class ScaledColumns(ColumnMatrix):
+    """Columns that are read as (column − level) / divisor, so that no scaled copy is held."""
+
+    levels: Sequence[float]
+    divisors: Sequence[float]
+
+    def __getitem__(self, key: Any) -> Any:
+        if not isinstance(key, tuple):
+            return (super().__getitem__(key) - self.levels) / self.divisors
+        rows, chosen = key
+        if isinstance(chosen, list):
+            return self[rows][..., chosen]
+        return (super().__getitem__(key) - self.levels[chosen]) / self.divisors[chosen]
+
+    def take_into(self, rows: Array, transposed: Array) -> Array:
+        """Fill a buffer that has a row for each column."""
+        scales = zip(self.columns, self.levels, self.divisors, transposed, strict=True)
+        for column, level, divisor, target in scales:
+            _take(column, rows, target)
+            target -= level
+            target /= divisor
+        return transposed
+
+
+def _take(column: Array, rows: Array, target: Array) -> None:
+    if column.dtype == np.float64 and column.flags.c_contiguous:
+        column.take(rows, out=target, mode="clip")  # "raise" copies.
+    else:
+        target[:] = column[rows]
 
 
 Matrix = Array | ColumnMatrix

@@ -1,12 +1,13 @@
 """What the core is given: the assigned units, and the fits to make."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from skcarra._cached import cached_property
-from skcarra._typing import Array
-from skcarra.core.matrices import Matrix
+from skcarra._typing import Array, Mapper
+from skcarra.core.matrices import ColumnMatrix, Matrix
 
 
 @dataclass(frozen=True)
@@ -15,18 +16,54 @@ class Units:
 
     Here and throughout the core, an array with a value per cell has the shape
     (arms, strata), and one with a value per regression has the shape (arms, blocks).
+
+    With ``cluster_sizes``, each unit is a cluster. If it ``adjusts_for_size``, the first feature
+    is N, an outcome is T / N̄, and m_a N / N̄ is taken out before the fits. If not, the rows are
+    analysed as they are, and the sizes only lower the df.
     """
 
-    features: Matrix
-    outcome: Array
+    features: Matrix  # (n, k)
+    outcome: Matrix  # (n,), or (n, m) for several.
     arms: Array
     strata: Array
     shape: tuple[int, int]
-    cluster_sizes: Array | None = None  # Where each of these units is a cluster.
+    cluster_sizes: Array | None = None  # N: (n,)
+    adjusts_for_size: bool = True
 
     def __len__(self) -> int:
         """Count the units."""
-        return len(self.outcome)
+        return len(self.arms)
+
+    @cached_property
+    def outcome_columns(self) -> ColumnMatrix:
+        """The m outcomes as columns, of which none is a copy."""
+        if isinstance(self.outcome, ColumnMatrix):
+            return self.outcome
+        return ColumnMatrix(list(np.atleast_2d(self.outcome.T)))
+
+    @property
+    def n_outcomes(self) -> int:
+        """The number of outcomes, m."""
+        return len(self.outcome_columns.columns)
+
+    @property
+    def has_baselines(self) -> bool:
+        """Whether the outcomes are clusters' totals, with m_a N yet to be taken out."""
+        return self.cluster_sizes is not None and self.adjusts_for_size
+
+    def one_outcome(self, position: int) -> Array:
+        """Give one outcome's values: (n,)."""
+        return np.asarray(self.outcome_columns[:, position])
+
+    def only_outcome(self) -> Array:
+        """Give the outcome's values, to a method that takes just one: (n,)."""
+        self.check_count([None])
+        return self.one_outcome(0)
+
+    def check_count(self, per_outcome: Sequence[object]) -> None:
+        """Raise unless there is one item for each outcome."""
+        if len(per_outcome) != self.n_outcomes:
+            raise ValueError(f"Expected {len(per_outcome)} outcomes; got {self.n_outcomes}.")
 
     @cached_property
     def sizes(self) -> Array:
@@ -48,7 +85,8 @@ class Units:
         if marked.all():
             return self
         rows = np.flatnonzero(marked[self.strata])
-        return Units(
+        return replace(
+            self,
             features=self.features[rows],
             outcome=self.outcome[rows],
             arms=self.arms[rows],
@@ -65,7 +103,8 @@ class Units:
 def small_strata(sizes: Array) -> Array:
     """Mark strata with a cell of one unit, if some arm has such a cell in most strata."""
     single = sizes == 1
-    return np.asarray(single.any(axis=0) & (2 * single.sum(axis=1).max() > sizes.shape[1]))
+    is_matched = 2 * single.sum(axis=1).max() > sizes.shape[1]
+    return np.asarray(single.any(axis=0) & is_matched)
 
 
 @dataclass(frozen=True)
@@ -90,3 +129,19 @@ def list_fits(slopes: str, prior: tuple[int, ...] | None) -> tuple[Specification
     if prior is not None:
         fits.insert(0, Specification("prior", prior, fits[0].pooled))
     return Specification("unadjusted", ()), *fits
+
+
+@dataclass(frozen=True)
+class Request:
+    """The fits to make, and how."""
+
+    fits: Sequence[Specification]
+    variance: str
+    mapper: Mapper
+    keep_influence: bool = False  # Costs n numbers for each fit and outcome.
+    keep_residuals: bool = True  # If not, ``loo_residuals`` is empty, which saves n per outcome.
+    hc3_share: float = 0.0  # f, for the covariance (1 − f) V + f V_hc3.
+
+    def __post_init__(self) -> None:
+        if not 0 <= self.hc3_share <= 1:
+            raise ValueError(f"hc3_share must lie between 0 and 1; got {self.hc3_share}.")

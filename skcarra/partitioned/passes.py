@@ -8,15 +8,20 @@ import numpy as np
 
 from skcarra._typing import Array
 from skcarra.adjustment.feature_map import FeatureMap
-from skcarra.core.batching.passes import Recorder, add_sums, measure_piece
+from skcarra.core.batching.passes import (
+    Recorder,
+    UnitRecord,
+    add_sums,
+    measure_piece,
+    summarise_piece,
+)
 from skcarra.core.batching.pieces import Layout, Piece
 from skcarra.core.inference import balance
-from skcarra.core.inference.crossfit import UnitRecord
 from skcarra.core.regression.clusters import cluster_totals
 from skcarra.core.regression.measure import UnitSums
 from skcarra.core.regression.solve import Solution
-from skcarra.core.regression.summarise import CellMoments, Moments, merge, summarise
-from skcarra.core.units import Units
+from skcarra.core.regression.summarise import CellMoments, Moments, merge
+from skcarra.core.units import Request, Units
 from skcarra.estimation.regressors import Regressors
 from skcarra.exceptions import SkcarraError
 from skcarra.inputs.labels import combinations_of
@@ -56,7 +61,7 @@ class Reader:
     def summarise(self, pooled: bool, part: Any, _: int) -> Moments | None:
         """Take a partition's moments."""
         trial = self.rules.rows_of(part)
-        return None if trial is None else summarise(_whole(self.units(trial)), pooled)
+        return None if trial is None else summarise_piece(_whole(self.units(trial)), pooled)
 
     def total_clusters(self, origin: Array, part: Any, _: int) -> Tally | None:
         """Tally sizes and features by cluster, then their magnitudes, then the outcome."""
@@ -66,7 +71,7 @@ class Reader:
         clusters, first = combinations_of([trial.labels["cluster"].codes])
         sums = (
             *cluster_totals(units.features, clusters, origin),
-            np.bincount(clusters, units.outcome),
+            np.bincount(clusters, units.only_outcome()),
         )
         order = first.argsort()
         return Tally(design.take(first[order]), 0 * order, np.column_stack(sums)[order])
@@ -79,7 +84,7 @@ class Solved:
     reader: Reader
     cells: CellMoments
     solutions: Sequence[Solution]
-    variance: str
+    request: Request
 
     def measure(self, part: Any, _: int) -> Measured:
         """Take a partition's sums."""
@@ -93,15 +98,16 @@ class Solved:
         """Give the values of PER_ROW, with NaN for rows that were dropped."""
         values = np.full((len(PER_ROW), len(part)), np.nan)
         if (trial := self.reader.rules.rows_of(part)) is not None:
-            record = UnitRecord.empty(units := self.reader.units(trial), len(self.solutions))
+            units = self.reader.units(trial)
+            record = UnitRecord.of(units, leverage=1, loo_residuals=len(self.solutions))
             self._measure(units, record)
-            values[0, trial.rows] = np.minimum(record.values["leverage"][-1], 1)
-            values[1:, trial.rows] = self.reader.unit * record.values["loo_residuals"][[-1, 0]]
+            values[0, trial.rows] = record.values["leverage"][-1]
+            values[1:, trial.rows] = self.reader.unit * record.values["loo_residuals"][[-1, 0], 0]
         return values
 
     def _measure(self, units: Units, record: Recorder) -> UnitSums | None:
         n = int(self.cells.sizes.sum())
-        return measure_piece(_whole(units), self.cells, self.solutions, n, self.variance, record)
+        return measure_piece(_whole(units), self.cells, self.solutions, n, self.request, record)
 
 
 def merge_moments(parts: Sequence[Moments | None]) -> Moments | None:

@@ -11,8 +11,7 @@ from skcarra._typing import Array
 from skcarra.core.batching.passes import Totals, needs_stratum_roots
 from skcarra.core.inference.balance import balance_of_sum, balance_of_sum_in
 from skcarra.core.inference.base import Analysis
-from skcarra.core.inference.covariance import crossfit_inference
-from skcarra.core.inference.crossfit import Request, conclude
+from skcarra.core.inference.crossfit import Request, conclude_each
 from skcarra.core.regression.clusters import feature_origin, without_rounding
 from skcarra.core.regression.solve import solve
 from skcarra.core.regression.summarise import Moments
@@ -122,20 +121,20 @@ def _analyse_units(
     if not np.isfinite(moments.cells.squares).all():
         raise SkcarraError("Some features are too large to square. Rescale or correct them.")
     solutions = [solve(moments, fit, n) for fit in fits]
-    solved = Solved(reader, moments.cells, solutions, options.variance)
+    request = Request(fits, options.variance, map)
+    solved = Solved(reader, moments.cells, solutions, request)
     sums, differing = partitions.reduce(solved.measure, add_measured)
     assert sums is not None
     totals = Totals(moments.cells, [solution.regressions for solution in solutions], sums)
 
     per_row = by_row(solved.per_row, [partitions.frame], PER_ROW)
-    analysis = conclude(
+    (analysis,) = conclude_each(
         totals,
-        crossfit_inference(totals, fits, options.variance),
-        Scaling(reader.level, reader.unit, np.zeros(len(sizes))),
-        Request(fits, options.variance, map),
+        [Scaling(reader.level, reader.unit, np.zeros(len(sizes)))],
+        request,
         np.asarray(differing),
         per_row["leverage"],
-        per_row["loo_residuals"],
+        [per_row["loo_residuals"]],
     )
     return analysis, per_row, moments
 

@@ -8,11 +8,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from skcarra.core.batching.passes import add_sums, measure_piece
+from skcarra.core.batching.passes import add_sums, measure_piece, summarise_piece
 from skcarra.core.batching.pieces import Layout
 from skcarra.core.regression.solve import solve
-from skcarra.core.regression.summarise import merge, summarise
-from skcarra.core.units import Units, list_fits
+from skcarra.core.regression.summarise import merge
+from skcarra.core.units import Request, Units, list_fits
 from tests import dense
 from tests.trials import changed, degenerate_trial, make_trial
 
@@ -35,7 +35,7 @@ def in_pieces(trial, X, y, parts, slopes, one_by_one):
     shape = trial.treatment.max() + 1, trial.strata.max() + 1
     layout = Layout(Units(X, y, trial.treatment, trial.strata, shape), np.arange(shape[1]))
     pieces = [layout.piece(rows) for rows in parts]
-    found = [summarise(piece, pooled=slopes == "pooled") for piece in pieces]
+    found = [summarise_piece(piece, pooled=slopes == "pooled") for piece in pieces]
     moments = reduce(lambda a, b: merge([a, b]), found) if one_by_one else merge(found)
     solutions = [solve(moments, fit, len(y)) for fit in list_fits(slopes, None)]
     leverage = np.zeros(len(y))
@@ -43,7 +43,13 @@ def in_pieces(trial, X, y, parts, slopes, one_by_one):
     def record(chunk, values):
         chunk.write(leverage, values.leverage[-1])
 
-    rest = moments.cells, solutions, len(y), "crossfit", record
+    rest = (
+        moments.cells,
+        solutions,
+        len(y),
+        Request(list_fits(slopes, None), "crossfit", map),
+        record,
+    )
     sums = add_sums([measure_piece(piece, *rest) for piece in pieces])
     return moments.cells, solutions, sums, leverage
 
@@ -79,9 +85,11 @@ def test_any_split(make, seed, n_pieces, order, offset, slopes, one_by_one):
     expected = dense.Dense(trial, slopes=slopes).fits
     assert_allclose(leverage, expected[-1].leverage, atol=1e-9)
     for e, fit in enumerate(expected):
-        means = (solutions[e].regressions.intercepts - offset) @ np.bincount(trial.strata) / n
+        means = (
+            (solutions[e].regressions.intercepts[..., 0] - offset) @ np.bincount(trial.strata) / n
+        )
         assert_allclose(means, fit.means, atol=1e-9 + 4e-16 * abs(offset))
         known = np.where(np.isnan(fit.loo), 0, fit.variances)
         for d, smaller in enumerate(expected[: e + 1]):
             noise = np.bincount(trial.treatment, smaller.weights * fit.weights * known)
-            assert_allclose(sums.noise[d, e].sum(axis=1), noise, rtol=1e-8, atol=1e-11)
+            assert_allclose(sums.noise[0, d, e].sum(axis=1), noise, rtol=1e-8, atol=1e-11)

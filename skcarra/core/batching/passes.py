@@ -1,6 +1,6 @@
 """Run summarise, solve and measure over units in memory, a piece to a thread."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -10,19 +10,67 @@ import numpy as np
 from skcarra._typing import Array, Mapper
 from skcarra.core.batching.pieces import Chunk, Layout, Piece
 from skcarra.core.regression.measure import COMBINE, UnitSums, UnitValues, add_up, measure
-from skcarra.core.regression.solve import Projection, Regressions, Solution, solve
+from skcarra.core.regression.roots import Visit
+from skcarra.core.regression.solve import Regressions, Solution, solve
 from skcarra.core.regression.summarise import (
     CellMoments,
     Moments,
+    RunningSums,
     join_cells,
     join_pooled,
     merge,
-    summarise,
 )
-from skcarra.core.units import Specification, Units
+from skcarra.core.units import Request, Specification, Units
 
 # Receives each chunk's values, to keep what is wanted of them for every unit.
 Recorder = Callable[[Chunk, UnitValues], None]
+
+
+# What a record can keep of one fit. The first three have a row for each outcome.
+_KEEPABLE: dict[str, Callable[[UnitValues, int], Array]] = {
+    "residuals": lambda unit, fit: unit.residuals[:, fit],
+    "loo_residuals": UnitValues.loo_residuals,
+    "errors": UnitValues.errors,
+    "leverage": lambda unit, fit: np.minimum(unit.leverage[fit], 1),
+    "unit_weights": lambda unit, fit: unit.unit_weights[fit],
+}
+
+
+@dataclass(frozen=True)
+class UnitRecord:
+    """Values per unit in the input's order, by name, for some number of the last fits.
+
+    "leverage" and "unit_weights" are (fits, n), and "orthonormal" is (fits, n, k).
+    "residuals", "loo_residuals" and "errors" are (fits, m, n), on the working scale.
+    """
+
+    values: dict[str, Array]
+
+    @classmethod
+    def of(cls, units: Units, **n_fits: int) -> "UnitRecord":
+        """Make room for the named values, each of so many fits."""
+        by_outcome = units.n_outcomes, len(units)
+        shapes = {
+            "residuals": by_outcome,
+            "loo_residuals": by_outcome,
+            "errors": by_outcome,
+            "leverage": (len(units),),
+            "unit_weights": (len(units),),
+            "orthonormal": units.features.shape,
+        }
+        return cls({name: np.zeros((count, *shapes[name])) for name, count in n_fits.items()})
+
+    def __call__(self, chunk: Chunk, measured: UnitValues) -> None:
+        """Write down a chunk's values."""
+        for name, kept in self.values.items():
+            for fit in range(-len(kept), 0):
+                if name != "orthonormal":
+                    targets = np.atleast_2d(kept[fit])
+                    found = _KEEPABLE[name](measured, fit).reshape(-1, *chunk.positions.shape)
+                    for target, values in zip(targets, found, strict=True):
+                        chunk.write(target, values)
+                elif (U := measured.orthonormal[fit]) is not None:
+                    chunk.write(kept[fit, :, : U.shape[-1]], U)
 
 
 @dataclass(frozen=True)
@@ -39,36 +87,58 @@ def needs_stratum_roots(fits: Sequence[Specification]) -> bool:
     return any(not fit.pooled and fit.columns != () for fit in fits)
 
 
+def summarise_piece(piece: Piece, pooled: bool = False) -> Moments:
+    """Take a piece's moments, with a root for each cell or, if ``pooled``, for each arm."""
+    running = RunningSums(piece, pooled)
+    for chunk in piece:
+        running.add(chunk)
+    cells = running.cell_moments()
+
+    def second_reading() -> Iterator[Visit]:  # Made only if QR is needed.
+        for chunk in piece:
+            yield running.centred_rows(chunk, cells)
+
+    return Moments(cells, running.root(cells, second_reading()))
+
+
 def measure_piece(
     piece: Piece,
     cells: CellMoments,
     solutions: Sequence[Solution],
     n: int,
-    variance: str,
+    request: Request,
     record: Recorder,
 ) -> UnitSums | None:
     """Measure a piece against its group's solutions; None if it has no rows."""
+    projections = [solution.projection for solution in solutions]
     sums = None
     for chunk in piece:
         where = chunk.cells
+        _, strata = where
         remainders = None if cells.remainders is None else cells.remainders[where]
+        features, outcomes = chunk.less(cells.means[where], remainders)
         values = measure(
-            chunk.less(cells.means[where], remainders),
+            features,
+            outcomes,
             chunk.real,
             cells.sizes[where],
-            cells.stratum_sizes[where[1]],
+            cells.stratum_sizes[strata],
             n,
-            [_for_cells(solution.projection, where) for solution in solutions],
+            [None if fit is None else fit.of_cells(where) for fit in projections],
             chunk.scratch.array,
         )
         record(chunk, values)
-        found = add_up(values, variance, chunk.units.features.shape[1])
+        found = add_up(values, request, cells.n_features, chunk.cluster_sizes())
         if sums is None and chunk.sizes.shape == piece.shape:
             sums = found
             continue
-        sums = sums or UnitSums(*(np.zeros(v.shape[:-2] + piece.shape, v.dtype) for v in found))
+        if sums is None:
+            sums = _by_field(
+                [found], lambda _, v: np.zeros(v[0].shape[:-2] + piece.shape, v[0].dtype)
+            )
         for combine, total, part in zip(COMBINE, sums, found, strict=True):
-            combine(total[..., *where], part, out=total[..., *where])
+            if total is not None and part is not None:
+                combine(total[..., *where], part, out=total[..., *where])
     return sums
 
 
@@ -77,23 +147,33 @@ def add_sums(parts: Sequence[UnitSums | None]) -> UnitSums | None:
     found = [part for part in parts if part is not None]
     if len(found) < 2:
         return found[0] if found else None
-    fields = zip(COMBINE, zip(*found, strict=True), strict=True)
-    return UnitSums(*(combine.reduce(values) for combine, values in fields))
+    return _by_field(found, lambda combine, values: combine.reduce(values))
 
 
-def run_passes(
-    units: Units, fits: Sequence[Specification], variance: str, mapper: Mapper, record: Recorder
-) -> Totals:
+def _by_field(parts: Sequence[UnitSums], join: Callable[[Any, Any], Array]) -> UnitSums:
+    """Join the parts' values of each field that they have, given how that field combines."""
+    joined: list[Any] = []
+    for combine, values in zip(COMBINE, zip(*parts, strict=True), strict=True):
+        joined.append(None if values[0] is None else join(combine, values))
+    return UnitSums(*joined)
+
+
+def run_passes(units: Units, request: Request, record: Recorder) -> Totals:
     """Make all the fits, holding the moments of only a few groups of strata at a time."""
-    layout, n, by_stratum = Layout.by_size(units), len(units), needs_stratum_roots(fits)
+    n = len(units)
+    fits = request.fits
+    mapper = request.mapper
+    by_stratum = needs_stratum_roots(fits)
+    layout = Layout.by_size(units)
     groups = layout.groups()
     _ = layout.redundancy  # Once, before the threads would each look for it.
 
     def summarise_group(pooled: bool, pieces: list[Piece], inner: Mapper) -> Moments:
-        return merge(list(inner(partial(summarise, pooled=pooled), pieces)))
+        return merge(list(inner(partial(summarise_piece, pooled=pooled), pieces)))
 
     # Slopes that several groups share need a pass of their own.
-    whole, shared = None, {}
+    whole = None
+    shared = {}
     if len(groups) > 1 and any(fit.pooled for fit in fits):
         whole = join_pooled(_over_groups(partial(summarise_group, True), groups, mapper))
         shared = {fit.name: solve(whole, fit, n) for fit in fits if fit.pooled}
@@ -108,8 +188,11 @@ def run_passes(
             shared[fit.name].of_strata(strata) if fit.name in shared else solve(moments, fit, n)
             for fit in fits
         ]
-        rest = moments.cells, solutions, n, variance, record
-        sums = add_sums(list(inner(lambda piece: measure_piece(piece, *rest), pieces)))
+
+        def measure_one(piece: Piece) -> UnitSums | None:
+            return measure_piece(piece, moments.cells, solutions, n, request, record)
+
+        sums = add_sums(list(inner(measure_one, pieces)))
         assert sums is not None
         return Totals(moments.cells, [solution.regressions for solution in solutions], sums)
 
@@ -140,24 +223,9 @@ def _joined(parts: Sequence[Totals], fits: Sequence[Specification], place: Array
             regressions.append(replace(found[0], intercepts=found[0].intercepts[:, place]))
         else:
             regressions.append(Regressions.join(found, place))
-    sums = zip(*(part.sums for part in parts), strict=True)
+    sums = [part.sums for part in parts]
     return Totals(
         join_cells([part.cells for part in parts]).of_strata(place),
         regressions,
-        UnitSums(*(np.concatenate(values, axis=-1)[..., place] for values in sums)),
-    )
-
-
-def _for_cells(fit: Projection | None, cells: tuple[slice, slice]) -> Projection | None:
-    if fit is None:
-        return None
-    blocks = cells[0] if fit.basis.shape[1] == 1 else cells
-    return Projection(
-        columns=fit.columns,
-        basis=fit.basis[blocks],
-        residual=fit.residual[blocks],
-        partner=fit.partner[blocks],
-        shifts=fit.shifts[cells],
-        mean_shift=fit.mean_shift[blocks],
-        spread=fit.spread[blocks],
+        _by_field(sums, lambda _, values: np.concatenate(values, axis=-1)[..., place]),
     )

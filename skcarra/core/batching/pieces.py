@@ -8,7 +8,7 @@ cells are stacked and padded, and large ones sliced. X is never copied whole.
 
 import math
 import threading
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from itertools import pairwise
 
@@ -23,7 +23,8 @@ from skcarra.core.units import Units
 CHUNK_VALUES = 2**19
 SLAB_ROWS = 2**17
 _MOST_PIECES = 64
-_NARROWEST = 64  # ColumnMatrix. A row needs room to work in, however few its features.
+_FEW_OUTCOMES = 32  # With more, slabs and chunks have fewer rows, and so take no more room.
+_NARROWEST = 64  # A row needs room to work in, however few its features.
 _TOO_FEW_TO_SORT = 2000  # Padded rows.
 
 
@@ -32,7 +33,8 @@ class Scratch(threading.local):
 
     def array(self, name: str, shape: tuple[int, ...]) -> Array:
         """Lend an array, which the next request by that name overwrites."""
-        size, buffers = math.prod(shape), vars(self)
+        size = math.prod(shape)
+        buffers = vars(self)
         if name not in buffers or len(buffers[name]) < size:
             buffers[name] = np.empty(size)
         lent: Array = buffers[name][:size].reshape(shape)
@@ -49,52 +51,75 @@ class Chunk:
     real: Array | None  # False for padding; None where there is none.
     units: Units
     scratch: Scratch
-    # Features held as ColumnMatrix, sorted into cells: (k, arms, strata, rows).
+    # Columns that were sorted into cells with their slab: (columns, arms, strata, rows).
     sorted_features: Array | None
+    sorted_outcomes: Array | None
 
     def typical(self) -> Array:
-        """Give each cell the median of three of its rows, which one outlier cannot move."""
+        """Give each cell the median of three of its rows [x, y], which one outlier cannot move."""
         three = slice(3) if self.sizes.min() > 2 else [0] * 3
         positions = self.positions[..., three]
         if self.sorted_features is None:
             features = self.units.features[positions]
         else:
-            features = np.moveaxis(self.sorted_features[..., three], 0, -1)
-        rows = np.concatenate([features, self.units.outcome[positions][..., None]], axis=-1)
-        a, b, c = rows[:, :, 0], rows[:, :, 1], rows[:, :, 2]
-        return np.asarray(np.maximum(np.minimum(a, b), np.minimum(np.maximum(a, b), c)))
+            features = _columns_last(self.sorted_features[..., three])
+        if self.sorted_outcomes is None:
+            outcomes = self.units.outcome_columns[positions]
+        else:
+            outcomes = _columns_last(self.sorted_outcomes[..., three])
+        first, second, third = np.concatenate([features, outcomes], axis=-1).transpose(2, 0, 1, 3)
+        lower = np.minimum(first, second)
+        upper = np.maximum(first, second)
+        return np.asarray(np.maximum(lower, np.minimum(upper, third)))
 
-    def less(self, origin: Array, remainder: Array | None = None) -> Array:
-        """Read the rows [x, y] less each cell's origin, with zeros as padding."""
-        features = self._features()
-        *shape, k = features.shape
-        if self.sorted_features is None or self.real is not None:
-            rows = self.scratch.array("rows", (*shape, k + 1))
-        else:  # BLAS takes either order, and transposing would cost time.
-            rows = self.scratch.array("rows", (k + 1, *shape)).transpose(1, 2, 3, 0)
-        np.subtract(features, origin[:, :, None, :-1], out=rows[..., :-1])
-        np.subtract(self.units.outcome[self.positions], origin[..., -1:], out=rows[..., -1])
+    def less(self, origin: Array, remainder: Array | None = None) -> tuple[Array, Array]:
+        """Read the features and the outcomes, less each cell's origin, with zeros as padding.
+
+        ``origin`` and ``remainder`` are (arms, strata, k + m). The next call overwrites the result.
+        """
+        k = self.units.features.shape[1]
+        features = self._features_less(origin[:, :, None, :k])
+        outcomes = self._outcomes_less(origin[:, :, None, k:])
         if remainder is not None:
-            rows -= remainder[:, :, None]
+            features -= remainder[:, :, None, :k]
+            outcomes -= remainder[:, :, None, k:]
         if self.real is not None:
-            rows[~self.real] = 0
-        return rows
+            padding = np.unravel_index(np.flatnonzero(~self.real), self.real.shape)
+            features[padding] = 0
+            outcomes[padding] = 0
+        return features, outcomes
 
-    def _features(self) -> Array:
-        if self.sorted_features is not None:
-            return self.sorted_features.transpose(1, 2, 3, 0)
+    def _features_less(self, origin: Array) -> Array:
+        if self.sorted_features is not None:  # BLAS takes either order, and transposing costs time.
+            target = _columns_last(self.scratch.array("features", self.sorted_features.shape))
+            return np.subtract(_columns_last(self.sorted_features), origin, out=target)
         matrix = np.asarray(self.units.features)
-        if not (matrix.flags.c_contiguous and matrix.dtype == np.float64):
-            return matrix[self.positions]
-        gathered = self.scratch.array("gathered", (*self.positions.shape, matrix.shape[1]))
-        return matrix.take(self.positions, axis=0, out=gathered, mode="clip")  # "raise" copies.
+        target = self.scratch.array("features", (*self.positions.shape, matrix.shape[1]))
+        if matrix.flags.c_contiguous and matrix.dtype == np.float64:
+            rows = matrix.take(self.positions, axis=0, out=target, mode="clip")  # "raise" copies.
+        else:
+            rows = matrix[self.positions]
+        return np.subtract(rows, origin, out=target)
+
+    def _outcomes_less(self, origin: Array) -> Array:
+        target = self.scratch.array("outcomes", (self.units.n_outcomes, *self.positions.shape))
+        values = self.sorted_outcomes
+        if values is None:
+            values = self.units.outcome_columns.take_into(self.positions, target)
+        return np.subtract(_columns_last(values), origin, out=_columns_last(target))
+
+    def cluster_sizes(self) -> Array | None:
+        """Read N, if the units are clusters: (arms, strata, rows)."""
+        sizes = self.units.cluster_sizes
+        return None if sizes is None else sizes[self.positions]
 
     def write(self, target: Array, values: Array) -> None:
         """Put a value, or a row, per unit at the units' places in the input."""
-        if self.real is None:
-            target[self.positions] = values
-        else:
-            target[self.positions[self.real]] = values[self.real]
+        target[self._real_positions] = values if self.real is None else values[self.real]
+
+    @cached_property
+    def _real_positions(self) -> Array:
+        return self.positions if self.real is None else self.positions[self.real]
 
 
 @dataclass(frozen=True)
@@ -111,44 +136,93 @@ class Piece:
         return self.layout.units.shape[0], self.strata.stop - self.strata.start
 
     def __iter__(self) -> Iterator[Chunk]:
-        """Give the chunks, planning them anew unless they are few."""
-        if len(self.rows) <= SLAB_ROWS and not isinstance(self.layout.units.features, ColumnMatrix):
+        """Give the chunks, planning them anew unless they are few and hold no values."""
+        layout = self.layout
+        n_slabs = math.ceil(len(self.rows) / layout.slab_rows)
+        if n_slabs == 0:
+            return iter(())
+        if n_slabs == 1 and layout.sorted_features is None and layout.sorted_outcomes is None:
             return iter(self._planned)
-        slabs = _split(self.rows, -(-len(self.rows) // SLAB_ROWS))
-        return (chunk for slab in slabs for chunk in self._chunks(slab))
+        return (chunk for slab in _split(self.rows, n_slabs) for chunk in self._chunks(slab))
 
     @cached_property
     def _planned(self) -> list[Chunk]:
         return list(self._chunks(self.rows))
 
     def _chunks(self, rows: Array | range) -> Iterator[Chunk]:
-        layout, (n_arms, n_strata) = self.layout, self.shape
+        """Sort a slab's rows into cells, and cut them into chunks."""
+        layout = self.layout
+        n_arms, n_strata = self.shape
         rows = np.arange(rows.start, rows.stop) if isinstance(rows, range) else rows.astype(np.intp)
         codes = _narrow(layout.codes[rows] - self.strata.start * n_arms, n_arms * n_strata)
-        order = rows[codes.argsort(kind="stable")]
+        slab = _Slab.of(layout, rows[codes.argsort(kind="stable")])
         counts = np.bincount(codes, minlength=n_arms * n_strata)
-        sizes, starts = (v.reshape(n_strata, n_arms).T for v in (counts, counts.cumsum() - counts))
-        units, limit, slab = layout.units, layout.chunk_rows, None
-        if isinstance(units.features, ColumnMatrix):
-            buffer = layout.scratch.array("slab", (units.features.shape[1], len(order)))
-            slab = units.features.take_into(order, buffer)
+        sizes = counts.reshape(n_strata, n_arms).T
+        starts = (counts.cumsum() - counts).reshape(n_strata, n_arms).T
+        limit = layout.chunk_rows
         for strata in _pack(n_arms * sizes.max(axis=0), limit):
             here = sizes[:, strata]
-            if 0 < here.size * (longest := here.max()) <= limit:
-                steps = np.arange(longest)
-                places, real = starts[:, strata, None] + steps, steps < here[..., None]
-                positions = order.take(places, mode="clip")
-                features = None if slab is None else slab.take(places, axis=1, mode="clip")
-                cells = slice(None), strata
-                yield Chunk(cells, here, positions, real, units, layout.scratch, features)
+            if 0 < here.size * here.max() <= limit:
+                yield slab.padded((slice(None), strata), starts[:, strata], here)
                 continue
             for arm in np.flatnonzero(here.any(axis=1)):  # These strata are one large one.
-                start, size = starts[arm, strata.start], here[arm, 0]
-                for first, last in _cuts(size, -(-size // limit)):
-                    run = np.s_[..., None, None, start + first : start + last]
-                    cells, length = (slice(arm, arm + 1), strata), np.array([[last - first]])
-                    features = None if slab is None else slab[run]
-                    yield Chunk(cells, length, order[run], None, units, layout.scratch, features)
+                cell = slice(arm, arm + 1), strata
+                start = starts[arm, strata.start]
+                size = here[arm, 0]
+                for first, last in _cuts(size, math.ceil(size / limit)):
+                    yield slab.sliced(cell, start + first, start + last)
+
+
+@dataclass(frozen=True)
+class _Slab:
+    """Some rows in the order of their cells, with the columns that were sorted likewise."""
+
+    layout: "Layout"
+    positions: Array
+    features: Array | None  # (k, rows)
+    outcomes: Array | None  # (m, rows)
+
+    @classmethod
+    def of(cls, layout: "Layout", positions: Array) -> "_Slab":
+        def take(name: str, matrix: ColumnMatrix | None) -> Array | None:
+            if matrix is None:
+                return None
+            target = layout.scratch.array(name, (matrix.shape[1], len(positions)))
+            return matrix.take_into(positions, target)
+
+        features = take("slab of features", layout.sorted_features)
+        outcomes = take("slab of outcomes", layout.sorted_outcomes)
+        return cls(layout, positions, features, outcomes)
+
+    def padded(self, cells: tuple[slice, slice], starts: Array, sizes: Array) -> Chunk:
+        """Stack whole cells, each padded to the longest."""
+        steps = np.arange(sizes.max())
+        places = starts[..., None] + steps
+        real = steps < sizes[..., None]
+        return self._chunk(cells, sizes, real, lambda v: v.take(places, axis=-1, mode="clip"))
+
+    def sliced(self, cell: tuple[slice, slice], start: int, stop: int) -> Chunk:
+        """Take a run of one cell's rows."""
+        sizes = np.array([[stop - start]])
+        return self._chunk(cell, sizes, None, lambda v: v[..., None, None, start:stop])
+
+    def _chunk(
+        self,
+        cells: tuple[slice, slice],
+        sizes: Array,
+        real: Array | None,
+        pick: Callable[[Array], Array],
+    ) -> Chunk:
+        return Chunk(
+            cells=cells,
+            sizes=sizes,
+            positions=pick(self.positions),
+            real=real,
+            units=self.layout.units,
+            scratch=self.layout.scratch,
+            sorted_features=None if self.features is None else pick(self.features),
+            sorted_outcomes=None if self.outcomes is None else pick(self.outcomes),
+        )
 
 
 @dataclass(frozen=True)
@@ -179,10 +253,27 @@ class Layout:
         return Redundancy.guess(self.units.features)
 
     @property
+    def sorted_features(self) -> ColumnMatrix | None:
+        """The features, if they lie in columns and so are best sorted a slab at a time."""
+        features = self.units.features
+        return features if isinstance(features, ColumnMatrix) else None
+
+    @property
+    def sorted_outcomes(self) -> ColumnMatrix | None:
+        """The outcomes likewise, if there are several. A slab of one stays in the cache."""
+        return self.units.outcome_columns if self.units.n_outcomes > 1 else None
+
+    @property
+    def slab_rows(self) -> int:
+        """Rows to a slab."""
+        return math.ceil(SLAB_ROWS / max(self.units.n_outcomes / _FEW_OUTCOMES, 1))
+
+    @property
     def chunk_rows(self) -> int:
         """Rows to a chunk. With under three per column, wide products lose speed."""
-        width = self.units.features.shape[1]
-        return max(CHUNK_VALUES // max(width, _NARROWEST), 3 * width)
+        k = self.units.features.shape[1]
+        width = max(k, _NARROWEST, _NARROWEST * self.units.n_outcomes // _FEW_OUTCOMES)
+        return max(CHUNK_VALUES // width, 3 * k, 1)
 
     def piece(self, rows: Array | range) -> Piece:
         """Make a piece of any rows, in a group of all the strata."""
@@ -190,7 +281,8 @@ class Layout:
 
     def groups(self) -> list[list[Piece]]:
         """Cut the units up, in a way that does not depend on the number of threads."""
-        units, everything = self.units, range(len(self.units))
+        units = self.units
+        everything = range(len(units))
         if len(units) > SLAB_ROWS and 16 * self._moment_rows(units.shape[1]) <= SLAB_ROWS:
             # With so few cells, rows are read in the input's order, which the cache likes.
             return [self._pieces(slice(0, units.shape[1]), everything)]
@@ -210,6 +302,11 @@ class Layout:
         fewest = max(48 * self._moment_rows(strata.stop - strata.start), SLAB_ROWS // 4)
         count = 2 ** int(math.log2(min(max(len(rows) / fewest, 1), _MOST_PIECES)))
         return [Piece(self, strata, part) for part in _split(rows, count)]
+
+
+def _columns_last(values: Array) -> Array:
+    """View (columns, arms, strata, rows) as (arms, strata, rows, columns)."""
+    return values.transpose(1, 2, 3, 0)
 
 
 def _narrow(codes: Array, count: int) -> Array:
@@ -233,6 +330,7 @@ def _pack(lengths: Array, limit: int) -> Iterator[slice]:
     first = 0
     while first < len(lengths):
         ahead = np.maximum.accumulate(lengths[first : first + limit // max(lengths[first], 1)])
-        count = max(int(np.count_nonzero(ahead * np.arange(1, len(ahead) + 1) <= limit)), 1)
+        padded = ahead * np.arange(1, len(ahead) + 1)
+        count = max(int(np.count_nonzero(padded <= limit)), 1)
         yield slice(first, first + count)
         first += count

@@ -33,7 +33,7 @@ class BalanceSums(NamedTuple):
     def of(cls, cells: CellMoments) -> "BalanceSums":
         """Take the sums from the cells' moments."""
         counts, factors = cells.stratum_sizes, permutation_factors(cells.sizes)
-        widest = (cells.squares[..., :-1] / np.maximum(cells.sizes - 1, 1)[..., None]).max(axis=0)
+        widest = (cells.feature_squares / np.maximum(cells.sizes - 1, 1)[..., None]).max(axis=0)
         return cls(
             n=int(counts.sum()),
             df=int(counts.sum()) - len(counts),
@@ -98,7 +98,7 @@ def permutation_factors(sizes: Array) -> Array:
 
 def lone_constants(cells: CellMoments) -> list[LoneConstant]:
     """Find the features that vary within the cells of some arms, but not of all."""
-    varies = cells.squares[..., :-1].any(axis=1)
+    varies = cells.feature_squares.any(axis=1)
     found = [] if varies.all() else np.argwhere(~varies & varies.any(axis=0)).tolist()
     return [(arm, column, cells.anchors[arm, :, column]) for arm, column in found]
 

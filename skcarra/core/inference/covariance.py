@@ -14,9 +14,9 @@ from skcarra.core.batching.passes import Totals
 from skcarra.core.inference.base import Estimates, Inference, Influence
 from skcarra.core.inference.checks import Checks, CheckSums
 from skcarra.core.regression.clusters import effective_share
-from skcarra.core.regression.roots import times
+from skcarra.core.regression.roots import times, transposed
 from skcarra.core.regression.solve import against_first_arm
-from skcarra.core.units import Specification
+from skcarra.core.units import Request, Specification
 
 FLOOR = 0.8
 _FLOORED_VARIANCES = "crossfit", "cjn"
@@ -46,24 +46,42 @@ class CrossFit(Inference):
     residual_df: Array  # Σ ν_r
     n: int
     check_sums: CheckSums | None
-    cluster_sums: Array | None = None  # Σ u, Σ u², Σ w and Σ w², for each fit and arm.
+    cluster_sums: Array | None  # Σ u, Σ u², Σ w and Σ w²: (4, fits, arms)
+    hc3_noise: Array | None  # ``noise`` with HC3 variances, if they have a share.
+    hc3_share: float  # f
     unit_errors: UnitErrors | None = None
 
     def estimates(self, contrast: Array) -> Estimates:
-        """Estimate a contrast by every fit."""
+        """Estimate a contrast g of shape (arms,) by every fit.
+
+        For fits d ≤ e, V_de = Σ g² ℓ^d ℓ^e σ² + max(gᵀ H g, 0) / n + Σ_blocks (gᵀ G)².
+        Only the first term depends on σ², so mixing it gives (1 − f) V + f V_hc3.
+        """
         squared = contrast**2
-        noise = self.noise @ squared
-        if self.hc2_noise is not None:
-            hc2 = self.hc2_noise @ squared
-            for e, (own, robust) in enumerate(zip(noise.diagonal(), hc2.diagonal(), strict=True)):
-                if own < FLOOR * robust and robust > 0:
-                    noise[:, e] += (FLOOR * robust - own) / (robust - own) * (hc2 - noise)[:, e]
-        relative = np.concatenate([[contrast.sum()], contrast[1:]])
+        relative = np.concatenate([[contrast.sum()], contrast[1:]])  # g, for against_first_arm.
         heterogeneity = self.spread @ relative @ relative - self.spread_noise @ squared
-        upper = noise + np.maximum(heterogeneity, 0) / self.n + self.gaps @ contrast @ contrast
+        gaps = self.gaps @ contrast @ contrast
+        noise = self._floored_noise(squared)
+        if self.hc3_noise is not None:
+            noise = (1 - self.hc3_share) * noise + self.hc3_share * (self.hc3_noise @ squared)
+        upper = noise + np.maximum(heterogeneity, 0) / self.n + gaps
         fit = np.arange(len(upper))
         covariance = np.where(fit[:, None] <= fit, upper, upper.T)
         return Estimates(self.means, covariance, self._df(squared / squared.max()))
+
+    def _floored_noise(self, squared: Array) -> Array:
+        """Compute Σ g² ℓ^d ℓ^e σ² as (d, e), with fit e's σ² moved towards HC2 up to the floor."""
+        noise: Array = self.noise @ squared
+        if self.hc2_noise is None:
+            return noise
+        hc2 = self.hc2_noise @ squared
+        for e in range(len(noise)):
+            own = noise[e, e]
+            robust = hc2[e, e]
+            if own < FLOOR * robust and robust > 0:
+                fraction = (FLOOR * robust - own) / (robust - own)
+                noise[:, e] += fraction * (hc2[:, e] - noise[:, e])
+        return noise
 
     def checks(self, contrast: Array, weights: Array) -> Checks | None:
         """Check a contrast for bias and skew, under the default variance."""
@@ -73,19 +91,19 @@ class CrossFit(Inference):
         """Split the error of a combined estimate among the units, and among the strata."""
         kept = self.unit_errors
         assert kept is not None
-        return Influence(
-            contrast[kept.arms] * (weights @ kept.errors), weights @ (contrast @ kept.deviations)
-        )
+        of_units = contrast[kept.arms] * (weights @ kept.errors)
+        of_strata = weights @ (contrast @ kept.deviations)
+        return Influence(of_units, of_strata)
 
     def _df(self, squared: Array) -> Array:
-        """Compute the Welch-Satterthwaite degrees of freedom."""
+        """Compute each fit's (Σ v_r)² / Σ (v_r² / ν_r), from g² of shape (arms,)."""
+        numerator = (self.welch_sum @ squared) ** 2
         denominator = self.welch_squares @ squared**2
         without_residuals = self.residual_df @ (squared > 0)  # Nothing to weight ν by.
-        numerator = (self.welch_sum @ squared) ** 2
         df: Array = np.divide(numerator, denominator, out=without_residuals, where=denominator > 0)
         if self.cluster_sums is None:
             return df
-        powers = np.array([squared, squared**2] * 2)
+        powers = np.array([squared, squared**2, squared, squared**2])
         return np.maximum(df * effective_share(*times(self.cluster_sums, powers)), 1)
 
 
@@ -98,9 +116,10 @@ class RegressionErrors:
     mse: Array
 
     @classmethod
-    def of(cls, totals: Totals, fits: Sequence[Specification]) -> "RegressionErrors":
-        """Find each regression's mean square, or its whole arm's where ν = 0."""
-        pooled, squares = [d for d, f in enumerate(fits) if f.pooled], totals.sums.residual_squares
+    def of(cls, totals: Totals, fits: Sequence[Specification], outcome: int) -> "RegressionErrors":
+        """Find ν = units − cells − rank and mse = Σ e² / ν, or the whole arm's mse where ν = 0."""
+        pooled = [d for d, fit in enumerate(fits) if fit.pooled]
+        squares = totals.sums.residual_squares[outcome]
         df = _by_regression(np.zeros(squares.shape) + (totals.cells.sizes - 1), pooled)
         for fit_df, fit in zip(df, totals.fits, strict=True):
             fit_df -= fit.rank
@@ -118,42 +137,76 @@ class RegressionErrors:
         return totals
 
 
-def crossfit_inference(totals: Totals, fits: Sequence[Specification], variance: str) -> CrossFit:
-    """Reduce the sums of the cells to those of the arms."""
-    errors = RegressionErrors.of(totals, fits)
-    sums, stratum_sizes, mse = totals.sums, totals.cells.stratum_sizes, errors.mse
+def crossfit_inference(totals: Totals, request: Request, outcome: int) -> CrossFit:
+    """Reduce one outcome's sums over the cells to those over the arms.
+
+    μ_a = Σ_s p_s α_as, and v_r = mse_r Σ_{j in r} ℓ_j². Before its correction,
+    (n − 1) H_ab = Σ_s n_s (α_as − μ_a)(α_bs − μ_b) + Σ_blocks β_aᵀ Γ β_b.
+    """
+    sums = totals.sums
+    stratum_sizes = totals.cells.stratum_sizes
     n = int(stratum_sizes.sum())
-    intercepts = np.stack([fit.intercepts for fit in totals.fits], axis=1)
-    means = intercepts @ (stratum_sizes / n)
-    between = against_first_arm(intercepts - means[..., None]).swapaxes(0, 1)
-    within = np.array([fit.signal.sum(axis=1) for fit in totals.fits])
-    hc2_noise = (sums.hc2_noise + sums.hc2_noise_per_mse * mse).sum(axis=-1)
-    welch, df = mse * _by_regression(sums.weight_squares, errors.pooled), np.maximum(errors.df, 1)
+    errors = RegressionErrors.of(totals, request.fits, outcome)
+
+    def over_strata(known: Array, per_mse: Array) -> Array:
+        return np.asarray((known[outcome] + per_mse * errors.mse).sum(axis=-1))
+
+    intercepts = np.stack([fit.intercepts[..., outcome] for fit in totals.fits], axis=1)
+    means = intercepts @ (stratum_sizes / n)  # (arms, fits)
+    deviations = against_first_arm(intercepts - means[..., None]).swapaxes(0, 1)
+    between_strata = (deviations * stratum_sizes) @ transposed(deviations)
+    within_strata = np.array([fit.signal[..., outcome].sum(axis=1) for fit in totals.fits])
+    gaps = [fit.gaps[..., outcome] for fit in totals.fits]
+
+    hc2_noise = None
+    if request.variance in _FLOORED_VARIANCES:
+        hc2_noise = over_strata(sums.hc2_noise, sums.hc2_noise_per_mse)
+    hc3_noise = None
+    if request.hc3_share:
+        assert sums.hc3_noise is not None  # The rows were measured for the same request.
+        hc3_noise = over_strata(sums.hc3_noise, sums.hc2_noise_per_mse)
+    is_checked = request.variance == "crossfit"
+    welch = errors.mse * _by_regression(sums.weight_squares, errors.pooled)  # v_r
+    df = np.maximum(errors.df, 1)
     return CrossFit(
         means=means.T,
-        noise=(sums.noise + sums.noise_per_mse * mse).sum(axis=-1),
-        hc2_noise=hc2_noise if variance in _FLOORED_VARIANCES else None,
-        spread=((between * stratum_sizes) @ between.swapaxes(1, 2) + within) / (n - 1),
-        spread_noise=(sums.fitted_noise + sums.fitted_noise_per_mse * mse).sum(axis=-1) / (n - 1),
-        gaps=np.array([fit.gaps @ fit.gaps.T for fit in totals.fits]),
+        noise=over_strata(sums.noise, sums.noise_per_mse),
+        hc2_noise=hc2_noise,
+        spread=(between_strata + within_strata) / (n - 1),
+        spread_noise=over_strata(sums.fitted_noise, sums.fitted_noise_per_mse) / (n - 1),
+        gaps=np.array([gap @ gap.T for gap in gaps]),
         welch_sum=errors.over_regressions(welch),
         welch_squares=errors.over_regressions(welch**2 / df),
         residual_df=errors.over_regressions(df),
         n=n,
-        check_sums=_check_sums(totals, errors) if variance == "crossfit" else None,
+        check_sums=_check_sums(totals, errors, outcome) if is_checked else None,
+        cluster_sums=None if sums.cluster_sums is None else sums.cluster_sums.sum(axis=-1),
+        hc3_noise=hc3_noise,
+        hc3_share=request.hc3_share,
     )
 
 
-def _check_sums(totals: Totals, errors: RegressionErrors) -> CheckSums:
-    """Use t = d − 1 in place of d, since residuals are orthogonal to a cell's constant."""
-    sums, sizes, stratum_sizes = totals.sums, totals.cells.sizes, totals.cells.stratum_sizes
+def _check_sums(totals: Totals, errors: RegressionErrors, outcome: int) -> CheckSums:
+    """Compute b = −Σ c d e and its variance Σ_r mse_r ‖M_r (c d)‖², for each fit and arm.
+
+    Here c = p_s / n_c − 1 / n. Residuals are orthogonal to a cell's constant, so t = d − 1 serves
+    for d. ‖M (c t)‖² is the squares of c t about its cell means, less ‖Uᵀ (c t)‖².
+    """
+    sums = totals.sums
+    sizes = totals.cells.sizes
+    stratum_sizes = totals.cells.stratum_sizes
     c = (stratum_sizes / sizes - 1) / stratum_sizes.sum()
     about_means = _by_regression(c**2 * (sums.tilt_squares - sums.tilt**2 / sizes), errors.pooled)
     explained = (_by_regression(c * sums.tilt_coordinates, errors.pooled) ** 2).sum(axis=1)
-    powers = sums.residual_squares, sums.residual_cubes, sums.weight_squares, sums.weight_cubes
-    bias, *by_arm = np.array([-c * sums.tilt_residuals, *powers]).sum(axis=-1)
-    variance = errors.over_regressions(errors.mse * np.maximum(about_means - explained, 0))
-    return CheckSums(bias, variance, sizes.sum(axis=1), *by_arm)
+    return CheckSums(
+        bias=-(c * sums.tilt_residuals[outcome]).sum(axis=-1),
+        bias_variance=errors.over_regressions(errors.mse * np.maximum(about_means - explained, 0)),
+        counts=sizes.sum(axis=1),
+        residual_squares=sums.residual_squares[outcome].sum(axis=-1),
+        residual_cubes=sums.residual_cubes[outcome].sum(axis=-1),
+        weight_squares=sums.weight_squares.sum(axis=-1),
+        weight_cubes=sums.weight_cubes.sum(axis=-1),
+    )
 
 
 def _by_regression(values: Array, pooled: list[int]) -> Array:

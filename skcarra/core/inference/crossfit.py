@@ -1,146 +1,169 @@
 """The default method: fit the regressions, and take each unit's variance within its cell."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
-from skcarra._typing import Array, Mapper
-from skcarra.core.batching.passes import Totals, run_passes
-from skcarra.core.batching.pieces import Chunk
+from skcarra._typing import Array
+from skcarra.core.batching.passes import Totals, UnitRecord, run_passes
 from skcarra.core.inference import balance
 from skcarra.core.inference.base import Analysis, Caveats, CellDiagnostics
 from skcarra.core.inference.cjn import cjn_variances
 from skcarra.core.inference.covariance import CrossFit, UnitErrors, crossfit_inference
-from skcarra.core.regression.clusters import SIZE_EXPONENT, less_baseline
-from skcarra.core.regression.measure import UnitValues
+from skcarra.core.regression.clusters import less_baseline
+from skcarra.core.regression.measure import LEVERAGE_ONE_TOLERANCE
 from skcarra.core.regression.prediction import OutcomeModel
 from skcarra.core.scaling import Scaling
-from skcarra.core.units import Specification, Units
-
-
-@dataclass(frozen=True)
-class UnitRecord:
-    """Values per unit in the input's order, by name, each with a row for every fit kept."""
-
-    values: dict[str, Array]
-
-    @classmethod
-    def empty(cls, units: Units, n_fits: int, *more: str) -> "UnitRecord":
-        """Keep leverage and leave-one-out residuals of the last fits, and any ``more``."""
-        names = "leverage", "loo_residuals", *more
-        width = {"orthonormal": units.features.shape[1:]}
-        return cls({name: np.zeros((n_fits, len(units), *width.get(name, ()))) for name in names})
-
-    def __call__(self, chunk: Chunk, measured: UnitValues) -> None:
-        """Write down a chunk's values."""
-        for name, kept in self.values.items():
-            for target, found in zip(kept, getattr(measured, name)[-len(kept) :], strict=True):
-                if found is not None:
-                    chunk.write(target[:, : found.shape[-1]] if target.ndim > 1 else target, found)
-
-
-@dataclass(frozen=True)
-class Request:
-    """The fits to make, and how."""
-
-    fits: Sequence[Specification]
-    variance: str
-    mapper: Mapper
-    keep_influence: bool = False
+from skcarra.core.units import Request, Specification, Units
 
 
 def analyse(units: Units, scaling: Scaling, request: Request) -> Analysis:
-    """Analyse units whose outcome is in working units."""
-    if units.cluster_sizes is not None:
-        sizes_only = replace(units, features=units.features[:, :1])
-        record = UnitRecord.empty(units, 1, "unit_weights")
-        run_passes(sizes_only, request.fits[:1], "crossfit", request.mapper, record)
-        units, scaling = less_baseline(units, scaling, record.values["unit_weights"][0])
-    return analyse_centred(units, scaling, request)
+    """Analyse units with one outcome, which is on its working scale."""
+    (analysis,) = analyse_each(units, [scaling], request)
+    return analysis
 
 
-def analyse_centred(units: Units, scaling: Scaling, request: Request) -> Analysis:
-    """Analyse units or, once their baseline is taken out, clusters."""
-    fits, variance = request.fits, request.variance
-    if variance == "cjn":
-        record = UnitRecord.empty(units, len(fits), "unit_weights", "residuals", "orthonormal")
-        totals = run_passes(units, fits, "hc2", request.mapper, record)
-        totals = _with_cjn(totals, units, fits, record)
-    else:
-        every_fit = units.cluster_sizes is not None or request.keep_influence
-        record = (
-            UnitRecord.empty(units, len(fits), "unit_weights")
-            if every_fit
-            else UnitRecord.empty(units, 1)
-        )
-        totals = run_passes(units, fits, variance, request.mapper, record)
-    inference, kept = crossfit_inference(totals, fits, variance), record.values
-    np.minimum(kept["leverage"], 1, out=kept["leverage"])
-    if units.cluster_sizes is not None:
-        plain = kept["unit_weights"] ** 2
-        sized = plain * units.cluster_sizes**SIZE_EXPONENT
-        sums = [[units.arm_sums(fit) for fit in v] for v in (plain, plain**2, sized, sized**2)]
-        inference = replace(inference, cluster_sums=np.array(sums))
-    if request.keep_influence:
-        errors = np.nan_to_num(kept["loo_residuals"]) * np.sqrt(1 - kept["leverage"])
-        errors *= kept["unit_weights"]
-        deviations = np.array([fit.intercepts for fit in totals.fits]) - inference.means[..., None]
-        deviations *= totals.cells.stratum_sizes / len(units)
-        inference = replace(inference, unit_errors=UnitErrors(units.arms, errors, deviations))
-    leverage, loo_residuals = kept["leverage"][-1], kept["loo_residuals"][-1]
-    loo_residuals *= scaling.divisor * scaling.mean_size
+def analyse_each(units: Units, scalings: Sequence[Scaling], request: Request) -> list[Analysis]:
+    """Analyse each outcome, on its working scale, doing the work on the features once."""
+    units.check_count(scalings)
+    if units.has_baselines:
+        units, scalings = less_baseline(units, scalings, _smallest_fit_weights(units, request))
+    return analyse_centred(units, scalings, request)
+
+
+def _smallest_fit_weights(units: Units, request: Request) -> Array:
+    """Find each cluster's ℓ in the fit on size alone, which no outcome affects."""
+    sizes_only = replace(units, features=units.features[:, :1], outcome=units.one_outcome(0))
+    record = UnitRecord.of(units, unit_weights=1)
+    run_passes(sizes_only, Request(request.fits[:1], "crossfit", request.mapper), record)
+    return np.asarray(record.values["unit_weights"][0])
+
+
+def analyse_centred(units: Units, scalings: Sequence[Scaling], request: Request) -> list[Analysis]:
+    """Analyse units or, once their baselines are taken out, clusters."""
+    totals, kept = _run(units, request)
+    loo_residuals = np.empty((units.n_outcomes, 0))
+    if request.keep_residuals:
+        loo_residuals = kept["loo_residuals"][-1]
+        loo_residuals *= [[scaling.divisor * scaling.mean_size] for scaling in scalings]
     differing = balance.count_differing(units, balance.lone_constants(totals.cells))
-    return conclude(totals, inference, scaling, request, differing, leverage, loo_residuals)
+    leverage = kept["leverage"][-1]
+    analyses = conclude_each(totals, scalings, request, differing, leverage, list(loo_residuals))
+    if not request.keep_influence:
+        return analyses
+    return [
+        _with_influence(analysis, units.arms, kept["errors"][:, outcome], totals, outcome)
+        for outcome, analysis in enumerate(analyses)
+    ]
 
 
-def conclude(
+def _run(units: Units, request: Request) -> tuple[Totals, dict[str, Array]]:
+    """Make the passes, and keep only those values per unit that the request needs."""
+    every_fit = len(request.fits)
+    wanted = {"leverage": 1}
+    if request.keep_residuals:
+        wanted["loo_residuals"] = 1
+    if request.keep_influence:
+        wanted["errors"] = every_fit
+    if request.variance != "cjn":
+        record = UnitRecord.of(units, **wanted)
+        return run_passes(units, request, record), record.values
+
+    # These variances need whole regressions, so they replace HC2's after the passes.
+    wanted |= dict.fromkeys(["leverage", "unit_weights", "residuals", "orthonormal"], every_fit)
+    record = UnitRecord.of(units, **wanted)
+    totals = run_passes(units, replace(request, variance="hc2"), record)
+    sums = totals.sums._replace(noise=_cjn_noise(units, request.fits, record.values))
+    return replace(totals, sums=sums), record.values
+
+
+def _cjn_noise(units: Units, fits: Sequence[Specification], kept: dict[str, Array]) -> Array:
+    """Compute Σ ℓ^d ℓ^e σ² as (m, d, e, arms, strata), with σ² from whole regressions."""
+    weights = kept["unit_weights"]
+    noise = np.zeros((units.n_outcomes, len(fits), len(fits), *units.shape))
+    for e, fit in enumerate(fits):
+        leverage = kept["leverage"][e]
+        at_one = 1 - leverage < LEVERAGE_ONE_TOLERANCE
+        for outcome, residuals in enumerate(kept["residuals"][e]):
+            variances = cjn_variances(
+                units, fit.pooled, kept["orthonormal"][e], leverage, residuals
+            )
+            variances[at_one] = 0  # The mse stands in, as for HC2.
+            for d in range(len(fits)):
+                noise[outcome, d, e] = units.cell_sums(weights[d] * weights[e] * variances)
+    return noise
+
+
+def _with_influence(
+    analysis: Analysis, arms: Array, errors: Array, totals: Totals, outcome: int
+) -> Analysis:
+    """Keep the units' ``errors``, and p_s (α_as − μ_a) as (fits, arms, strata)."""
+    inference = analysis.inference
+    assert isinstance(inference, CrossFit)
+    intercepts = np.array([fit.intercepts[..., outcome] for fit in totals.fits])
+    shares = totals.cells.stratum_sizes / len(arms)
+    kept = UnitErrors(arms, errors, shares * (intercepts - inference.means[..., None]))
+    return replace(analysis, inference=replace(inference, unit_errors=kept))
+
+
+def conclude_each(
     totals: Totals,
-    inference: CrossFit,
-    scaling: Scaling,
+    scalings: Sequence[Scaling],
     request: Request,
     differing: Array,
     leverage: Array,
-    loo_residuals: Array,
-) -> Analysis:
-    """Turn what the passes found, wherever they ran, into an analysis."""
-    cells, largest, fits = totals.cells, totals.fits[-1], request.fits
-    sizes, leverages = cells.sizes, (totals.sums.largest_below_one, totals.sums.interpolated)
-    rank = largest.rank + np.zeros_like(sizes)
-    per_unit = rank / (sizes.sum(axis=1, keepdims=True) if fits[-1].pooled else sizes)
-    none = np.zeros(sizes.shape[1], dtype=bool)
-    found = CellDiagnostics(sizes, rank, per_unit, *leverages, none)
-    sums = balance.BalanceSums.of(cells)
+    loo_residuals: Sequence[Array],
+) -> list[Analysis]:
+    """Turn what the passes found, wherever they ran, into an analysis of each outcome.
+
+    The analyses share the objects that no outcome affects, such as ``leverage``.
+    """
+    cells = totals.cells
+    largest = totals.fits[-1]
+    diagnostics = _diagnose(totals, request.fits[-1].pooled)
+    balance_sums = balance.BalanceSums.of(cells)
+    no_strata = np.zeros(len(cells.stratum_sizes), dtype=bool)
     caveats = Caveats(
-        single_unit=sizes == 1,
-        high_leverage=(found.largest_leverage > 0.5 + 1e-8) & (request.variance == "cjn"),
+        single_unit=cells.sizes == 1,
+        high_leverage=(diagnostics.largest_leverage > 0.5 + 1e-8) & (request.variance == "cjn"),
         fell_back={
-            fit.name: solved.fell_back[0] | none
-            for fit, solved in zip(fits, totals.fits, strict=True)
+            fit.name: no_strata | regressions.fell_back[0]
+            for fit, regressions in zip(request.fits, totals.fits, strict=True)
         },
-        suspect_features=balance.treatment_dependent(cells, sums, differing),
+        suspect_features=balance.treatment_dependent(cells, balance_sums, differing),
     )
-    return Analysis(
-        inference=inference,
-        scaling=scaling,
-        model=OutcomeModel(largest.intercepts, largest.slopes, cells.stratum_means, scaling),
-        cells=found,
-        balance=sums,
-        caveats=caveats,
-        leverage=leverage,
-        loo_residuals=loo_residuals,
-    )
+    stratum_means = cells.stratum_means
+    return [
+        Analysis(
+            inference=crossfit_inference(totals, request, outcome),
+            scaling=scaling,
+            model=OutcomeModel(
+                intercepts=largest.intercepts[..., outcome],
+                slopes=largest.slopes[..., outcome],
+                stratum_means=stratum_means,
+                scaling=scaling,
+            ),
+            cells=diagnostics,
+            balance=balance_sums,
+            caveats=caveats,
+            leverage=leverage,
+            loo_residuals=loo_residuals[outcome],
+        )
+        for outcome, scaling in enumerate(scalings)
+    ]
 
 
-def _with_cjn(
-    totals: Totals, units: Units, fits: Sequence[Specification], record: UnitRecord
-) -> Totals:
-    """Put in variances that need all of a regression's units at once."""
-    kept, noise = record.values, np.zeros_like(totals.sums.noise)
-    for e, fit in enumerate(fits):
-        parts = (kept[name][e] for name in ("orthonormal", "leverage", "residuals"))
-        variances = cjn_variances(units, fit.pooled, *parts)
-        variances[np.isnan(kept["loo_residuals"][e])] = 0  # The mse stands in, as for HC2.
-        for d, weights in enumerate(kept["unit_weights"]):
-            noise[d, e] = units.cell_sums(weights * kept["unit_weights"][e] * variances)
-    return replace(totals, sums=totals.sums._replace(noise=noise))
+def _diagnose(totals: Totals, pooled: bool) -> CellDiagnostics:
+    """Describe the largest fit, cell by cell."""
+    sizes = totals.cells.sizes
+    rank = totals.fits[-1].rank + np.zeros_like(sizes)
+    regression_sizes = sizes.sum(axis=1, keepdims=True) if pooled else sizes
+    return CellDiagnostics(
+        sizes=sizes,
+        rank=rank,
+        features_per_unit=rank / regression_sizes,
+        largest_below_one=totals.sums.largest_below_one,
+        interpolated=totals.sums.interpolated,
+        small=np.zeros(sizes.shape[1], dtype=bool),
+    )

@@ -1,6 +1,10 @@
-"""The method for matched designs: small strata, with any large ones analysed apart."""
+"""The method for matched designs: small strata, with any large ones analysed apart.
 
-from dataclasses import dataclass, field
+The symbols are those of "Small and large strata together" in docs/method.md.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -20,20 +24,23 @@ from skcarra.core.inference.checks import Checks
 from skcarra.core.inference.sets import SetFit, Sets
 from skcarra.core.regression.clusters import less_baseline
 from skcarra.core.scaling import Scaling
-from skcarra.core.units import Units
+from skcarra.core.units import Request, Units
+
+# Each fit's features in the small strata; None is all of them.
+FitColumns = tuple[tuple[int, ...] | None, ...]
 
 
 @dataclass(frozen=True)
 class Matched(Inference):
     """Inference from comparing small strata, joined with that of the large ones."""
 
-    sets: Sets
-    columns: tuple[tuple[int, ...] | None, ...]  # Each fit's features in the small strata.
+    sets: Sets  # Of one outcome.
+    columns: FitColumns
+    against_control: Sequence[list[SetFit]]  # For each later arm, every fit. Most questions' own.
     large: Inference | None
     small: Array  # Marks the small strata,
     in_small: Array  # and their units.
     large_shares: Array  # Each large stratum's share of the units in large strata.
-    _solved: dict[bytes, list[SetFit]] = field(default_factory=dict)
 
     @property
     def share(self) -> float:
@@ -41,138 +48,219 @@ class Matched(Inference):
         return self.sets.balance.n / len(self.in_small)
 
     def set_fits(self, contrast: Array) -> list[SetFit]:
-        """Fit a contrast in the small strata, when it is first asked for."""
-        if (key := contrast.tobytes()) not in self._solved:
-            distinct = {columns: self.sets.fit(contrast, columns) for columns in set(self.columns)}
-            self._solved[key] = [distinct[columns] for columns in self.columns]
-        return self._solved[key]
+        """Give every fit of a contrast in the small strata."""
+        known = zip(_against_control(len(contrast)), self.against_control, strict=True)
+        for effect, fits in known:
+            if (contrast == effect).all():
+                return fits
+        (fits,) = _fit_sets(self.sets, contrast, self.columns)
+        return fits
 
     def estimates(self, contrast: Array) -> Estimates:
-        """Estimate a contrast by every fit."""
-        small, q = self._of_small(contrast), self.share
+        """Estimate a contrast by every fit.
+
+        τ = q τ^S + (1 − q) τ^L, and V = q² V^S + (1 − q)² V^L + q (1 − q) (τ^S − τ^L)² / n, which
+        is (fits, fits). V^S_de = Σ_s ψ^d_s ψ^e_s. The df follow Satterthwaite's rule.
+        """
+        fits = self.set_fits(contrast)
+        small = Estimates(
+            means=np.array([fit.means for fit in fits]),
+            covariance=np.array([[d.influence @ e.influence for e in fits] for d in fits]),
+            df=np.array([fit.df for fit in fits]),
+        )
         if self.large is None:
             return small
         large = self.large.estimates(contrast)
-        first, second = q**2 * small.covariance, (1 - q) ** 2 * large.covariance
-        covariance = first + second + self._between(contrast) ** 2
-        a, b = first.diagonal(), second.diagonal()
-        denominator = a**2 / small.df + b**2 / large.df
-        df = np.divide((a + b) ** 2, denominator, out=small.df + large.df, where=denominator > 0)
+        q = self.share
+        from_small = q**2 * small.covariance
+        from_large = (1 - q) ** 2 * large.covariance
+        covariance = from_small + from_large + self._between(contrast, fits[-1], large) ** 2
+        numerator = (from_small + from_large).diagonal() ** 2
+        denominator = from_small.diagonal() ** 2 / small.df + from_large.diagonal() ** 2 / large.df
+        df = np.divide(numerator, denominator, out=small.df + large.df, where=denominator > 0)
         return Estimates(q * small.means + (1 - q) * large.means, covariance, df)
 
     def checks(self, contrast: Array, weights: Array) -> Checks | None:
         """Check the large strata, and scale what is found by their part in the estimate."""
-        if self.large is None or (found := self.large.checks(contrast, weights)) is None:
+        if self.large is None:
+            return None
+        found = self.large.checks(contrast, weights)
+        if found is None:
             return None
         rest = 1 - self.share
-        own, whole = (
-            weights @ m.estimates(contrast).covariance @ weights for m in (self.large, self)
-        )
-        skewness = found.skewness * min(max(rest**2 * own / whole, 0), 1) ** 1.5
-        return Checks(rest * found.bias, rest * found.bias_sd, skewness)
+        large_variance = weights @ self.large.estimates(contrast).covariance @ weights
+        whole_variance = weights @ self.estimates(contrast).covariance @ weights
+        variance_share = min(max(rest**2 * large_variance / whole_variance, 0), 1)
+        return Checks(rest * found.bias, rest * found.bias_sd, found.skewness * variance_share**1.5)
 
     def influence(self, contrast: Array, weights: Array) -> Influence:
         """Split the error of a combined estimate among the units, and among the strata."""
-        units, strata, q = np.zeros(len(self.in_small)), np.zeros(len(self.small)), self.share
+        q = self.share
+        units = np.zeros(len(self.in_small))
+        strata = np.zeros(len(self.small))
         strata[self.small] = q * (weights @ [fit.influence for fit in self.set_fits(contrast)])
         if self.large is not None:
             large = self.large.influence(contrast, weights)
-            gap = self.large.estimates(contrast).means - self.estimates(contrast).means
+            gaps = self.large.estimates(contrast).means - self.estimates(contrast).means
+            gap = weights @ gaps @ contrast  # τ^L − τ
             units[~self.in_small] = (1 - q) * large.units
-            strata[~self.small] = (1 - q) * (
-                large.strata + self.large_shares * (weights @ gap @ contrast)
-            )
+            strata[~self.small] = (1 - q) * (large.strata + self.large_shares * gap)
         return Influence(units, strata)
 
     def joint_covariance(self, weights: Array, n_arms: int) -> tuple[Array, float]:
-        """Give the covariance of the weighted effects against the control, and its df."""
-        pairs, q = pair_contrasts(n_arms), self.share
-        effects = [pairs[0, arm] for arm in range(1, n_arms)]
-        influence = np.array([weights @ [f.influence for f in self.set_fits(g)] for g in effects])
-        df = min(float(weights @ [f.df for f in self.set_fits(g)]) for g in pairs.values())
-        reduced = max(df - n_arms + 2, 1)  # As in Hotelling's test.
-        covariance = q**2 * df / reduced * influence @ influence.T
-        if self.large is None:
-            return covariance, reduced
-        between = np.array([self._between(g) for g in effects])
-        covariance += (1 - q) ** 2 * self.large.joint_covariance(weights, n_arms)[0]
-        df = min(float(weights @ self.estimates(g).df) for g in pairs.values())
-        return covariance + np.outer(between, between), df
+        """Give the covariance of the weighted effects against the control, and its df.
 
-    def _of_small(self, contrast: Array) -> Estimates:
-        fits = self.set_fits(contrast)
-        covariance = np.array([[d.influence @ e.influence for e in fits] for d in fits])
-        return Estimates(
-            np.array([f.means for f in fits]), covariance, np.array([f.df for f in fits])
+        The small strata's part is q² (ν / ν′) Σ_s ψ_s ψ_sᵀ, with ν′ = max(ν − arms + 2, 1) as in
+        Hotelling's test. It is (arms − 1, arms − 1).
+        """
+        q = self.share
+        pairs = pair_contrasts(n_arms).values()
+        influence = np.array(
+            [weights @ [fit.influence for fit in fits] for fits in self.against_control]
         )
+        least_df = min(float(weights @ [fit.df for fit in self.set_fits(g)]) for g in pairs)
+        reduced_df = max(least_df - n_arms + 2, 1)
+        covariance = q**2 * least_df / reduced_df * influence @ influence.T
+        if self.large is None:
+            return covariance, reduced_df
 
-    def _between(self, contrast: Array) -> float:
-        """Give the root of the variance that comes from the two parts' differing effects."""
-        assert self.large is not None
-        gap = self.set_fits(contrast)[-1].means - self.large.estimates(contrast).means[-1]
-        return float(gap @ contrast * np.sqrt(self.share * (1 - self.share) / len(self.in_small)))
+        large_covariance, _ = self.large.joint_covariance(weights, n_arms)
+        effects = zip(_against_control(n_arms), self.against_control, strict=True)
+        between = [self._between(g, fits[-1], self.large.estimates(g)) for g, fits in effects]
+        covariance += (1 - q) ** 2 * large_covariance + np.outer(between, between)
+        return covariance, min(float(weights @ self.estimates(g).df) for g in pairs)
+
+    def _between(self, contrast: Array, largest: SetFit, large: Estimates) -> float:
+        """Compute (τ^S − τ^L) √(q (1 − q) / n), from the largest fit."""
+        q = self.share
+        gap = (largest.means - large.means[-1]) @ contrast
+        return float(gap * np.sqrt(q * (1 - q) / len(self.in_small)))
 
 
-def analyse(units: Units, scaling: Scaling, request: crossfit.Request, small: Array) -> Analysis:
-    """Analyse a design in which the marked strata are small."""
-    fits = request.fits
-    if units.cluster_sizes is not None:
-        weights = (units.sizes.sum(axis=0) / units.sizes)[units.arms, units.strata]
-        units, scaling = less_baseline(units, scaling, weights)
-    sets, large = Sets.summarise(units.in_strata(small), request.mapper), None
+def analyse(units: Units, scaling: Scaling, request: Request, small: Array) -> Analysis:
+    """Analyse one outcome of a design in which the marked strata are small."""
+    (analysis,) = analyse_each(units, [scaling], request, small)
+    return analysis
+
+
+def analyse_each(
+    units: Units, scalings: Sequence[Scaling], request: Request, small: Array
+) -> list[Analysis]:
+    """Analyse each outcome, doing the work on the features once.
+
+    A ``hc3_share`` bears only on the large strata, since ψ_s has HC3's factor already.
+    """
+    units.check_count(scalings)
+    stratum_sizes = units.sizes.sum(axis=0)
+    if units.has_baselines:
+        weights = (stratum_sizes / units.sizes)[units.arms, units.strata]
+        units, scalings = less_baseline(units, scalings, weights)
+    sets = Sets.summarise(units.in_strata(small), request.mapper)
+    of_large: Sequence[Analysis | None] = [None] * len(scalings)
     if not small.all():
-        large = crossfit.analyse_centred(units.in_strata(~small), scaling, request)
-    columns = (), *(fit.columns for fit in fits[1:])  # Here the first fit ignores cluster size.
+        of_large = crossfit.analyse_centred(units.in_strata(~small), scalings, request)
+    # Here the first fit ignores cluster size.
+    columns = (), *(fit.columns for fit in request.fits[1:])
+    by_arm = [_fit_sets(sets, g, columns) for g in _against_control(units.shape[0])]
     in_small = small[units.strata]
-    shares = units.sizes.sum(axis=0)[~small] / max(len(units) - sets.balance.n, 1)
-    inference = Matched(sets, columns, large.inference if large else None, small, in_small, shares)
-    n_arms = units.shape[0]
-    by_arm = [inference.set_fits(g) for (a, _), g in pair_contrasts(n_arms).items() if a == 0]
-    largest = [found[-1] for found in by_arm]
+    large_shares = stratum_sizes[~small] / max(len(units) - sets.balance.n, 1)
 
-    def by_stratum(of_small: Array | float, of_large: Array | None, kind: type = float) -> Array:
-        values: Array = np.empty(units.shape, dtype=kind)
-        values[:, small] = of_small
-        if of_large is not None:
-            values[:, ~small] = of_large
-        return values
+    analyses: list[Analysis] = []
+    for outcome, (scaling, large) in enumerate(zip(scalings, of_large, strict=True)):
+        inference = Matched(
+            sets=sets.of_outcome(outcome),
+            columns=columns,
+            against_control=[fits[outcome] for fits in by_arm],
+            large=large.inference if large else None,
+            small=small,
+            in_small=in_small,
+            large_shares=large_shares,
+        )
+        # What no outcome affects is found for the first, and shared.
+        shared = analyses[0] if analyses else _describe(units, request, inference, scaling, large)
+        loo_residuals = np.empty(0)
+        if request.keep_residuals:
+            loo_residuals = _by_unit(in_small, large.loo_residuals if large else None)
+        set_residuals = np.array([fits[-1].loo_residuals for fits in inference.against_control])
+        analysis = replace(
+            shared,
+            inference=inference,
+            scaling=scaling,
+            model=large.model if large else None,
+            loo_residuals=loo_residuals,
+            set_residuals=scaling.divisor * scaling.mean_size * set_residuals,
+        )
+        analyses.append(analysis)
+    return analyses
 
-    def by_unit(of_large: Array | None) -> Array:
-        values = np.full(len(units), np.nan)
-        if of_large is not None:
-            values[~in_small] = of_large
-        return values
 
-    rank, cells = max(fit.rank for fit in largest), large.cells if large else None
-    leverage = np.minimum(np.max([fit.leverage for fit in largest], axis=0), 1)
-    met = large.caveats if large else Caveats()
-    fell_back = {
-        fit.name: by_stratum(
-            any(f[d].fell_back for f in by_arm), met.fell_back.get(fit.name), bool
-        )[0]
-        for d, fit in enumerate(fits)
-    }
-    balance = BalanceSums.total([sets.balance, *([large.balance] if large else [])])
-    suspects = tuple(sorted({*balance.imbalanced(), *met.suspect_features}))
+def _against_control(n_arms: int) -> Array:
+    """List the contrast of each later arm against the first: (arms − 1, arms)."""
+    arms = np.eye(n_arms)
+    return arms[1:] - arms[0]
+
+
+def _fit_sets(sets: Sets, contrast: Array, columns: FitColumns) -> list[list[SetFit]]:
+    """List every fit of a contrast, for each outcome. Fits with the same features are one."""
+    distinct = {chosen: sets.fit(contrast, chosen) for chosen in set(columns)}
+    return [list(fits) for fits in zip(*(distinct[chosen] for chosen in columns), strict=True)]
+
+
+def _describe(
+    units: Units, request: Request, inference: Matched, scaling: Scaling, large: Analysis | None
+) -> Analysis:
+    """Make an analysis as far as no outcome affects it: cells, balance, caveats and leverage."""
+    small = inference.small
+    balances = [inference.sets.balance]
+    met = Caveats()
+    if large is not None:
+        balances.append(large.balance)
+        met = large.caveats
+    balance = BalanceSums.total(balances)
+    fell_back = {}
+    for d, fit in enumerate(request.fits):
+        in_sets = any(fits[d].fell_back for fits in inference.against_control)
+        fell_back[fit.name] = np.full(len(small), in_sets)
+        fell_back[fit.name][~small] = met.fell_back.get(fit.name, False)
+    suspects = {*balance.imbalanced(), *met.suspect_features}
     return Analysis(
         inference=inference,
         scaling=scaling,
-        model=large.model if large else None,
-        cells=CellDiagnostics(
-            sizes=units.sizes,
-            rank=by_stratum(rank, cells.rank if cells else None, int),
-            features_per_unit=by_stratum(
-                rank / small.sum(), cells.features_per_unit if cells else None
-            ),
-            largest_below_one=by_stratum(leverage, cells.largest_below_one if cells else None),
-            interpolated=by_stratum(0, cells.interpolated if cells else None, int),
-            small=small,
-        ),
+        model=None,
+        cells=_diagnose(units, inference, large.cells if large else None),
         balance=balance,
-        caveats=Caveats(fell_back=fell_back, suspect_features=suspects),
-        leverage=by_unit(large.leverage if large else None),
-        loo_residuals=by_unit(large.loo_residuals if large else None),
-        set_residuals=scaling.divisor
-        * scaling.mean_size
-        * np.array([f.loo_residuals for f in largest]),
+        caveats=Caveats(fell_back=fell_back, suspect_features=tuple(sorted(suspects))),
+        leverage=_by_unit(inference.in_small, large.leverage if large else None),
+        loo_residuals=np.empty(0),
     )
+
+
+def _diagnose(units: Units, inference: Matched, large: CellDiagnostics | None) -> CellDiagnostics:
+    """Describe the largest fit. A small stratum has the values of the fits across them."""
+    small = inference.small
+    largest = [fits[-1] for fits in inference.against_control]
+    rank = max(fit.rank for fit in largest)
+    leverage = np.max([fit.leverage for fit in largest], axis=0)
+    cells = CellDiagnostics(
+        sizes=units.sizes,
+        rank=np.full(units.shape, rank),
+        features_per_unit=np.full(units.shape, rank / small.sum()),
+        largest_below_one=np.empty(units.shape),
+        interpolated=np.zeros(units.shape, dtype=int),
+        small=small,
+    )
+    cells.largest_below_one[:, small] = np.minimum(leverage, 1)
+    if large is not None:
+        cells.rank[:, ~small] = large.rank
+        cells.features_per_unit[:, ~small] = large.features_per_unit
+        cells.largest_below_one[:, ~small] = large.largest_below_one
+        cells.interpolated[:, ~small] = large.interpolated
+    return cells
+
+
+def _by_unit(in_small: Array, of_large: Array | None) -> Array:
+    """Place the values of the large strata's units among NaN for the others."""
+    values = np.full(len(in_small), np.nan)
+    if of_large is not None:
+        values[~in_small] = of_large
+    return values

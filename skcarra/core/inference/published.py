@@ -60,7 +60,7 @@ class CellDesign:
 
 def analyse(units: Units, scaling: Scaling, ridge: float) -> Analysis:
     """Analyse a two-arm trial. These formulas depend on the outcome's level, so it is put back."""
-    outcome = scaling.level + scaling.divisor * units.outcome
+    outcome = scaling.level + scaling.divisor * units.only_outcome()
     scaling = Scaling(0.0, power_of_two(np.abs(outcome).max()), scaling.baseline)
     units = replace(units, outcome=outcome / scaling.divisor)
     cells, designs = cell_designs(units)
@@ -120,7 +120,7 @@ def cell_designs(units: Units) -> tuple[CellMoments, list[CellDesign]]:
         offsets[cell] = matrix.mean(axis=0)
         matrix -= offsets[cell]
         squares[cell] = np.einsum("ik,ik->k", matrix, matrix)
-    cells = CellMoments(units.sizes, anchors, offsets, squares)
+    cells = CellMoments(units.sizes, anchors, offsets, squares, units.features.shape[1])
     for cell, matrix in matrices.items():
         matrix += np.append(cells.imbalance[cell], 1)
     return cells, [CellDesign(c, members[c], m, *_decompose(m)) for c, m in matrices.items()]
@@ -128,7 +128,12 @@ def cell_designs(units: Units) -> tuple[CellMoments, list[CellDesign]]:
 
 def fit_designs(designs: list[CellDesign], units: Units) -> tuple[Published, Array, Array]:
     """Return the inference, each cell's coefficients on [x̆, 1], and the residuals."""
-    n, outcome, sizes, own = len(units), units.outcome, units.sizes, (units.arms, units.strata)
+    n, outcome, sizes, own = (
+        len(units),
+        units.only_outcome(),
+        units.sizes,
+        (units.arms, units.strata),
+    )
     shares = sizes.sum(axis=0) / n
     coefficients = np.zeros((*sizes.shape, designs[0].matrix.shape[1]))
     cell_means, (weights, projection) = np.zeros(units.shape), np.empty((2, n))

@@ -1,5 +1,6 @@
 """One row per cluster: its size, then its totals of the features."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -55,13 +56,23 @@ def without_rounding(totals: Array, magnitudes: Array) -> Array:
     return totals
 
 
-def less_baseline(units: Units, scaling: Scaling, weights: Array) -> tuple[Units, Scaling]:
-    """Take m_a N from each total T, where m_a is the arm's weighted Σ T over its weighted Σ N."""
+def less_baseline(
+    units: Units, scalings: Sequence[Scaling], weights: Array
+) -> tuple[Units, list[Scaling]]:
+    """Take m_a N / N̄ from each outcome's totals T / N̄.
+
+    With ``weights`` w of shape (clusters,), m_a = Σ w T / Σ w N over the clusters of arm a.
+    """
     assert units.cluster_sizes is not None
-    sizes = units.cluster_sizes / scaling.mean_size
-    baseline = units.arm_sums(weights * units.outcome) / units.arm_sums(weights * sizes)
-    excess = units.outcome - baseline[units.arms] * sizes
-    return replace(units, outcome=excess), replace(scaling, baseline=baseline)
+    excesses = []
+    with_baselines = []
+    for position, scaling in enumerate(scalings):
+        totals = units.one_outcome(position)
+        sizes = units.cluster_sizes / scaling.mean_size
+        baseline = units.arm_sums(weights * totals) / units.arm_sums(weights * sizes)
+        excesses.append(totals - baseline[units.arms] * sizes)
+        with_baselines.append(replace(scaling, baseline=baseline))
+    return replace(units, outcome=ColumnMatrix(excesses)), with_baselines
 
 
 def effective_share(

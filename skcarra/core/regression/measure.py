@@ -1,7 +1,8 @@
 """Step three: measure rows against all the solved fits at once, into sums that add.
 
-The symbols are those of "One fit" in docs/method.md. Arrays have the axes (fits, arms,
-strata), then one for the units of a cell. A unit of padding has a row of zeros.
+The symbols are those of "One fit" in docs/method.md. Arrays have the axes (fits, arms, strata),
+then one for the units of a cell. Those that depend on the outcome have one more in front, for
+the m outcomes. A unit of padding has a row of zeros.
 """
 
 from collections.abc import Callable, Sequence
@@ -11,11 +12,16 @@ from typing import NamedTuple
 import numpy as np
 
 from skcarra._typing import Array
-from skcarra.core.regression.roots import in_blocks, times
+from skcarra.core.regression.clusters import SIZE_EXPONENT
+from skcarra.core.regression.roots import in_blocks, product, times, transposed
 from skcarra.core.regression.solve import Projection
+from skcarra.core.units import Request
 
 LEVERAGE_ONE_TOLERANCE = 1e-8
 _LARGEST_CHECKED_LEVERAGE = 0.8
+
+# Lends an array by name and shape, to be overwritten.
+Buffer = Callable[[str, tuple[int, ...]], Array]
 
 
 @dataclass(frozen=True)
@@ -24,41 +30,63 @@ class UnitValues:
 
     unit_weights: Array  # ℓ_j
     leverage: Array  # h_j
-    residuals: Array  # e_j
-    partners: Array  # z_j
+    inflation: Array  # 1 / (1 − h_j), and NaN at leverage one.
     fitted_noise: Array  # B_j
-    loo_residuals: Array  # e_j / (1 − h_j), and NaN at leverage one.
     orthonormal: Sequence[Array | None]  # U_j, for the fits that have features.
+    residuals: Array  # e_j, by outcome.
+    squares: Array  # e_j², by outcome.
+    partner_products: Array  # z_j e_j, by outcome.
+
+    def loo_residuals(self, fit: int) -> Array:
+        """Compute one fit's e_j / (1 − h_j), which is NaN at leverage one."""
+        return np.asarray(self.residuals[:, fit] * self.inflation[fit])
+
+    def errors(self, fit: int) -> Array:
+        """Compute one fit's ℓ_j e_j / √(1 − h_j), which is zero at leverage one."""
+        factors = self.unit_weights[fit] * np.sqrt(self.inflation[fit])
+        return np.asarray(self.residuals[:, fit] * np.nan_to_num(factors))
 
 
-# Estimates of σ²_j. NaN stands for the regression's mse, which is known only afterwards.
-UNIT_VARIANCES: dict[str, Callable[[UnitValues], Array]] = {
-    "crossfit": lambda unit: unit.partners * unit.loo_residuals,
-    "hc2": lambda unit: unit.residuals * unit.loo_residuals,
-    "hc3": lambda unit: unit.loo_residuals**2,
-    "homoskedastic": lambda unit: np.full_like(unit.residuals, np.nan),
+class UnitVariance(NamedTuple):
+    """σ²_j as a product, so that what all outcomes share is worked out once."""
+
+    by_outcome: Array
+    shared: Array  # NaN where σ²_j is the regression's mse, which is known only afterwards.
+
+
+UNIT_VARIANCES: dict[str, Callable[[UnitValues], UnitVariance]] = {
+    "crossfit": lambda unit: UnitVariance(unit.partner_products, unit.inflation),
+    "hc2": lambda unit: UnitVariance(unit.squares, unit.inflation),
+    "hc3": lambda unit: UnitVariance(unit.squares, unit.inflation**2),
+    "homoskedastic": lambda unit: UnitVariance(unit.squares, np.full_like(unit.inflation, np.nan)),
 }
 
 
 class UnitSums(NamedTuple):
-    """Sums over each cell's units. A ``*_per_mse`` is to be multiplied by the mse, and added."""
+    """Sums over each cell's units. A ``*_per_mse`` is to be multiplied by the mse, and added.
 
-    noise: Array  # Σ ℓ^d ℓ^e σ², with σ² from fit e: (d, e, arms, strata)
-    noise_per_mse: Array
-    hc2_noise: Array  # The same with HC2 variances.
-    hc2_noise_per_mse: Array
+    The bias check's t_j is d_j − 1.
+    """
+
+    # By outcome: (m, fits, arms, strata), or for two fits (m, d, e, arms, strata).
+    noise: Array  # Σ ℓ^d ℓ^e σ², with σ² from fit e.
+    hc2_noise: Array  # The same with HC2 variances,
+    hc3_noise: Array | None  # and with HC3 variances, if they have a share.
     fitted_noise: Array  # Σ B σ², with cross-fit variances.
-    fitted_noise_per_mse: Array
     residual_squares: Array  # Σ e²
+    residual_cubes: Array  # Σ e³
+    tilt_residuals: Array  # Σ t e
+    # The same for all outcomes, and so without that axis.
+    noise_per_mse: Array
+    hc2_noise_per_mse: Array  # HC3 has the same.
+    fitted_noise_per_mse: Array
     weight_squares: Array  # Σ ℓ²
-    residual_cubes: Array
-    weight_cubes: Array
-    # With t = d − 1 from the bias check: Σ t e, Σ t, Σ t², and Uᵀ t as (fits, k, arms, strata).
-    tilt_residuals: Array
-    tilt: Array
-    tilt_squares: Array
-    tilt_coordinates: Array
-    interpolated: Array  # Units of the largest fit at leverage one.
+    weight_cubes: Array  # Σ ℓ³
+    tilt: Array  # Σ t
+    tilt_squares: Array  # Σ t²
+    tilt_coordinates: Array  # Uᵀ t: (fits, k, arms, strata)
+    cluster_sums: Array | None  # Σ u, Σ u², Σ w and Σ w²: (4, fits, arms, strata)
+    interpolated: Array  # Units of the largest fit at leverage one: (arms, strata)
     largest_below_one: Array  # Of its other units' leverages. The one field that is not a sum.
 
 
@@ -67,88 +95,155 @@ COMBINE = [np.maximum if name == "largest_below_one" else np.add for name in Uni
 
 
 def measure(
-    rows: Array,
+    features: Array,
+    outcomes: Array,
     real: Array | None,
     cell_sizes: Array,
     stratum_sizes: Array,
     n: int,
     projections: Sequence[Projection | None],
-    buffer: Callable[[str, tuple[int, ...]], Array],
+    buffer: Buffer,
 ) -> UnitValues:
-    """Find the values of centred rows [x, y], in fits whose projections match their cells."""
-    shape = len(projections), *rows.shape[:-1]
-    weights, leverage, residuals, partners, noise, loo = buffer("values", (6, *shape))
+    """Find the values of some cells' units, in fits whose projections match those cells.
+
+    ``features`` is (arms, strata, units, k) and ``outcomes`` (arms, strata, units, m), both less
+    their cell means. With U_j = x_jᵀ T, and the arrays of ``Projection``:
+
+        ℓ_j = p_s / n_c − U_j · mean_shift
+        h_j = 1 / n_c + U_j · U_j
+        B_j = n_s / n_c² − 2 (n_s / n_c) U_j · shifts_s + U_j spread U_jᵀ − n ℓ_j²
+    """
+    shape = features.shape[:-1]
+    weights, leverage, inflation, noise = buffer("shared", (4, len(projections), *shape))
     own_share = 1 / cell_sizes[..., None]
     stratum_weight = stratum_sizes[:, None] * own_share  # n_s / n_c
 
     # This is the fit without features. Each fit then adds what its slopes change.
     weights[:] = stratum_weight / n
     leverage[:] = own_share
-    residuals[:] = partners[:] = rows[..., -1]
     noise[:] = stratum_weight * own_share
-    bases: list[Array | None] = [None] * len(projections)
+    orthonormal: list[Array | None] = [None] * len(projections)
     for d, fit in enumerate(projections):
         if fit is None:
             continue
-        block_rows = in_blocks(rows, fit.basis.shape[1])
-        size = *block_rows.shape[:-1], fit.basis.shape[-1]
-        U = np.matmul(block_rows[..., fit.columns], fit.basis, out=buffer(f"U{d}", size))
-        residuals[d] = times(block_rows, fit.residual).reshape(shape[1:])
-        partners[d] = times(block_rows, fit.partner).reshape(shape[1:])
-        weights[d] -= times(U, fit.mean_shift).reshape(shape[1:])
-        if fit.spread.ndim < fit.basis.ndim:
-            squares = np.square(U, out=buffer("spread", size))
-            lengths, spread = times(squares, np.ones(size[-1])), times(squares, fit.spread)
-        else:
-            lengths = _dot(U, U)
-            spread = _dot(np.matmul(U, fit.spread, out=buffer("spread", size)), U)
-        leverage[d] += lengths.reshape(shape[1:])
-        noise[d] += spread.reshape(shape[1:])
-        bases[d] = U = U.reshape(*shape[1:], -1)
-        noise[d] -= 2 * stratum_weight * times(U, fit.shifts)
+        n_blocks = fit.basis.shape[1]
+        rows = in_blocks(features, n_blocks)[..., fit.columns]
+        U = product(rows, fit.basis, buffer(f"U{d}", (*rows.shape[:-1], fit.basis.shape[-1])))
+        lengths, spread = _quadratic_forms(U, fit.spread, buffer("spread", U.shape))
+        weights[d] -= times(U, fit.mean_shift).reshape(shape)
+        leverage[d] += lengths.reshape(shape)
+        noise[d] += spread.reshape(shape)
+        by_cell = U.reshape(*shape, -1)
+        noise[d] -= times(by_cell, 2 * stratum_weight * fit.shifts)
+        orthonormal[d] = by_cell
     if real is not None:
         weights *= real
         leverage *= real
     noise -= n * weights**2
 
-    room = np.subtract(1, leverage, out=loo)
+    room = np.subtract(1, leverage, out=inflation)
     room[room < LEVERAGE_ONE_TOLERANCE] = np.nan
-    np.divide(residuals, room, out=loo)
-    return UnitValues(weights, leverage, residuals, partners, noise, loo, bases)
+    np.divide(1, room, out=inflation)
+    by_outcome = _residuals(features, outcomes, projections, buffer)
+    return UnitValues(weights, leverage, inflation, noise, orthonormal, *by_outcome)
 
 
-def add_up(unit: UnitValues, variance: str, n_features: int) -> UnitSums:
+def _quadratic_forms(U: Array, spread: Array, scratch: Array) -> tuple[Array, Array]:
+    """Compute U_j · U_j and U_j spread U_jᵀ, for U of (arms, blocks, units, q)."""
+    is_diagonal = spread.ndim < U.ndim
+    if is_diagonal:
+        squares = np.square(U, out=scratch)
+        return times(squares, np.ones(U.shape[-1])), times(squares, spread)
+    return _dot(U, U), _dot(product(U, spread, scratch), U)
+
+
+def _residuals(
+    features: Array, outcomes: Array, projections: Sequence[Projection | None], buffer: Buffer
+) -> tuple[Array, Array, Array]:
+    """Compute e = y − xᵀ β, then e² and z e, each as (m, fits, arms, strata, units)."""
+    y = outcomes.transpose(3, 0, 1, 2)
+    shape = len(projections), *y.shape
+    residuals, squares, products = buffer("by outcome", (3, *shape))
+    for d, fit in enumerate(projections):
+        if fit is None:
+            residuals[d] = y
+            products[d] = np.square(y, out=squares[d])
+            continue
+        rows = transposed(in_blocks(features, fit.slopes.shape[1])[..., fit.columns])
+        slopes = np.concatenate([fit.slopes, fit.partner_slopes], axis=-1)  # One pass over X.
+        fitted = buffer("fitted", (2 * len(y), *rows.shape[:2], rows.shape[-1]))
+        product(transposed(slopes), rows, fitted.transpose(1, 2, 0, 3))
+        own_fitted, partner_fitted = fitted.reshape(2, *y.shape)
+        np.subtract(y, own_fitted, out=residuals[d])
+        partners = np.subtract(y, partner_fitted, out=products[d])
+        partners *= residuals[d]
+        np.square(residuals[d], out=squares[d])
+    return residuals.swapaxes(0, 1), squares.swapaxes(0, 1), products.swapaxes(0, 1)
+
+
+def add_up(
+    unit: UnitValues, request: Request, n_features: int, cluster_sizes: Array | None
+) -> UnitSums:
     """Take the sums over units that the covariance and the checks need."""
-    crossfit = UNIT_VARIANCES["crossfit"](unit)
-    chosen = crossfit if variance == "crossfit" else UNIT_VARIANCES[variance](unit)
-    weights, at_one = unit.unit_weights, np.isnan(unit.loo_residuals[-1])
-
-    def between_fits(variances: Array) -> Array:
-        return np.einsum("dasj,easj->deas", weights, weights * variances)
-
+    weight_products = unit.unit_weights[:, None] * unit.unit_weights  # ℓ^d ℓ^e
+    noise, noise_per_mse = _total(weight_products, UNIT_VARIANCES[request.variance](unit))
+    hc2_noise, hc2_per_mse = _total(weight_products, UNIT_VARIANCES["hc2"](unit))
+    fitted_noise, fitted_per_mse = _total(unit.fitted_noise[None], UNIT_VARIANCES["crossfit"](unit))
+    hc3_noise = None
+    if request.hc3_share:
+        hc3_noise, _ = _total(weight_products, UNIT_VARIANCES["hc3"](unit))
+    at_one = np.isnan(unit.inflation[-1])
     return UnitSums(
-        *_apart_from_mse(between_fits, chosen),
-        *_apart_from_mse(between_fits, UNIT_VARIANCES["hc2"](unit)),
-        *_apart_from_mse(lambda variances: _dot(unit.fitted_noise, variances), crossfit),
+        noise=noise,
+        noise_per_mse=noise_per_mse,
+        hc2_noise=hc2_noise,
+        hc2_noise_per_mse=hc2_per_mse,
+        hc3_noise=hc3_noise,
+        fitted_noise=fitted_noise[:, 0],
+        fitted_noise_per_mse=fitted_per_mse[0],
         residual_squares=_dot(unit.residuals, unit.residuals),
-        weight_squares=_dot(weights, weights),
+        weight_squares=_dot(unit.unit_weights, unit.unit_weights),
+        cluster_sums=None if cluster_sizes is None else _cluster_sums(unit, cluster_sizes),
         interpolated=at_one.sum(axis=-1),
         largest_below_one=np.where(at_one, 0, unit.leverage[-1]).max(axis=-1),
         **_for_the_checks(unit, n_features),
     )
 
 
+def _total(weights: Array, variance: UnitVariance) -> tuple[Array, Array]:
+    """Compute Σ_j w_j σ²_j where σ²_j is known, and Σ_j w_j where it is the mse.
+
+    ``weights`` is (w, fits, arms, strata, units), for w sets of them. The results are
+    (m, w, fits, arms, strata) and (w, fits, arms, strata).
+    """
+    shared = variance.shared
+    per_mse = np.zeros(weights.shape[:-1])
+    unknown = np.isnan(shared)
+    if unknown.any():
+        shared = np.where(unknown, 0, shared)
+        per_mse = _dot(weights, unknown)
+    return _dot(variance.by_outcome[:, None], weights * shared), per_mse
+
+
+def _cluster_sums(unit: UnitValues, cluster_sizes: Array) -> Array:
+    """Compute Σ u, Σ u², Σ w and Σ w² as (4, fits, arms, strata), for u = ℓ² and w = u N^1.5."""
+    plain = unit.unit_weights**2
+    sized = plain * cluster_sizes**SIZE_EXPONENT
+    return np.array([plain.sum(-1), _dot(plain, plain), sized.sum(-1), _dot(sized, sized)])
+
+
 def _for_the_checks(unit: UnitValues, n_features: int) -> dict[str, Array]:
-    """Take the sums that only the checks for bias and skew need."""
+    """Take the sums that only the checks need, with t = h / (1 − h) for h capped at 0.8."""
     tilt = np.minimum(unit.leverage, _LARGEST_CHECKED_LEVERAGE)
     tilt /= 1 - tilt
-    coordinates = np.zeros((len(tilt), n_features, *tilt.shape[1:3]))
-    for target, U, values in zip(coordinates, unit.orthonormal, tilt, strict=True):
+    n_fits, n_arms, n_strata, _ = tilt.shape
+    coordinates = np.zeros((n_fits, n_features, n_arms, n_strata))
+    for d, U in enumerate(unit.orthonormal):
         if U is not None:
-            target[: U.shape[-1]] = (values[:, :, None] @ U)[:, :, 0].transpose(2, 0, 1)
+            coordinates[d, : U.shape[-1]] = times(transposed(U), tilt[d]).transpose(2, 0, 1)
     return {
-        "residual_cubes": _cubes(unit.residuals),
-        "weight_cubes": _cubes(unit.unit_weights),
+        "residual_cubes": _dot(unit.squares, unit.residuals),
+        "weight_cubes": _dot(unit.unit_weights**2, unit.unit_weights),
         "tilt_residuals": _dot(tilt, unit.residuals),
         "tilt": tilt.sum(axis=-1),
         "tilt_squares": _dot(tilt, tilt),
@@ -156,18 +251,8 @@ def _for_the_checks(unit: UnitValues, n_features: int) -> dict[str, Array]:
     }
 
 
-def _apart_from_mse(total: Callable[[Array], Array], variances: Array) -> tuple[Array, Array]:
-    """Take a sum that is linear in σ² over the known variances, and over the others as 1."""
-    known = total(variances)
-    if not np.isnan(known).any():
-        return known, np.zeros_like(known)
-    unknown = np.isnan(variances)
-    return total(np.where(unknown, 0, variances)), total(unknown)
-
-
 def _dot(left: Array, right: Array) -> Array:
-    return np.einsum("...j,...j->...", left, right)
-
-
-def _cubes(values: Array) -> Array:
-    return np.einsum("...j,...j,...j->...", values, values, values)
+    """Sum the products along the last axis."""
+    if left.shape[-1] < 128:  # A call to BLAS for each sum would cost more than it saves.
+        return np.einsum("...j,...j->...", left, right)
+    return (left[..., None, :] @ right[..., None])[..., 0, 0]

@@ -11,7 +11,7 @@ from scipy.linalg import lapack
 
 from skcarra._typing import Array
 from skcarra.core.matrices import Matrix
-from skcarra.core.regression.roots import Root, cholesky
+from skcarra.core.regression.roots import Root, cholesky, column_squares
 
 _SAMPLE_STEP = 61
 _EXACT = 1e-11  # Of a column's norm: a hundredth of what the rule on rank ignores.
@@ -19,10 +19,10 @@ _EXACT = 1e-11  # Of a column's norm: a hundredth of what the rule on rank ignor
 
 @dataclass(frozen=True)
 class Redundancy:
-    """A guess that rows [x, y] times ``relations`` are constant."""
+    """A guess that the features times ``relations`` are constant."""
 
     columns: Array
-    relations: Array  # (k + 1, columns), with an identity in the rows of ``columns``.
+    relations: Array  # (k, columns), with an identity in the rows of ``columns``.
 
     @classmethod
     def guess(cls, features: Matrix) -> "Redundancy | None":
@@ -35,25 +35,58 @@ class Redundancy:
         sample -= sample.mean(axis=0)
         gram = sample.T @ sample
         norms = np.sqrt(gram.diagonal())
-        if cholesky(gram, norms)[2]:
+        _, _, well_conditioned = cholesky(gram, norms)
+        if well_conditioned:
             return None
+
+        # Pivoted Cholesky splits the columns. Each redundant one is regressed on those kept.
         varying = np.flatnonzero(norms)
         scaled = (gram[varying] / norms[varying, None])[:, varying] / norms[varying]
         _, pivots, rank, _ = lapack.dpstrf(scaled, tol=1e-12)
-        kept, columns = np.split(pivots - 1, [rank])
-        weights = np.linalg.solve(scaled[np.ix_(kept, kept)], scaled[np.ix_(kept, columns)])
-        kept, columns = varying[kept], varying[columns]
-        relations = np.zeros((k + 1, len(columns)))
-        relations[columns] = np.eye(len(columns))
-        relations[kept] = -weights * (np.abs(weights) > 1e-13) * norms[columns] / norms[kept, None]
-        return cls(columns, relations) if len(columns) else None
-
-    def holds(self, departures: Array, squares: Array) -> bool:
-        """Judge each cell's squared departures from the relations, beside its columns' own."""
-        return bool((departures <= _EXACT**2 * squares[..., self.columns]).all())
+        kept, redundant = np.split(pivots - 1, [rank])
+        if not len(redundant):
+            return None
+        slopes = np.linalg.solve(scaled[np.ix_(kept, kept)], scaled[np.ix_(kept, redundant)])
+        slopes[np.abs(slopes) <= 1e-13] = 0
+        kept = varying[kept]
+        redundant = varying[redundant]
+        relations = np.zeros((k, len(redundant)))
+        relations[redundant] = np.eye(len(redundant))
+        relations[kept] = -slopes * norms[redundant] / norms[kept, None]
+        return cls(redundant, relations)
 
     def restored(self, root: Root) -> Root:
         """Put the columns back in a root that was found without them."""
         rows = root.rows.copy()
-        rows[..., self.columns] -= rows @ self.relations
-        return Root(rows)
+        rows[..., self.columns] -= root.features @ self.relations
+        return Root(rows, root.n_features)
+
+
+@dataclass(frozen=True)
+class Departures:
+    """How far each cell's rows are from keeping a guess: (arms, strata, redundant columns)."""
+
+    redundancy: Redundancy
+    levels: Array  # The relations' values in the cell's first row.
+    squares: Array  # Σ (xᵀ relations − level)²
+
+    @classmethod
+    def empty(cls, redundancy: Redundancy, shape: tuple[int, int]) -> "Departures":
+        """Start with no rows."""
+        size = *shape, len(redundancy.columns)
+        return cls(redundancy, np.zeros(size), np.zeros(size))
+
+    def add(
+        self, cells: tuple[slice, slice], features: Array, is_new: Array, real: Array | None
+    ) -> None:
+        """Add the rows of some cells, of which those marked new had none before."""
+        related = features @ self.redundancy.relations
+        np.copyto(self.levels[cells], related[:, :, 0], where=is_new[..., None])
+        related -= self.levels[cells][:, :, None]
+        if real is not None:
+            related[~real] = 0
+        self.squares[cells] += column_squares(related)
+
+    def negligible(self, cell_squares: Array) -> bool:
+        """Judge the departures beside the redundant columns' own sums of squares."""
+        return bool((self.squares <= _EXACT**2 * cell_squares[..., self.redundancy.columns]).all())

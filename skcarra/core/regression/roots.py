@@ -1,10 +1,11 @@
 """Compress the rows [x, y] of many regressions to a few rows that give the same answers.
 
-A *root* R has RᵀR = XᵀX, and a last column c with Rᵀc = Xᵀy. Roots merge by stacking and
-compressing again. Unlike XᵀX, they keep their digits where X is ill conditioned.
+A *root* R has RᵀR = XᵀX, and after it a column c for each outcome, with Rᵀc = Xᵀy. Roots merge
+by stacking and compressing again. Unlike XᵀX, they keep their digits where X is ill conditioned.
 """
 
-from collections.abc import Callable, Iterable
+import math
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -20,49 +21,77 @@ Visit = tuple[tuple[slice, slice], Array]
 
 @dataclass(frozen=True)
 class Root:
-    """Roots of shape (arms, blocks, height, k + 1), with R⁻¹ and RᵀR if all are accurate."""
+    """Roots [R, c] of shape (arms, blocks, height, k + m), with R⁻¹ and RᵀR if all are accurate."""
 
     rows: Array
+    n_features: int
     inverse: Array | None = None
     gram: Array | None = None
 
-    @classmethod
-    def of(cls, rows: Array) -> "Root":
-        """Compress rows that are at hand."""
-        if rows.shape[-2] < rows.shape[-1] - 1:
-            return cls(rows)
-        gram = transposed(rows) @ rows
-        usable = gram.diagonal(0, -2, -1)[..., :-1] > 0
-        return cls.from_gram(gram, usable, lambda: [((slice(None), slice(None)), rows)])
+    @property
+    def features(self) -> Array:
+        """R: (arms, blocks, height, k)."""
+        return self.rows[..., : self.n_features]
+
+    @property
+    def outcomes(self) -> Array:
+        """The columns c: (arms, blocks, height, m)."""
+        return self.rows[..., self.n_features :]
 
     @classmethod
-    def from_gram(
-        cls, gram: Array, usable: Array, revisit: Callable[[], Iterable[Visit]]
-    ) -> "Root":
-        """Use Cholesky on the ``usable`` columns where it is accurate, and else the rows."""
-        norms = np.sqrt(np.where(usable, gram.diagonal(0, -2, -1)[..., :-1], 0))
-        factor, inverse, accurate = cholesky(gram[..., :-1, :-1], norms)
-        rows = np.concatenate([factor, transposed(inverse) @ gram[..., :-1, -1:]], axis=-1)
+    def of(cls, rows: Array, n_features: int) -> "Root":
+        """Compress rows that are at hand: (arms, blocks, rows, k + m)."""
+        given = cls(rows, n_features)
+        if rows.shape[-2] < n_features:
+            return given
+        gram = transposed(given.features) @ given.features
+        cross = transposed(given.features) @ given.outcomes
+        usable = gram.diagonal(0, -2, -1) > 0
+        everywhere = slice(None), slice(None)
+        return cls.from_gram(gram, cross, usable, [(everywhere, rows)])
+
+    @classmethod
+    def from_gram(cls, gram: Array, cross: Array, usable: Array, visits: Iterable[Visit]) -> "Root":
+        """Factor XᵀX = RᵀR on the ``usable`` columns, and take c = R⁻ᵀ XᵀY.
+
+        ``gram`` is (arms, blocks, k, k) and ``cross`` (arms, blocks, k, m). The ``visits`` are
+        read only if Cholesky is not accurate for some regression.
+        """
+        k = gram.shape[-1]
+        norms = np.sqrt(np.where(usable, gram.diagonal(0, -2, -1), 0))
+        factor, inverse, accurate = cholesky(gram, norms)
+        rows = np.concatenate([factor, transposed(inverse) @ cross], axis=-1)
         if accurate.all():
-            return cls(rows, inverse, gram[..., :-1, :-1])
+            return cls(rows, k, inverse, gram)
         rows[~accurate] = 0
-        return cls.by_qr(rows, ~accurate, revisit())
+        return cls.by_qr(rows, k, ~accurate, visits)
 
     @classmethod
-    def by_qr(cls, rows: Array, wanted: Array, visits: Iterable[Visit]) -> "Root":
+    def by_qr(cls, rows: Array, n_features: int, wanted: Array, visits: Iterable[Visit]) -> "Root":
         """Fill in the ``wanted`` roots, which are zero so far, by QR."""
-        for where, more in visits:
-            if (chosen := wanted[where]).any():
-                so_far, stacked = rows[where][chosen], more[chosen]
-                if so_far.any():
-                    stacked = np.concatenate([so_far, stacked], axis=-2)
-                reduced = np.asarray(np.linalg.qr(stacked, mode="r"))[:, : rows.shape[-2]]
-                rows[where][chosen, : reduced.shape[-2]] = reduced
-        return cls(rows)
+        height = rows.shape[-2]
+        for regressions, more in visits:
+            chosen = wanted[regressions]
+            if not chosen.any():
+                continue
+            so_far = rows[regressions][chosen]
+            stacked = more[chosen]
+            if so_far.any():
+                stacked = np.concatenate([so_far, stacked], axis=-2)
+            reduced = np.asarray(np.linalg.qr(stacked, mode="r"))[:, :height]
+            rows[regressions][chosen, : reduced.shape[-2]] = reduced
+        return cls(rows, n_features)
 
     def pooled(self) -> "Root":
         """Join the blocks of each arm."""
-        return self if self.rows.shape[1] == 1 else Root.of(in_blocks(self.rows, 1))
+        if self.rows.shape[1] == 1:
+            return self
+        return Root.of(in_blocks(self.rows, 1), self.n_features)
+
+    def of_features(self, columns: Sequence[int]) -> "Root":
+        """Keep some features, and every outcome."""
+        outcomes = range(self.n_features, self.rows.shape[-1])
+        return Root.of(self.rows[..., [*columns, *outcomes]], len(columns))
 
 
 def transposed(matrices: Array) -> Array:
@@ -72,12 +101,24 @@ def transposed(matrices: Array) -> Array:
 
 def times(matrices: Array, vectors: Array) -> Array:
     """Multiply each matrix of a stack by its own vector."""
-    return (matrices @ vectors[..., None])[..., 0]
+    return product(matrices, vectors[..., None])[..., 0]
+
+
+def product(left: Array, right: Array, out: Array | None = None) -> Array:
+    """Multiply stacks of matrices. NumPy's own product is slow for a column times a row."""
+    multiply = np.multiply if left.shape[-1] == 1 else np.matmul
+    return multiply(left, right, out=out)
+
+
+def column_squares(matrices: Array) -> Array:
+    """Sum the squares of each column, in each matrix of a stack."""
+    return np.einsum("...jk,...jk->...k", matrices, matrices)
 
 
 def in_blocks(rows: Array, n_blocks: int) -> Array:
     """Regroup (arms, strata, ..., columns) as (arms, blocks, rows, columns)."""
-    return rows.reshape(len(rows), n_blocks, -1, rows.shape[-1])
+    height = math.prod(rows.shape[1:-1]) // n_blocks
+    return rows.reshape(len(rows), n_blocks, height, rows.shape[-1])
 
 
 def reciprocal(values: Array) -> Array:
@@ -86,8 +127,12 @@ def reciprocal(values: Array) -> Array:
 
 
 def cholesky(gram: Array, norms: Array) -> tuple[Array, Array, Array]:
-    """Return R, R⁻¹ and whether they are accurate. A column with norm 0 is left out."""
-    scale, diagonal = reciprocal(norms), np.arange(gram.shape[-1])
+    """Factor XᵀX = RᵀR for a stack (..., k, k). A column with norm 0 is left out.
+
+    Return R, R⁻¹, and for each matrix whether they are accurate.
+    """
+    scale = reciprocal(norms)
+    diagonal = np.arange(gram.shape[-1])
     scaled = gram * scale[..., :, None]
     scaled *= scale[..., None, :]
     scaled[..., diagonal, diagonal] = 1
@@ -121,8 +166,10 @@ def _invert_lower(lower: Array) -> Array:
         except np.linalg.LinAlgError:
             return np.full_like(lower, np.nan)
     half = lower.shape[-1] // 2
+    top = _invert_lower(lower[..., :half, :half])
+    bottom = _invert_lower(lower[..., half:, half:])
     inverse = np.zeros_like(lower)
-    top = inverse[..., :half, :half] = _invert_lower(lower[..., :half, :half])
-    bottom = inverse[..., half:, half:] = _invert_lower(lower[..., half:, half:])
+    inverse[..., :half, :half] = top
+    inverse[..., half:, half:] = bottom
     inverse[..., half:, :half] = -(bottom @ lower[..., half:, :half] @ top)
     return inverse

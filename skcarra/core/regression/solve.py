@@ -1,6 +1,7 @@
 """Step two: solve a fit from the moments, with no rows in sight.
 
-The symbols are those of "One fit" in docs/method.md. Arrays have the axes (arms, blocks).
+The symbols are those of "One fit" in docs/method.md. Arrays begin with the axes (arms, blocks),
+and those that depend on the outcome end with one for the m outcomes.
 """
 
 from collections.abc import Sequence
@@ -9,8 +10,8 @@ from dataclasses import dataclass, fields, replace
 import numpy as np
 
 from skcarra._typing import Array
-from skcarra.core.regression.bases import decompose
-from skcarra.core.regression.roots import Root, in_blocks, times, transposed
+from skcarra.core.regression.bases import Decomposition, decompose
+from skcarra.core.regression.roots import Root, column_squares, in_blocks, times, transposed
 from skcarra.core.regression.summarise import CellMoments, Moments
 from skcarra.core.units import Specification
 
@@ -21,13 +22,13 @@ _ROWS_TO_ROTATE = 30  # Per column of a regression. With fewer, rotating costs m
 
 @dataclass(frozen=True)
 class Regressions:
-    """What is kept of a fit. The second axis is the block, or for intercepts the stratum."""
+    """What is kept of a fit."""
 
-    intercepts: Array  # α
-    slopes: Array  # β: (arms, blocks, k), zero for features that the fit lacks.
-    rank: Array
-    gaps: Array  # G
-    signal: Array  # β_aᵀ Γ β_b, with β from against_first_arm: (arms, blocks, arms)
+    intercepts: Array  # α: (arms, strata, m)
+    slopes: Array  # β: (arms, blocks, k, m), zero for features that the fit lacks.
+    rank: Array  # (arms, blocks)
+    gaps: Array  # G: (arms, blocks, m)
+    signal: Array  # β_aᵀ Γ β_b, with β from against_first_arm: (arms, blocks, arms, m)
     fell_back: Array  # Blocks with too few units for their features: (1, blocks)
 
     @classmethod
@@ -41,14 +42,29 @@ class Regressions:
 class Projection:
     """What turns a unit's centred row [x, y] into its part in a fit. U_j is xᵀ T."""
 
-    columns: slice | list[int]  # The fit's features.
-    basis: Array  # T
-    residual: Array  # A row times this is e_j,
-    partner: Array  # and times this, z_j.
-    shifts: Array  # x̄_sᵀ W_j = shifts_s · U_j, for each cell.
-    mean_shift: Array  # Σ_s p_s shifts_s
+    columns: slice | list[int]  # The fit's features, of which there are f.
+    basis: Array  # T: (arms, blocks, f, q)
+    slopes: Array  # e_j = y − xᵀ slopes: (arms, blocks, f, m)
+    partner_slopes: Array  # z_j = y − xᵀ partner_slopes
+    shifts: Array  # x̄_sᵀ W_j = shifts_s · U_j: (arms, strata, q)
+    mean_shift: Array  # Σ_s p_s shifts_s: (arms, blocks, q)
     # U_j spread U_jᵀ = W_jᵀ Γ W_j + n Σ_s p_s (x̄_sᵀ W_j)². A vector stands for a diagonal.
     spread: Array
+
+    def of_cells(self, cells: tuple[slice, slice]) -> "Projection":
+        """Keep what the units of some (arms, strata) need."""
+        arms, _ = cells
+        is_pooled = self.basis.shape[1] == 1
+        regressions = arms if is_pooled else cells
+        return Projection(
+            columns=self.columns,
+            basis=self.basis[regressions],
+            slopes=self.slopes[regressions],
+            partner_slopes=self.partner_slopes[regressions],
+            shifts=self.shifts[cells],
+            mean_shift=self.mean_shift[regressions],
+            spread=self.spread[regressions],
+        )
 
 
 @dataclass(frozen=True)
@@ -62,8 +78,7 @@ class Solution:
         """Prepare a pooled fit to measure the rows of some strata."""
         if self.projection is None:
             return self
-        shifts = self.projection.shifts[:, strata]
-        return replace(self, projection=replace(self.projection, shifts=shifts))
+        return replace(self, projection=self.projection.of_cells((slice(None), strata)))
 
 
 def against_first_arm(values: Array) -> Array:
@@ -75,61 +90,66 @@ def against_first_arm(values: Array) -> Array:
 
 
 def solve(moments: Moments, fit: Specification, n: int) -> Solution:
-    """Solve one fit for the strata in ``moments``, which are part of a trial of n units."""
+    """Solve one fit for the strata in ``moments``, which are part of a trial of n units.
+
+    With W = T Uᵀ, the slopes are β = T Uᵀ y, the intercepts α_s = ȳ_s − x̄_sᵀ β, and the gap G
+    is β̃ times the part of Σ_s p_s x̄_s that the arm lacks. ``Regressions`` has the shapes.
+    """
     cells = moments.cells
-    (n_arms, n_strata), k = cells.sizes.shape, cells.anchors.shape[-1] - 1
+    n_arms, n_strata = cells.sizes.shape
+    k = cells.n_features
     n_blocks = 1 if fit.pooled else n_strata
     if fit.columns == () or not k:
-        return _cell_means(cells, n_blocks, k)
+        return _cell_means(cells, n_blocks)
     columns = slice(0, k) if fit.columns is None else list(fit.columns)
     root = moments.root.pooled() if fit.pooled else moments.root
     if fit.columns is not None:
-        root = Root.of(root.rows[..., [*fit.columns, k]])
+        root = root.of_features(fit.columns)
 
+    # The third axis is the stratum within its block.
     sizes = cells.sizes.reshape(n_arms, n_blocks, -1)
     stratum_sizes = cells.stratum_sizes.reshape(n_blocks, -1)
     imbalance = in_blocks(cells.imbalance[..., columns], n_blocks)
-    norms = np.sqrt(in_blocks(cells.stratum_squares[None, :, columns], n_blocks)[0].sum(axis=1))
-    bases = decompose(root, np.sqrt(sizes)[..., None] * imbalance, norms)
-    imbalance = bases.to_working(imbalance)
-
-    residual_df = (sizes - 1).sum(axis=-1) - bases.rank
-    too_few = (residual_df < FEWEST_RESIDUAL_DF).any(axis=0) & (n_arms > 1)
-    basis = bases.basis * ~too_few[:, None, None] if too_few.any() else bases.basis
-    slopes = times(basis, bases.coordinates)
-    other_slopes = np.einsum("ac,cbr->abr", (1 - np.eye(n_arms)) / max(n_arms - 1, 1), slopes)
+    block_squares = in_blocks(cells.stratum_squares[None, :, columns], n_blocks)[0].sum(axis=1)
+    factors = decompose(root, np.sqrt(sizes)[..., None] * imbalance, np.sqrt(block_squares))
+    imbalance = factors.to_working(imbalance)
     mean_imbalance = times(transposed(imbalance), stratum_sizes / n)
-    relative = against_first_arm(slopes).swapaxes(0, 1)
 
-    own, others = (bases.to_features(v[..., None])[..., 0] for v in (slopes, other_slopes))
-    all_slopes = np.zeros((n_arms, n_blocks, k))
-    all_slopes[..., columns] = own
+    residual_df = (sizes - 1).sum(axis=-1) - factors.rank
+    too_few = (residual_df < FEWEST_RESIDUAL_DF).any(axis=0) & (n_arms > 1)
+    basis = factors.basis
+    if too_few.any():
+        basis = np.where(too_few[:, None, None], 0, basis)
+
+    slopes = basis @ factors.coordinates
+    mean_of_others = (1 - np.eye(n_arms)) / max(n_arms - 1, 1)
+    other_slopes = np.einsum("ac,cbrm->abrm", mean_of_others, slopes)  # β̃
+    feature_slopes = factors.to_features(slopes)
+    all_slopes = np.zeros((n_arms, n_blocks, k, slopes.shape[-1]))
+    all_slopes[:, :, columns] = feature_slopes
     regressions = Regressions(
-        intercepts=cells.means[..., -1] - times(imbalance, slopes).reshape(n_arms, n_strata),
+        intercepts=cells.means[..., k:] - (imbalance @ slopes).reshape(n_arms, n_strata, -1),
         slopes=all_slopes,
-        rank=bases.rank * ~too_few,
-        gaps=(bases.lacking(mean_imbalance) * other_slopes).sum(axis=-1),
-        signal=(relative @ bases.scatter @ transposed(relative)).swapaxes(0, 1),
-        fell_back=(too_few & norms.any(axis=1))[None],
+        rank=np.where(too_few, 0, factors.rank),
+        gaps=np.einsum("abr,abrm->abm", factors.lacking(mean_imbalance), other_slopes),
+        signal=_signal(slopes, factors),
+        fell_back=(too_few & block_squares.any(axis=1))[None],
     )
 
-    residual, partner = np.zeros((2, n_arms, n_blocks, k + 1))
-    residual[..., -1] = partner[..., -1] = 1
-    residual[..., columns] = -own
-    outcome_squares = cells.squares[..., -1].reshape(sizes.shape).sum(axis=-1)
-    partner[..., columns] = -others * _slope_along(others, root, outcome_squares)[..., None]
+    outcome_squares = in_blocks(cells.squares[..., k:], n_blocks).sum(axis=2)
     shifts = imbalance @ basis
-    spread = transposed(basis) @ bases.scatter @ basis
+    spread = transposed(basis) @ factors.scatter @ basis
     spread += transposed(shifts) @ (stratum_sizes[..., None] * shifts)
-    if sizes.sum() > _ROWS_TO_ROTATE * residual.size:
+    if sizes.sum() > _ROWS_TO_ROTATE * n_arms * n_blocks * (k + 1):
         # Any rotation of U serves, and in this one a unit's spread needs no matrix product.
         spread, rotation = np.linalg.eigh(spread)
-        basis, shifts = basis @ rotation, shifts @ rotation
+        basis = basis @ rotation
+        shifts = shifts @ rotation
     projection = Projection(
         columns=columns,
-        basis=bases.to_features(basis),
-        residual=residual,
-        partner=partner,
+        basis=factors.to_features(basis),
+        slopes=feature_slopes,
+        partner_slopes=_partner_slopes(factors.to_features(other_slopes), root, outcome_squares),
         shifts=shifts.reshape(n_arms, n_strata, -1),
         mean_shift=times(transposed(basis), mean_imbalance),
         spread=spread,
@@ -137,22 +157,35 @@ def solve(moments: Moments, fit: Specification, n: int) -> Solution:
     return Solution(regressions, projection)
 
 
-def _slope_along(other_slopes: Array, root: Root, outcome_squares: Array) -> Array:
-    """Regress the centred outcome on the one direction o = X_c β̃, unless it is negligible."""
-    direction = times(root.rows[..., :-1], other_slopes)
-    length = (direction**2).sum(axis=-1)
-    usable = length > _NEGLIGIBLE_DIRECTION**2 * outcome_squares
-    return usable * (direction * root.rows[..., -1]).sum(axis=-1) / np.where(usable, length, 1)
+def _signal(slopes: Array, factors: Decomposition) -> Array:
+    """Compute β_aᵀ Γ β_b as (arms, blocks, arms, m), from slopes of (arms, blocks, r, m)."""
+    relative = against_first_arm(slopes)
+    return np.einsum("abrm,cbrm->abcm", relative, factors.scatter @ relative)
 
 
-def _cell_means(cells: CellMoments, n_blocks: int, k: int) -> Solution:
-    shape = len(cells.sizes), n_blocks
+def _partner_slopes(other_slopes: Array, root: Root, outcome_squares: Array) -> Array:
+    """Regress the centred outcome on the one direction o = X_c β̃, unless it is negligible.
+
+    The slopes on the features are β̃ (oᵀy / oᵀo): (arms, blocks, f, m).
+    """
+    direction = root.features @ other_slopes
+    squares = column_squares(direction)
+    products = (direction * root.outcomes).sum(axis=-2)
+    usable = squares > _NEGLIGIBLE_DIRECTION**2 * outcome_squares
+    along = np.divide(products, squares, out=np.zeros(squares.shape), where=usable)
+    return other_slopes * along[:, :, None]
+
+
+def _cell_means(cells: CellMoments, n_blocks: int) -> Solution:
+    """Solve a fit without features, in which α_s = ȳ_s."""
+    intercepts = cells.means[..., cells.n_features :]
+    n_arms, _, m = intercepts.shape
     regressions = Regressions(
-        intercepts=cells.means[..., -1],
-        slopes=np.zeros((*shape, k)),
-        rank=np.zeros(shape, dtype=np.intp),
-        gaps=np.zeros(shape),
-        signal=np.zeros((*shape, shape[0])),
+        intercepts=intercepts,
+        slopes=np.zeros((n_arms, n_blocks, cells.n_features, m)),
+        rank=np.zeros((n_arms, n_blocks), dtype=np.intp),
+        gaps=np.zeros((n_arms, n_blocks, m)),
+        signal=np.zeros((n_arms, n_blocks, n_arms, m)),
         fell_back=np.zeros((1, n_blocks), dtype=bool),
     )
     return Solution(regressions, None)
