@@ -8,6 +8,7 @@ from tests.core import direct
 from tests.core.test_against_dense import assert_agree
 from tests.core.test_outcomes import LARGE, MATCHED, outcomes_of
 from tests.dense import Dense
+from tests.dense_matched import DenseMatched
 from tests.trials import changed
 
 
