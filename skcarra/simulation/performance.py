@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import asdict, dataclass
 from typing import Any
 
@@ -101,20 +101,21 @@ class Study(Tabulated, Mapping[str, Performance]):
     def table(self) -> Table:
         """The performances, with Monte Carlo errors in parentheses."""
         records = [{"estimator": name, **asdict(found)} for name, found in self.items()]
-        number = to_precision_of(10 * found.spread for found in self.values())
-        measures = {
-            "bias": ("bias", number),
-            "spread": ("spread", number),
-            "mean_std_error": ("mean s.e.", number),
-            "coverage": ("coverage", percent),
-            "rejection_rate": ("rejects", percent),
-        }
+        finest = to_precision_of(10 * found.spread for found in self.values())
         rows = []
         for record in records:
-            values = [write(record[key]) for key, (_, write) in measures.items()]
-            errors = [f"({write(record[key + '_error'])})" for key, (_, write) in measures.items()]
+            number = finest.for_row(10 * record["spread"])
+            writers: dict[str, Callable[[float], str]] = {
+                "bias": number,
+                "spread": number,
+                "mean_std_error": number,
+                "coverage": percent,
+                "rejection_rate": percent,
+            }
+            values = [write(record[key]) for key, write in writers.items()]
+            errors = [f"({write(record[key + '_error'])})" for key, write in writers.items()]
             rows += [[record["estimator"], *values, f"{record['n_failed']:,}"], ["", *errors, ""]]
-        headings = [*(heading for heading, _ in measures.values()), "failed"]
+        headings = ["bias", "spread", "mean s.e.", "coverage", "rejects", "failed"]
         columns = [Column("estimator", "estimator"), *(Column(h, h, str) for h in headings)]
         notes = [
             f"{name} failed on {count:,} draws with {message}"

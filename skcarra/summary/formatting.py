@@ -4,6 +4,7 @@ import math
 import re
 import unicodedata
 from collections.abc import Callable, Iterable
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -39,12 +40,38 @@ def _formatted(spec: str, value: float) -> str:
     return "n/a" if math.isnan(value) else format(value, spec)
 
 
-def to_precision_of(std_errors: Iterable[float], figures: int = 4) -> Callable[[float], str]:
+@dataclass(frozen=True)
+class Digits:
+    """Writes numbers to the digits that give a standard error so many figures."""
+
+    std_error: float
+    figures: int
+
+    @property
+    def decimals(self) -> int | None:
+        """The digits after the point, or None for scientific notation."""
+        if not 1e-6 < self.std_error < 1e9:
+            return None
+        return max(self.figures - 1 - math.floor(math.log10(self.std_error)), 0)
+
+    def __call__(self, value: float) -> str:
+        """Write a number."""
+        return _formatted(".4e" if self.decimals is None else f"z.{self.decimals}f", value)
+
+    def for_row(self, std_error: float) -> "Digits":
+        """Follow a row's own error. One digit to spare is kept, so that like rows align."""
+        if not 0 < std_error < math.inf:
+            return self
+        own = Digits(std_error, self.figures)
+        if own.decimals is None or self.decimals is None:
+            return own
+        return self if self.decimals - own.decimals <= 1 else own
+
+
+def to_precision_of(std_errors: Iterable[float], figures: int = 4) -> Digits:
     """Format numbers to the digits that give the smallest error so many of its own."""
     smallest = min((error for error in std_errors if error > 0), default=1.0)
-    if not 1e-6 < smallest < 1e9:
-        return formatter(".4e")
-    return formatter(f"z.{max(figures - 1 - math.floor(math.log10(smallest)), 0)}f")
+    return Digits(smallest, figures)
 
 
 def percent(share: float) -> str:

@@ -1,15 +1,18 @@
-"""One table behind text, HTML, LaTeX and data frames."""
+"""One table behind text, HTML, LaTeX, Markdown, CSV and data frames."""
 
 import html
 import textwrap
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Iterable, Sequence
 from dataclasses import dataclass
+from os import PathLike
+from pathlib import Path
 from typing import Any
 
 from skcarra._optional import require
-from skcarra.summary.formatting import display_width, label, one_line
+from skcarra.summary.formatting import Digits, display_width, label, one_line
 from skcarra.summary.latex import latex_number, latex_text
+from skcarra.summary.plain_text import csv_field, markdown_paragraph, markdown_text
 
 TEXT_WIDTH = 84
 
@@ -26,6 +29,14 @@ class Column:
     def is_numeric(self) -> bool:
         """Whether the column holds numbers, which align right."""
         return self.write is not label
+
+    def cell(self, value: Any, std_error: float | None) -> str:
+        """Write a value of a row, which may have a standard error. No number is a blank."""
+        if value is None and self.is_numeric:
+            return ""
+        if isinstance(self.write, Digits) and std_error is not None:
+            return self.write.for_row(std_error)(value)
+        return self.write(value)
 
 
 class Table:
@@ -73,11 +84,13 @@ class Table:
         return ruled
 
     def _written(self) -> list[list[str]]:
-        """Write the headings and the rows; None in a numeric column is left blank."""
+        """Write the headings and the rows. A row's digits follow its ``std_error``, if any."""
+        keys = [column.key for column in self._columns]
         lines = [[column.heading for column in self._columns]]
         for row in self._rows:
+            std_error = row[keys.index("std_error")] if "std_error" in keys else None
             pairs = zip(self._columns, row, strict=True)
-            lines.append(["" if v is None and c.is_numeric else c.write(v) for c, v in pairs])
+            lines.append([column.cell(value, std_error) for column, value in pairs])
         return lines
 
     def _aligned(self, cell: Callable[[str, bool], str]) -> list[list[str]]:
@@ -153,6 +166,43 @@ class Table:
         ]
         return "\n".join([*tabular, r"\hline", r"\end{tabular}", *notes])
 
+    def to_markdown(self) -> str:
+        """Write the title, the table as it prints, and its notes, as GitHub's Markdown.
+
+        Returns
+        -------
+        str
+        """
+        heading, *body = ([markdown_text(text) for text in line] for line in self._written())
+        rule = ["---:" if column.is_numeric else ":---" for column in self._columns]
+        table = "\n".join(f"| {' | '.join(line)} |" for line in (heading, rule, *body))
+        title = f"**{markdown_text(self._title)}**"
+        return "\n\n".join([title, table, *map(markdown_paragraph, self._notes)])
+
+    def to_csv(self, path: str | PathLike[str] | None = None) -> str | None:
+        """Write the unrounded values of ``to_frame`` as CSV, which needs no pandas.
+
+        A label that begins with =, +, - or @ gets an apostrophe before it, or a spreadsheet
+        would run it as a formula. Numbers are left as they are, and missing values blank.
+
+        Parameters
+        ----------
+        path : str or path-like, optional
+            The file to write, in UTF-8.
+
+        Returns
+        -------
+        str or None
+            The text, if there is no path.
+        """
+        values = self.to_dict()
+        lines = [values.keys(), *zip(*values.values(), strict=True)]
+        text = "".join(",".join(map(csv_field, line)) + "\n" for line in lines)
+        if path is None:
+            return text
+        Path(path).write_text(text, encoding="utf-8", newline="")
+        return None
+
     def to_dict(self) -> dict[str, list[Any]]:
         """Give the unrounded values by column, which needs no pandas.
 
@@ -201,6 +251,14 @@ class Tabulated(ABC):
     def to_latex(self) -> str:
         """Write the table as LaTeX."""
         return self.table.to_latex()
+
+    def to_markdown(self) -> str:
+        """Write the table as Markdown."""
+        return self.table.to_markdown()
+
+    def to_csv(self, path: str | PathLike[str] | None = None) -> str | None:
+        """Write the table's unrounded values as CSV: to a file, or as text if there is no path."""
+        return self.table.to_csv(path)
 
     def to_dict(self) -> dict[str, list[Any]]:
         """Give the table's unrounded values by column."""
