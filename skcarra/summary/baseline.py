@@ -1,7 +1,8 @@
 """A trial's first table: the covariates by arm."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from itertools import groupby
 from typing import Any
 
 import numpy as np
@@ -11,20 +12,33 @@ from skcarra._typing import Array
 from skcarra.adjustment.base import Identifier, vetted
 from skcarra.core.describe import ArmMoments
 from skcarra.exceptions import SkcarraError
-from skcarra.inputs.columns import covariate_names, read_covariate, refuse_infinity
-from skcarra.inputs.containers import columns_of, is_boolean
+from skcarra.inputs import containers
+from skcarra.inputs.columns import covariate_names, read_covariate, read_outcome, refuse_infinity
 from skcarra.inputs.design import check_arm_count, read_design
 from skcarra.inputs.labels import MISSING, Labels, read_labels
-from skcarra.inputs.options import counted, listed
-from skcarra.inputs.trial import read_trial
+from skcarra.inputs.lazy import gathered
+from skcarra.inputs.options import check_choice, counted, listed
+from skcarra.inputs.trial import Trial, check_names, read_trial
 from skcarra.summary.formatting import formatter, label, percent, to_precision_of
 from skcarra.summary.table import Column, Table, by_column
+from skcarra.summary.weighted import weighted_moments, weighted_quantiles
 
 _DIFFERENCE = formatter("z.2f")
 _MOST_COUNTS = 100_000  # Categories times arms.
+_QUARTILES = {"median": 0.5, "lower_quartile": 0.25, "upper_quartile": 0.75}
+
+Variables = list[tuple[str, Array | Labels]]
 
 
-def baseline_table(X: Any, treatment: Any, *, control: Any = None) -> Table:
+def baseline_table(
+    X: Any,
+    treatment: Any,
+    *,
+    control: Any = None,
+    total: bool = False,
+    medians: Any = (),
+    sampling_weight: Any = None,
+) -> Table:
     """Describe the covariates by arm, as a trial's first table does.
 
     It has no p-values: in a randomized trial, any difference at baseline is chance.
@@ -38,6 +52,14 @@ def baseline_table(X: Any, treatment: Any, *, control: Any = None) -> Table:
         Each row's arm, or the name of the column of X that holds it.
     control : label, optional
         The control arm. Needed unless the arms are booleans or integers that include 0.
+    total : bool, default=False
+        Whether to add a column for all the arms together. In the frame, its arm is "total".
+    medians : list of str, default=()
+        The columns to show as median [quartiles]. Those of an array are "x0", "x1" and so on.
+        Quartiles interpolate as NumPy's and R's do by default.
+    sampling_weight : array-like of shape (n_rows,), or str, optional
+        How many of the population each row stands for, or the name of the column of X that
+        holds that. All but the counts are then weighted. A zero drops its row, with a note.
 
     Returns
     -------
@@ -54,28 +76,49 @@ def baseline_table(X: Any, treatment: Any, *, control: Any = None) -> Table:
     >>> baseline_table(trial.X, trial.treatment).to_dict()["n"]
     [72, 143, 72, 143]
     """
-    by_name = {"treatment": treatment} if isinstance(treatment, str) else {}
-    trial = read_trial(X, None, {} if by_name else {"treatment": treatment}, by_name)
-    if trial.covariates is None or "treatment" not in trial.labels:
-        raise SkcarraError("baseline_table needs covariates in X, and a treatment.")
-    if count := np.count_nonzero(trial.labels["treatment"].codes == MISSING):
-        raise SkcarraError(f"treatment is missing in {counted(count, 'row')}. Drop those rows.")
-    check_arm_count(trial, trial)
-    arms = read_design(trial, control).arms
-    names = covariate_names(trial.covariates)
-    variables = []
-    for name, column in zip(names, columns_of(trial.covariates), strict=True):
-        values = _read(name, column)
-        if not isinstance(values, Identifier):
-            variables.append((name, values))
-    if not variables:
-        raise SkcarraError(
-            f"X has nothing to describe but identifiers or free text: {listed(names)}. Pass the "
-            "baseline covariates, or group those levels."
-        )
-    _refuse_too_many_categories(variables, len(arms.values))
-    lines = [line for name, values in variables for line in _lines(name, values, arms)]
-    return _lay_out(lines, arms)
+    check_choice("total", total, (False, True))
+    trial, weights = _read_rows(X, treatment, sampling_weight)
+    sample = _Sample(read_design(trial, control).arms, weights, total)
+    variables = _read_variables(trial.covariates)
+    _refuse_too_many_categories(variables, sample.n_arms)
+    with_median = _read_medians(medians, variables)
+    lines: list[_Line] = []
+    for name, values in variables:
+        if isinstance(values, Labels):
+            lines.extend(_categories(name, values, sample))
+        else:
+            lines.append(_number(name, values, sample, name in with_median))
+    notes = _notes(sample, bool(with_median), sampling_weight is not None)
+    return _lay_out(lines, sample, [*notes, *trial.dropped])
+
+
+@dataclass(frozen=True)
+class _Sample:
+    """The groups that are described: the arms, control first, and then any total."""
+
+    arms: Labels
+    weights: Array  # (n_rows,)
+    total: bool
+
+    @property
+    def n_arms(self) -> int:
+        return len(self.arms.values)
+
+    @cached_property
+    def rows(self) -> list[Array]:
+        groups = [np.flatnonzero(self.arms.codes == arm) for arm in range(self.n_arms)]
+        if self.total:
+            groups.append(np.arange(len(self.weights)))
+        return groups
+
+    @cached_property
+    def names(self) -> list[Any]:
+        is_taken = "total" in self.arms.values
+        return [*self.arms.values, "total of all arms" if is_taken else "total"]
+
+    @cached_property
+    def shown_order(self) -> list[int]:
+        return [*self.arms.shown_order(), *range(self.n_arms, len(self.rows))]
 
 
 @dataclass(frozen=True)
@@ -84,47 +127,140 @@ class _Line:
 
     variable: str
     category: Any  # None for a number.
-    moments: ArmMoments
+    moments: ArmMoments  # With an entry for each group,
+    counts: Array | None = None  # as have a category's rows, (n_groups,),
+    quartiles: Array | None = None  # and any quartiles, (n_groups, 3).
 
     @cached_property
     def differences(self) -> Array:
         return self.moments.standardised_differences(of_shares=self.category is not None)
 
-    def record(self, arm: int, arms: Labels, size: int) -> dict[str, Any]:
-        n = int(self.moments.counts[arm])
-        mean = float(self.moments.means[arm])
+    def record(self, group: int, sample: _Sample) -> dict[str, Any]:
+        n = int(self.moments.counts[group])
+        mean = float(self.moments.means[group])
         record = {
             "variable": self.variable,
             "category": self.category,
-            "arm": arms.values[arm],
+            "arm": sample.names[group],
             "n": n,
-            "missing": size - n,
+            "missing": len(sample.rows[group]) - n,
             **dict.fromkeys(["mean", "sd", "count", "share", "standardised_difference"]),
         }
-        if self.category is None:
+        if self.counts is None:
             record["mean"] = mean
-            record["sd"] = float(self.moments.sds[arm])
+            record["sd"] = float(self.moments.sds[group])
         else:
-            record["count"] = round(n * mean) if n else 0
+            record["count"] = int(self.counts[group])
             record["share"] = mean
-        if arm:
-            record["standardised_difference"] = float(self.differences[arm])
+        if 0 < group < sample.n_arms:
+            record["standardised_difference"] = float(self.differences[group])
+        if self.quartiles is not None:
+            record |= zip(_QUARTILES, self.quartiles[group].tolist(), strict=True)
         return record
 
+    def cells(self, records: list[dict[str, Any]]) -> list[str]:
+        if self.counts is not None:
+            return [f"{r['count']:,} ({percent(r['share'])})" for r in records]
+        sd = np.nan_to_num(self.moments.sds).max()
+        if self.quartiles is None:
+            write = to_precision_of([sd], 3)
+            return [f"{write(r['mean'])} ({write(r['sd'])})" for r in records]
+        # A long tail inflates the sd, which would round the quartiles away.
+        _, lower, upper = self.quartiles.T
+        write = to_precision_of([np.nan_to_num(upper - lower).max() or sd], 3)
+        return ["{} [{}, {}]".format(*(write(r[key]) for key in _QUARTILES)) for r in records]
 
-def _read(name: str, column: Any) -> Array | Labels | Identifier:
+
+def _read_rows(X: Any, treatment: Any, sampling_weight: Any) -> tuple[Trial, Array]:
+    """Read the rows that have a positive weight, and those weights, of which the largest is 1."""
+    by_name = {"treatment": treatment} if isinstance(treatment, str) else {}
+    X, treatment, sampling_weight = gathered([X, treatment, sampling_weight], by_name)
+    X = None if X is None else containers.as_table(X)
+    if isinstance(sampling_weight, str):
+        names = check_names(X, "sampling_weight", sampling_weight, "sampling_weight")
+        sampling_weight = containers.get_column(X, sampling_weight)
+        X = containers.drop_columns(X, names)
+    given = read_trial(X, None, {} if by_name else {"treatment": treatment}, by_name)
+    if given.covariates is None or "treatment" not in given.labels:
+        raise SkcarraError("baseline_table needs covariates in X, and a treatment.")
+    trial = given
+    weights = np.ones(given.count())
+    if sampling_weight is not None:
+        column = containers.as_column(sampling_weight, "sampling_weight")
+        inputs = [("X", X), ("sampling_weight", column)]
+        if not by_name:
+            inputs.append(("treatment", containers.as_column(treatment, "treatment")))
+        containers.check_aligned(inputs)
+        weights = _read_weights(column)
+        if not weights.all():
+            trial = given.without(weights == 0, "with a sampling weight of zero")
+    arms = trial.labels["treatment"]
+    if count := np.count_nonzero(arms.codes == MISSING):
+        raise SkcarraError(f"treatment is missing in {counted(count, 'row')}. Drop those rows.")
+    if lost := [arm for arm in given.labels["treatment"].values if arm not in arms.values]:
+        raise SkcarraError(
+            f"sampling_weight is zero in every row of arm {listed(lost)}. Remove those rows "
+            "yourself if you mean to describe the others."
+        )
+    check_arm_count(trial, trial)
+    return trial, weights[trial.rows] / weights.max()
+
+
+def _read_weights(column: Any) -> Array:
+    weights = read_outcome(column, "sampling_weight")
+    wrong = ~(weights >= 0)
+    if wrong.any():
+        raise SkcarraError(
+            f"sampling_weight is negative or missing in {counted(wrong.sum(), 'row')}, with "
+            f"values {listed(np.unique(weights[wrong]).tolist(), 3)}. Give each row a positive "
+            "weight, or 0 to leave it out."
+        )
+    return weights
+
+
+def _read_variables(covariates: Any) -> Variables:
+    names = covariate_names(covariates)
+    variables = []
+    for name, column in zip(names, containers.columns_of(covariates), strict=True):
+        values = _read_variable(name, column)
+        if not isinstance(values, Identifier):
+            variables.append((name, values))
+    if not variables:
+        raise SkcarraError(
+            f"X has nothing to describe but identifiers or free text: {listed(names)}. Pass the "
+            "baseline covariates, or group those levels."
+        )
+    return variables
+
+
+def _read_variable(name: str, column: Any) -> Array | Labels | Identifier:
     title = f"Column {name!r} of X"
     values = read_covariate(column, title)
-    if isinstance(values, Labels):
-        return vetted(values, title)
-    if is_boolean(column):
-        labels = read_labels(values, title)
-        return Labels(labels.codes, [bool(value) for value in labels.values])
-    refuse_infinity(values, title)
-    return values
+    if not isinstance(values, Labels) and containers.is_boolean(column):
+        coded = read_labels(values, title)
+        values = Labels(coded.codes, [bool(value) for value in coded.values])
+    if not isinstance(values, Labels):
+        refuse_infinity(values, title)
+        return values.astype(float, copy=False)
+    return vetted(values, title) if values.values else np.full(len(values.codes), np.nan)
 
 
-def _refuse_too_many_categories(variables: list[tuple[str, Array | Labels]], n_arms: int) -> None:
+def _read_medians(medians: Any, variables: Variables) -> list[str]:
+    if medians is None:
+        return []
+    if isinstance(medians, str) or not isinstance(medians, Iterable):
+        medians = [medians]
+    names = [str(name) for name in medians]
+    numeric = [name for name, values in variables if not isinstance(values, Labels)]
+    if others := [name for name in names if name not in numeric]:
+        raise SkcarraError(
+            f"medians names {listed(others)}, but the numeric covariates in X are "
+            f"{listed(numeric, 12) or 'none'}. Name only those; categories are counted."
+        )
+    return names
+
+
+def _refuse_too_many_categories(variables: Variables, n_arms: int) -> None:
     levels = [(len(v.values), name) for name, v in variables if isinstance(v, Labels)]
     total = sum(count for count, _ in levels)
     if total * n_arms > _MOST_COUNTS:
@@ -136,58 +272,64 @@ def _refuse_too_many_categories(variables: list[tuple[str, Array | Labels]], n_a
         )
 
 
-def _lines(name: str, values: Array | Labels, arms: Labels) -> Iterator[_Line]:
-    """Describe a number, or each category.
+def _number(name: str, values: Array, sample: _Sample, with_median: bool) -> _Line:
+    groups = [rows[~np.isnan(values[rows])] for rows in sample.rows]
+    moments = weighted_moments(values, sample.weights, groups)
+    if not with_median:
+        return _Line(name, None, moments)
+    levels = list(_QUARTILES.values())
+    quartiles = [weighted_quantiles(values[rows], sample.weights[rows], levels) for rows in groups]
+    return _Line(name, None, moments, quartiles=np.array(quartiles))
 
-    With counts c (n_levels, n_arms), a category's indicator has mean p = c / Σ c, summed
-    over the levels, and spread √(p (1 − p)).
+
+def _categories(name: str, values: Labels, sample: _Sample) -> Iterator[_Line]:
+    """Describe each category.
+
+    With total weights c (n_levels, n_groups), a category's indicator has mean p = c / Σ c,
+    summed over the levels, and spread √(p (1 − p)).
     """
-    n_arms = len(arms.values)
-    if not isinstance(values, Labels):
-        known = ~np.isnan(values)
-        moments = ArmMoments.of(values[known].astype(float), arms.codes[known], n_arms)
-        yield _Line(name, None, moments)
-        return
-    known = values.codes != MISSING
-    if not values.values:
-        yield _Line(name, None, ArmMoments.of(np.empty(0), arms.codes[known], n_arms))
-        return
-    cells = values.codes[known] * n_arms + arms.codes[known]
-    counts = np.bincount(cells, minlength=len(values.values) * n_arms).reshape(-1, n_arms)
+    groups = [rows[values.codes[rows] != MISSING] for rows in sample.rows]
+    counts = np.zeros((len(values.values), len(groups)), dtype=np.intp)
+    totals = np.zeros(counts.shape)
+    for group, rows in enumerate(groups):
+        counts[:, group] = np.bincount(values.codes[rows], minlength=len(counts))
+        totals[:, group] = np.bincount(values.codes[rows], sample.weights[rows], len(counts))
     sizes = counts.sum(axis=0)
-    shares = counts / np.where(sizes > 0, sizes, np.nan)
+    shares = totals / np.where(sizes > 0, totals.sum(axis=0), np.nan)
     spreads = np.sqrt(shares * (1 - shares))
     for code in values.shown_order():
-        yield _Line(name, values.values[code], ArmMoments(sizes, shares[code], spreads[code]))
+        moments = ArmMoments(sizes, shares[code], spreads[code])
+        yield _Line(name, values.values[code], moments, counts[code])
 
 
-def _lay_out(lines: list[_Line], arms: Labels) -> Table:
-    order = arms.shown_order()
-    sizes = np.bincount(arms.codes).tolist()
+def _notes(sample: _Sample, has_medians: bool, is_weighted: bool) -> list[str]:
+    numbers = "mean (sd), median [quartiles]" if has_medians else "mean (sd)"
+    notes = [
+        f"Values are {numbers}, or count (% of those not missing). A standardised difference is "
+        f"an arm's mean less that of {label(sample.names[0])}, over the root of their average "
+        "variance."
+    ]
+    if is_weighted:
+        notes.append("Counts are of rows. All else, percentages included, is weighted.")
+    return notes
+
+
+def _lay_out(lines: list[_Line], sample: _Sample, notes: list[str]) -> Table:
+    order = sample.shown_order
     records = []
-    rows = [["n", *(f"{sizes[arm]:,}" for arm in order), ""]]
-    for previous, line, following in zip([None, *lines], lines, [*lines[1:], None], strict=False):
-        found = [line.record(arm, arms, sizes[arm]) for arm in order]
-        records += found
-        difference = _DIFFERENCE(max(line.differences[1:], key=abs))
-        if line.category is None:
-            write = to_precision_of([np.nan_to_num(line.moments.sds).max()], 3)
-            cells = (f"{write(r['mean'])} ({write(r['sd'])})" for r in found)
-            rows.append([line.variable, *cells, difference])
-        else:
-            if previous is None or previous.variable != line.variable:
-                rows.append([line.variable, *[""] * len(order), ""])
-            cells = (f"{r['count']:,} ({percent(r['share'])})" for r in found)
-            rows.append([f"  {label(line.category)}", *cells, difference])
-        is_last = following is None or following.variable != line.variable
-        if is_last and any(r["missing"] for r in found):
-            rows.append(["  (missing)", *(f"{r['missing']:,}" for r in found), ""])
-    names = [label(arm) for arm in arms.values]
-    headings = [names[arm] for arm in order]
-    headings.append("largest std. diff." if len(order) > 2 else "std. diff.")
-    note = (
-        "Values are mean (sd), or count (% of those not missing). A standardised difference is an "
-        f"arm's mean less that of {names[0]}, over the root of their average variance."
-    )
+    rows = [["n", *(f"{len(sample.rows[group]):,}" for group in order), ""]]
+    for variable, its_lines in groupby(lines, lambda line: line.variable):
+        for position, line in enumerate(its_lines):
+            found = [line.record(group, sample) for group in order]
+            records += found
+            if line.category is not None and position == 0:
+                rows.append([variable, *[""] * len(order), ""])
+            stub = variable if line.category is None else f"  {label(line.category)}"
+            largest = max(line.differences[1 : sample.n_arms], key=abs)
+            rows.append([stub, *line.cells(found), _DIFFERENCE(largest)])
+        if any(record["missing"] for record in found):
+            rows.append(["  (missing)", *(f"{record['missing']:,}" for record in found), ""])
+    headings = [label(sample.names[group]) for group in order]
+    headings.append("largest std. diff." if sample.n_arms > 2 else "std. diff.")
     columns = [Column("", ""), *(Column("", heading, str) for heading in headings)]
-    return Table("Baseline characteristics", columns, rows, [note], by_column(records), rules=[1])
+    return Table("Baseline characteristics", columns, rows, notes, by_column(records), rules=[1])
