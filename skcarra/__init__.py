@@ -5,12 +5,19 @@ from skcarra.adjustment import PolynomialSieve, RawFeatures, SaturatedDummies, S
 from skcarra.core.results import Effect, JointTest, WaldTest
 from skcarra.estimator import CARTreatmentEffect
 from skcarra.model_selection import CARTreatmentEffectCV, CellKFold
-from skcarra.questions import complier_effect, randomization_test, subgroup_effects
+from skcarra.questions import (
+    AllocationTest,
+    allocation_test,
+    complier_effect,
+    randomization_test,
+    subgroup_effects,
+)
 from skcarra.summary import Summary, Table, baseline_table, results_table
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "AllocationTest",
     "CARTreatmentEffect",
     "CARTreatmentEffectCV",
     "CellKFold",
@@ -23,6 +30,7 @@ __all__ = [
     "Summary",
     "Table",
     "WaldTest",
+    "allocation_test",
     "baseline_table",
     "complier_effect",
     "randomization_test",

@@ -1,7 +1,14 @@
 """The questions that follow the main effect. Each is a few fits on features made once."""
 
+from skcarra.questions.allocation import AllocationTest, allocation_test
 from skcarra.questions.compliers import complier_effect
 from skcarra.questions.randomization import randomization_test
 from skcarra.questions.subgroups import subgroup_effects
 
-__all__ = ["complier_effect", "randomization_test", "subgroup_effects"]
+__all__ = [
+    "AllocationTest",
+    "allocation_test",
+    "complier_effect",
+    "randomization_test",
+    "subgroup_effects",
+]
