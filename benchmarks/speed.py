@@ -29,7 +29,7 @@ from skcarra.core.inference import covariance
 from skcarra.core.regression import measure
 from skcarra.datasets import load_iron_supplements
 from skcarra.estimation import diagnosis
-from skcarra.estimation import rows as estimation_rows
+from skcarra.estimation import sample as estimation_rows
 from skcarra.randomization import assign
 
 with contextlib.redirect_stdout(io.StringIO()):

@@ -2,7 +2,7 @@
 
 import warnings
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any, ClassVar, Self
 
@@ -16,16 +16,20 @@ from sklearn.utils.validation import check_is_fitted
 from skcarra._notices import gathering, warn
 from skcarra._typing import Array
 from skcarra.core.results import Effect, JointTest
-from skcarra.estimation.choice import Choice
+from skcarra.estimation.options import Options
 from skcarra.estimation.prediction import predict
+from skcarra.estimation.prepared import InMemory, Prepared
 from skcarra.estimation.result import NO_TREATMENT, Result
 from skcarra.exceptions import SkcarraError
 from skcarra.inputs.containers import as_table, match_columns, refuse_no_columns
 from skcarra.inputs.labels import label_array
-from skcarra.inputs.lazy import gathered, is_partitioned
+from skcarra.inputs.lazy import is_partitioned
 from skcarra.inputs.partitions import Partitions
-from skcarra.inputs.trial import ROLES, Trial, read_trial
+from skcarra.inputs.reading import in_memory, named_columns, read_trial
+from skcarra.inputs.trial import ROLES, Trial
+from skcarra.inputs.variables import Outcomes, Unread
 from skcarra.partitioned.prediction import predict_lazily
+from skcarra.partitioned.prepared import Partitioned
 from skcarra.summary import Summary
 
 _DESIGN = dict.fromkeys(ROLES, True)
@@ -50,15 +54,15 @@ class EffectEstimator(RegressorMixin, BaseEstimator, ABC):
         return "_stored" in vars(self)
 
     @abstractmethod
-    def _named_columns(self) -> dict[str, Any]:
-        """Say which columns of X hold the design."""
+    def _settings(self) -> Any:
+        """Give the estimator whose parameters say how to read the data."""
 
     @abstractmethod
-    def _fit(self, trial: Trial | Partitions) -> Result:
+    def _fit(self, data: Trial | Partitions) -> Result:
         """Analyse the rows that fit has read."""
 
     @abstractmethod
-    def _prepare(self, trial: Trial) -> Choice:
+    def _prepare(self, trial: Trial) -> InMemory:
         """Make the features, and choose the options, for a question that needs several fits."""
 
     def fit(
@@ -88,16 +92,11 @@ class EffectEstimator(RegressorMixin, BaseEstimator, ABC):
         """
         self._forget()
         try:
-            design, named = (treatment, strata, cluster), self._named_columns()
-            if is_partitioned(X, named):
-                match_columns(self, as_table(X._meta), reset=True)
-                result = self._fit(Partitions.of(X, y, design, named))
-            else:
-                with gathering() as met:
-                    trial = self._read(X, required_outcome(y), design, named, True)
-                result = self._fit(trial)
-                if met:
-                    result = replace(result, warnings=(*met, *result.warnings))
+            given = {"treatment": treatment, "strata": strata, "cluster": cluster}
+            with gathering() as met:
+                data = self._read_to_fit(X, {"y": self._outcome(y)}, given)
+            result = self._fit(data)
+            result = replace(result, warnings=(*met, *result.warnings))
             for warning in result.warnings:
                 warn(warning, stacklevel=2)
         except BaseException:
@@ -107,10 +106,10 @@ class EffectEstimator(RegressorMixin, BaseEstimator, ABC):
         return self
 
     def _adopt(self, result: Result) -> None:
-        analysis, clusters = result.analysis, result.clusters
+        analysis = result.analysis
         self.arms_ = label_array(result.arms)
         self.strata_ = label_array(result.strata)
-        self.clusters_ = None if clusters is None else label_array(clusters.labels)
+        self.clusters_ = result.assignment.cluster_labels
         self.fits_ = result.fits
         self.adjustment_ = result.feature_map.adjustment
         self.loo_residuals_ = result.by_input_unit(analysis.loo_residuals)
@@ -122,18 +121,39 @@ class EffectEstimator(RegressorMixin, BaseEstimator, ABC):
             if name == "_stored" or (name.endswith("_") and not name.startswith("_")):
                 delattr(self, name)
 
+    def _outcome(self, y: Any) -> Unread:
+        return Unread(required_outcome(y))
+
+    def _read_to_fit(
+        self, X: Any, outcomes: Outcomes, given: Mapping[str, Any]
+    ) -> Trial | Partitions:
+        """Read the data, and note X's columns. A Dask frame with its own design stays lazy."""
+        named = named_columns(self._settings())
+        if is_partitioned(X, named):
+            self._match_columns(as_table(X._meta), reset=True)
+            return Partitions.of(X, outcomes, given, named)
+        return self._read(X, outcomes, given, named, reset=True)
+
     def _read(
-        self, X: Any, y: Any, design: tuple[Any, ...], named: dict[str, Any], reset: bool
+        self,
+        X: Any,
+        outcomes: Outcomes,
+        given: Mapping[str, Any],
+        named: Mapping[str, Any],
+        reset: bool = False,
     ) -> Trial:
-        X, y, *given = gathered([X, y, *design], named)
+        X, outcomes, given = in_memory(X, outcomes, given, named)
         table = None if X is None else as_table(X)
         if table is not None:
-            if not reset and not hasattr(self, "n_features_in_"):
-                raise SkcarraError("The model was fitted with X=None, so X must be None here too.")
-            if design[0] is None:  # With a treatment, no covariates still leaves a question.
+            if given["treatment"] is None:  # With one, no covariates still leaves a question.
                 refuse_no_columns(table)
-            match_columns(self, table, reset)
-        return read_trial(table, y, dict(zip(ROLES, given, strict=True)), named)
+            self._match_columns(table, reset)
+        return read_trial(table, outcomes, given, named)
+
+    def _match_columns(self, table: Any, reset: bool) -> None:
+        if not reset and not hasattr(self, "n_features_in_"):
+            raise SkcarraError("The model was fitted with X=None, so X must be None here too.")
+        match_columns(self, table, reset)
 
     @property
     def _result(self) -> Result:
@@ -279,11 +299,13 @@ class EffectEstimator(RegressorMixin, BaseEstimator, ABC):
             ``missing="drop"`` or ``incomplete_strata="drop"`` leaves out is NaN. For a Dask
             frame whose design is in named columns, it is a lazy series.
         """
-        result, design = self._result, (treatment, strata, cluster)
-        if is_partitioned(X, result.options.named_columns):
-            match_columns(self, as_table(X._meta), reset=False)
-            return predict_lazily(result, X, design)
-        return predict(result, self._read(X, None, design, result.options.named_columns, False))
+        result = self._result
+        named = result.options.named_columns
+        given = {"treatment": treatment, "strata": strata, "cluster": cluster}
+        if is_partitioned(X, named):
+            self._match_columns(as_table(X._meta), reset=False)
+            return predict_lazily(result, X, given)
+        return predict(result, self._read(X, {}, given, named))
 
     def score(
         self,
@@ -307,14 +329,21 @@ class EffectEstimator(RegressorMixin, BaseEstimator, ABC):
         -------
         float
         """
-        result, design = self._result, (treatment, strata, cluster)
-        trial = self._read(X, required_outcome(y), design, result.options.named_columns, False)
+        result = self._result
+        given = {"treatment": treatment, "strata": strata, "cluster": cluster}
+        trial = self._read(X, {"y": self._outcome(y)}, given, result.options.named_columns)
         predicted = predict(result, trial)
         kept = ~np.isnan(predicted)
         weights = None if sample_weight is None else np.asarray(sample_weight)[kept]
-        return float(
-            r2_score(np.asarray(trial.outcome)[kept], predicted[kept], sample_weight=weights)
-        )
+        observed = trial.variables["y"].values[kept]
+        return float(r2_score(observed, predicted[kept], sample_weight=weights))
+
+
+def prepare(options: Options, data: Trial | Partitions) -> Prepared:
+    """Settle the rows and make their features, wherever they lie."""
+    if isinstance(data, Partitions):
+        return Partitioned.of(options, data)
+    return InMemory.of(options, data)
 
 
 def required_outcome(y: Any) -> Any:
@@ -324,5 +353,5 @@ def required_outcome(y: Any) -> Any:
     y = y if hasattr(y, "shape") or not hasattr(y, "__array__") else np.asarray(y)
     if getattr(y, "shape", ())[1:] == (1,):
         message = "A column-vector y was passed when a 1d array was expected; it is used as one."
-        warnings.warn(DataConversionWarning(message), stacklevel=3)
+        warnings.warn(DataConversionWarning(message), stacklevel=4)
     return y

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 
-from skcarra.exceptions import SkcarraWarning
+from skcarra.exceptions import SkcarraError, SkcarraWarning
 
 _GATHERED: ContextVar[list[SkcarraWarning] | None] = ContextVar("gathered", default=None)
 
@@ -35,3 +35,14 @@ def one_per_class(found: Iterable[SkcarraWarning]) -> tuple[SkcarraWarning, ...]
     for warning in found:
         by_class.setdefault(type(warning), {})[str(warning)] = None
     return tuple(category(" ".join(messages)) for category, messages in by_class.items())
+
+
+@contextmanager
+def about(subject: str | None) -> Iterator[None]:
+    """Say what an error is about, which the code that raised it could not know."""
+    try:
+        yield
+    except SkcarraError as error:
+        if subject is None:
+            raise
+        raise SkcarraError(f"{subject}: {error}") from None

@@ -4,16 +4,15 @@ from typing import Any
 
 from sklearn.utils import Tags
 
-from skcarra._base import EffectEstimator
+from skcarra._base import EffectEstimator, prepare
 from skcarra._typing import Seed
 from skcarra.adjustment.learner import accepted_input
-from skcarra.estimation.choice import Choice
+from skcarra.estimation import steps
 from skcarra.estimation.options import Options
+from skcarra.estimation.prepared import InMemory
 from skcarra.estimation.result import Result
-from skcarra.estimation.rows import make_sample
 from skcarra.inputs.partitions import Partitions
-from skcarra.inputs.trial import Trial, named_columns
-from skcarra.partitioned.steps import fit_any
+from skcarra.inputs.trial import Trial
 
 __all__ = ["CARTreatmentEffect"]
 
@@ -151,12 +150,11 @@ class CARTreatmentEffect(EffectEstimator):
         )
         return tags
 
-    def _named_columns(self) -> dict[str, Any]:
-        return named_columns(self)
+    def _settings(self) -> "CARTreatmentEffect":
+        return self
 
-    def _fit(self, trial: Trial | Partitions) -> Result:
-        return fit_any(Options.of(self), trial)
+    def _fit(self, data: Trial | Partitions) -> Result:
+        return steps.fit(prepare(Options.of(self), data))
 
-    def _prepare(self, trial: Trial) -> Choice:
-        options = Options.of(self)
-        return Choice(options, make_sample(options, trial))
+    def _prepare(self, trial: Trial) -> InMemory:
+        return InMemory.of(Options.of(self), trial)

@@ -15,7 +15,7 @@ LAYERS = [
     {"core", "_parallel"},
     {"inputs"},
     {"adjustment", "planning"},
-    {"randomization"},
+    {"randomization", "estimands"},
     {"estimation", "datasets"},
     {"summary", "partitioned"},
     {"_base", "simulation"},

@@ -21,6 +21,7 @@ class Scale:
     null: float = 0.0  # The value that means no effect.
 
     is_logarithmic = False
+    preposition = "in"
 
     def link(self, value: float) -> float:
         """Move a value to where the standard error applies."""
@@ -50,6 +51,7 @@ class LogScale(Scale):
     null: float = 1.0
 
     is_logarithmic = True
+    preposition = "of"
 
     def link(self, value: float) -> float:
         """Take the logarithm."""

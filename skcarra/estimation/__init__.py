@@ -1,1 +1,1 @@
-"""One fit from start to end. Begin with ``steps.fit_trial``."""
+"""One fit from start to end. Begin with ``steps``."""

@@ -5,6 +5,7 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 
 from skcarra._typing import Array
+from skcarra.core.inference.checks import Checks
 from skcarra.core.results import Effect
 from skcarra.estimation.result import Result
 from skcarra.exceptions import (
@@ -65,19 +66,20 @@ def diagnose(result: Result, effects: Effects) -> Iterator[SkcarraWarning]:
 
 
 def _of_effects(result: Result, effects: Effects) -> Iterator[SkcarraWarning]:
-    biases, skews, unit = {}, {}, result.analysis.scaling.divisor
-    # A learner's score is one feature, which is no cause of this bias.
-    n_linear = len(result.fits) if result.options.learner is None else 1 + ("prior" in result.fits)
+    biases = {}
+    skews = {}
     for (arm, versus), effect in effects.items():
-        contrast = result.contrasts.difference(arm, versus)
-        found = effect.std_error > 0 and result.analysis.inference.checks(contrast, effect.weights)
-        if not found:
+        if not effect.std_error > 0:
             continue
-        fits = zip(*(v.tolist() for v in (found.bias, found.bias_sd, effect.weights)), strict=True)
-        clear = [abs(b) * weight for b, sd, weight in list(fits)[1:n_linear] if abs(b) > 2 * sd]
-        if (bias := max(clear, default=0) * unit / effect.std_error) > _LARGEST_BIAS:
+        contrast = result.contrasts.difference(arm, versus)
+        checks = result.analysis.inference.checks(contrast, effect.weights)
+        if checks is None:
+            continue
+        bias = _clear_bias(result, checks, effect.weights) / effect.std_error
+        if bias > _LARGEST_BIAS:
             biases[result.arms[arm]] = bias
-        if (skew := abs(found.skewness[effect.weights.argmax()])) > _LARGEST_SKEW:
+        skew = abs(checks.skewness[effect.weights.argmax()])
+        if skew > _LARGEST_SKEW:
             skews[result.arms[arm]] = skew
     if biases:
         yield BiasWarning(
@@ -91,6 +93,19 @@ def _of_effects(result: Result, effects: Effects) -> Iterator[SkcarraWarning]:
             "from a skewed outcome and arms of unequal size, so its t-test may reject too often. "
             "Confirm it with randomization_test."
         )
+
+
+def _clear_bias(result: Result, checks: Checks, weights: Array) -> float:
+    """Give the largest w |b| among the fits on features whose |b| passes twice its own sd."""
+    # A learner's score is one feature, which is no cause of this bias.
+    linear = result.fits[1:] if result.options.learner is None else ("prior",)
+    largest = 0.0
+    for fit, bias, sd, weight in zip(
+        result.fits, checks.bias, checks.bias_sd, weights, strict=True
+    ):
+        if fit in linear and abs(bias) > 2 * sd:
+            largest = max(largest, float(weight * abs(bias)))
+    return largest * result.analysis.scaling.divisor
 
 
 def fallback_text(result: Result) -> str:
@@ -129,8 +144,11 @@ def _remedy_for_fallbacks(result: Result) -> str:
     pool = 'share slopes across strata with slopes="pooled" or "both"'
     can_pool = result.can_pool and _fell_back_in_large(result)
     if result.options.learner is not None:
-        return f" Instead, {pool}." * can_pool
-    return f" Use fewer features{f', or {pool}' * can_pool}."
+        return f" Instead, {pool}." if can_pool else ""
+    remedies = ["Use fewer features"]
+    if can_pool:
+        remedies.append(pool)
+    return f" {', or '.join(remedies)}."
 
 
 def _of_published_formulas(result: Result) -> Iterator[SkcarraWarning]:

@@ -1,13 +1,14 @@
 """The one place that chooses a method of inference."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 from skcarra._memory import require_memory
 from skcarra._parallel import threads_for
 from skcarra.core.inference import crossfit, matched, published
 from skcarra.core.inference.base import Analysis
 from skcarra.core.scaling import Scaling
-from skcarra.core.units import Specification, Units, small_strata
+from skcarra.core.units import Request, Specification, Units, small_strata
 from skcarra.estimation.options import Options
 from skcarra.exceptions import SkcarraError
 from skcarra.inputs.options import counted
@@ -16,33 +17,39 @@ from skcarra.inputs.options import counted
 def analyse(
     options: Options,
     units: Units,
-    scaling: Scaling,
+    scalings: Sequence[Scaling],
     fits: Sequence[Specification],
-    keep_influence: bool,
-) -> Analysis:
-    """Analyse units in working units, by the method that the options and the design call for."""
+    keep_influence: bool = False,
+) -> list[Analysis]:
+    """Analyse each outcome by the method that the options and the design call for."""
     _require_room(options, units, len(fits))
+    small = small_strata(units.sizes)
     with threads_for(options.n_jobs, units.features.shape) as mapper:
-        request = crossfit.Request(fits, options.variance, mapper, keep_influence)
-        if (small := small_strata(units.sizes)).any():
+        request = Request(fits, options.variance, mapper, keep_influence)
+        if small.any():
             _check_matched(options, units)
-            return matched.analyse(units, scaling, request, small)
+            return matched.analyse_each(units, scalings, request, small)
         if options.variance != "published":
-            return crossfit.analyse(units, scaling, request)
+            return crossfit.analyse_each(units, scalings, request)
     _check_published(options, units)
-    return published.analyse(units, scaling, options.weight_ridge / len(units))
+    ridge = options.weight_ridge / len(units)
+    return [
+        published.analyse(replace(units, outcome=units.one_outcome(position)), scaling, ridge)
+        for position, scaling in enumerate(scalings)
+    ]
 
 
 def _require_room(options: Options, units: Units, n_fits: int) -> None:
     """Allow for a dozen square matrices in each arm of a stratum, and any copies of X."""
-    n, k = len(units), units.features.shape[1]
+    n, k = units.features.shape
     copies = {"cjn": n_fits, "published": 3}.get(options.variance, 0)
     needed = 12 * units.shape[0] * min(k, int(units.sizes.max())) * k + copies * n * k
     require_memory(needed, f"A fit with {k:,} features", "Use fewer features, or a learner.")
 
 
 def _check_matched(options: Options, units: Units) -> None:
-    (n_arms, n_strata), unit = units.shape, "unit" if units.cluster_sizes is None else "cluster"
+    n_arms, n_strata = units.shape
+    unit = "unit" if units.cluster_sizes is None else "cluster"
     found = (
         f"{'The data' if n_arms == 1 else 'An arm'} has just 1 sample {unit} in "
         f"{(units.sizes == 1).sum(axis=1).max():,} of {counted(n_strata, 'stratum')}"

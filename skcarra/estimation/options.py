@@ -7,6 +7,9 @@ from typing import Any, Literal, get_args
 import numpy as np
 
 from skcarra.adjustment.feature_map import FeatureMap
+from skcarra.adjustment.learner import is_learner
+from skcarra.estimands.base import Estimand
+from skcarra.estimands.mean import Mean
 from skcarra.exceptions import SkcarraError
 from skcarra.inputs.options import (
     check_choice,
@@ -17,7 +20,7 @@ from skcarra.inputs.options import (
     listed,
     random_generator,
 )
-from skcarra.inputs.trial import named_columns
+from skcarra.inputs.reading import named_columns
 
 Slopes = Literal["stratum", "pooled", "both"]
 Variance = Literal["crossfit", "published", "hc3", "homoskedastic", "cjn"]
@@ -42,6 +45,7 @@ class Options:
     learner: Any
     n_folds: int
     seed: int  # Drawn once from random_state, so that every refit deals the same way.
+    estimand: Estimand
 
     @classmethod
     def of(cls, estimator: Any) -> "Options":
@@ -50,11 +54,16 @@ class Options:
         if prior is not None:
             several = isinstance(prior, Iterable) and not isinstance(prior, str)
             prior = tuple(prior) if several else (prior,)
-        read: dict[str, Any] = {"prior": prior, "named_columns": named_columns(estimator)}
-        read["seed"] = 0
+        seed = 0
         if estimator.learner is not None or estimator.adjustment is not None:
-            read["seed"] = int(random_generator(estimator.random_state).integers(2**31))
-        rest = (f.name for f in fields(cls) if f.name not in read)
+            seed = int(random_generator(estimator.random_state).integers(2**31))
+        read: dict[str, Any] = {
+            "prior": prior,
+            "named_columns": named_columns(estimator),
+            "seed": seed,
+            "estimand": Mean(),
+        }
+        rest = (field.name for field in fields(cls) if field.name not in read)
         return cls(**read, **{name: getattr(estimator, name) for name in rest})
 
     def __post_init__(self) -> None:
@@ -70,7 +79,7 @@ class Options:
                 f"SplineSieve(); got {self.adjustment!r}."
             )
         check_integer("n_folds", self.n_folds, 2, 10**9)
-        if not _is_none_or_has(self.learner, "fit", "predict", "get_params"):
+        if self.learner is not None and not is_learner(self.learner):
             raise SkcarraError(
                 "learner must be None or an instance of a scikit-learn regressor or classifier, "
                 f"such as RidgeCV(); got {self.learner!r}."
@@ -87,7 +96,8 @@ class Options:
         """Find the ``prior`` features among the adjustment's."""
         if self.prior is None:
             return None
-        names, positions = feature_map.listed_names, set()
+        names = feature_map.listed_names
+        positions = set()
         for feature in self.prior:
             is_position = isinstance(feature, int | np.integer) and not isinstance(feature, bool)
             if is_position and -len(names) <= feature < len(names):

@@ -7,10 +7,8 @@ import numpy as np
 from skcarra._parallel import within_cores
 from skcarra._typing import Array
 from skcarra.adjustment.missing import without_unusable_rows
-from skcarra.core.regression.clusters import cluster_features
 from skcarra.estimation.result import Result
 from skcarra.exceptions import SkcarraError
-from skcarra.inputs.design import check_clusters, per_cluster
 from skcarra.inputs.labels import UNSEEN, Labels
 from skcarra.inputs.options import listed
 from skcarra.inputs.trial import ROLES, Trial, at_input_rows
@@ -24,13 +22,14 @@ def predict(result: Result, trial: Trial) -> Array:
 
 
 def _predict(result: Result, trial: Trial) -> Array:
-    options, transform = result.options, result.feature_map.transform
+    options = result.options
+    model = result.analysis.model
+    small = result.analysis.cells.small
     trial = trial.complete(options.missing)
     codes = trial.group("strata").codes_among(result.strata)
     unseen = codes == UNSEEN
-    small = result.analysis.cells.small
     held_out_sets = small.any() and unseen.any() and options.incomplete_strata != "drop"
-    if result.analysis.model is None or small[codes[~unseen]].any() or held_out_sets:
+    if model is None or small[codes[~unseen]].any() or held_out_sets:
         raise SkcarraError(
             "Rows of matched pairs or sets cannot be predicted or scored, since a cell of one "
             "unit has no fitted value but its own outcome. To tune the adjustment, use "
@@ -39,23 +38,15 @@ def _predict(result: Result, trial: Trial) -> Array:
     if options.incomplete_strata == "drop" and unseen.any():
         trial = trial.without(unseen, "in strata that fit did not use")
     try:
-        features = transform(trial)
+        features = result.feature_map.transform(trial)
     except ValueError as error:
         trial = without_unusable_rows(trial, lambda _: result.feature_map, error, options.missing)
-        features = transform(trial)
+        features = result.feature_map.transform(trial)
     arms = _known_codes(trial.group("treatment"), result.arms, "treatment")
     strata = _known_codes(trial.group("strata"), result.strata, "strata")
     features = result.regressors.of_new_rows(features, strata)
-    strata = ((~small).cumsum() - 1)[strata]  # The model numbers the large strata alone.
-    if result.clusters is None:
-        predicted = result.analysis.model.predict(features, arms, strata)
-    else:
-        check_clusters(trial)
-        clusters = trial.labels["cluster"]
-        totals = cluster_features(features, clusters.codes, result.clusters.origin)
-        result.clusters.warn_of_split(clusters, totals)
-        cells = per_cluster(arms, clusters), per_cluster(strata, clusters)
-        predicted = result.analysis.model.predict(totals, *cells, totals[:, 0])[clusters.codes]
+    large_strata = ((~small).cumsum() - 1)[strata]  # The model numbers those alone.
+    predicted = result.assignment.predict(model, trial, features, arms, large_strata)
     return at_input_rows(predicted, trial.rows, trial.n_input_rows)
 
 

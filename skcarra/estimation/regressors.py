@@ -12,7 +12,7 @@ from skcarra.adjustment.learner import FoldModel, classifies, out_of_fold
 from skcarra.core.regression.signs import SignCheck, check_sign
 from skcarra.core.units import Specification, list_fits
 from skcarra.estimation.options import Options
-from skcarra.estimation.rows import Sample
+from skcarra.estimation.sample import Sample
 from skcarra.exceptions import SkcarraError
 from skcarra.inputs.design import Design
 from skcarra.inputs.folds import deal, things_to_deal
@@ -79,7 +79,7 @@ class Regressors:
 def make_regressors(
     options: Options, sample: Sample, design: Design, outcomes: Mapping[str, Array]
 ) -> tuple[Regressors, Array]:
-    """Return the regressors and their values. A learner makes a score for each named outcome."""
+    """Return the regressors and their values. A learner makes a score for each outcome, by role."""
     names, prior = sample.feature_map.names, options.prior_columns(sample.feature_map)
     if not sample.left_out:
         return _of_features(options, sample, design, outcomes, names, prior)
@@ -117,8 +117,9 @@ def _of_features(
     in_small = np.zeros(len(design.strata.values), dtype=bool)
     in_small[cells[1]] = groups[things] == in_small.size * len(design.arms.values)
     scores, values = [], []
-    for name, outcome in outcomes.items():
-        if classifies(options.learner) and name != "score" and len(np.unique(outcome)) > 2:
+    for role, outcome in outcomes.items():
+        name = "score" if role == "y" else f"score of {role}"
+        if classifies(options.learner) and role != "y" and len(np.unique(outcome)) > 2:
             raise SkcarraError(
                 "A classifier needs received to have two values too. Use a regressor."
             )

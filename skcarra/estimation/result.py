@@ -1,28 +1,27 @@
 """The result of a fit: the core's arrays, joined again with the user's labels."""
 
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping
 from dataclasses import dataclass
 from itertools import compress
 from typing import Any
 
 import numpy as np
 
-from skcarra._cached import cached_property
+from skcarra._notices import about
 from skcarra._typing import Array
 from skcarra.adjustment.feature_map import FeatureMap
 from skcarra.core.inference.base import Analysis, Influence
 from skcarra.core.inference.contrasts import Contrasts, Ratio
 from skcarra.core.results import Effect, JointTest
-from skcarra.core.scales import SCALES, RatioOfArms, Scale
+from skcarra.core.scales import RatioOfArms, Scale
+from skcarra.estimation.assignment import Assignment
 from skcarra.estimation.description import Description
 from skcarra.estimation.options import Options
+from skcarra.estimation.regression import Fitted
 from skcarra.estimation.regressors import Regressors
-from skcarra.estimation.units import SeenClusters
 from skcarra.exceptions import DomainWarning, SkcarraError, SkcarraWarning
 from skcarra.inputs.design import find_arm, find_pair, read_contrast
 from skcarra.inputs.options import check_choice, listed
-from skcarra.inputs.trial import at_input_rows
 
 ESTIMATORS = ("unadjusted", "adjusted", "combined")
 NO_TREATMENT = (
@@ -36,46 +35,64 @@ class Result:
     """All that fit learned. Later changes to the estimator's parameters leave it alone."""
 
     options: Options
-    analysis: Analysis
+    fitted: Fitted
     feature_map: FeatureMap
-    regressors: Regressors
     arms: list[Any]  # Control first; [None] for a one-arm sample.
     strata: list[Any]
-    clusters: SeenClusters | None
     roles: tuple[str, ...]  # Which of treatment, strata and cluster fit had.
-    n_rows: int  # That were used,
-    rows: Array  # and their positions in the input, unless that was partitioned.
-    n_input_rows: int
     description: Description
+    rows: Array | None  # The input's positions of the rows used, unless it was partitioned.
+    n_input_rows: int
     notes: tuple[str, ...]
     effects: tuple[Effect, ...] = ()  # Combined, of each arm against the control.
     warnings: tuple[SkcarraWarning, ...] = ()  # At first, only those about the input.
+
+    @property
+    def analysis(self) -> Analysis:
+        """What the method of inference left."""
+        return self.fitted.analysis
+
+    @property
+    def regressors(self) -> Regressors:
+        """What the outcome was regressed on."""
+        return self.fitted.regressors
+
+    @property
+    def assignment(self) -> Assignment:
+        """What was assigned to arms."""
+        return self.fitted.assignment
+
+    @property
+    def contrasts(self) -> Contrasts:
+        """The arithmetic behind the effects."""
+        return self.fitted.contrasts
 
     @property
     def fits(self) -> tuple[str, ...]:
         """The names of the fits, smallest first."""
         return tuple(fit.name for fit in self.regressors.fits)
 
-    @cached_property
-    def n_units(self) -> int:
-        """Count what was assigned to arms."""
-        return int(self.analysis.cells.sizes.sum())
+    @property
+    def counts(self) -> dict[str, Array]:
+        """Count each arm's rows, and its clusters if it has any, by their noun."""
+        counts = {"row": self.description.outcomes.counts}
+        counts[self.assignment.counted_as] = self.analysis.cells.sizes.sum(axis=1)
+        return counts
 
-    @cached_property
-    def contrasts(self) -> Contrasts:
-        """The arithmetic behind the effects."""
-        ridge = self.options.weight_ridge / self.n_units
-        return Contrasts(self.analysis.inference, self.analysis.scaling, ridge)
+    @property
+    def n_rows(self) -> int:
+        """Count the rows that were used."""
+        return int(self.description.outcomes.counts.sum())
 
     @property
     def column_names(self) -> list[str]:
         """Name the regressors, after the size where there are clusters."""
-        return ["cluster size"] * (self.clusters is not None) + self.regressors.names
+        return [*self.assignment.own_features, *self.regressors.names]
 
     @property
     def unit(self) -> str:
         """Name what was assigned to arms."""
-        return "unit" if self.clusters is None else "cluster"
+        return self.assignment.noun
 
     @property
     def can_pool(self) -> bool:
@@ -87,14 +104,16 @@ class Result:
         try:
             return tuple(self.effect(arm, 0) for arm in range(1, len(self.arms)))
         except SkcarraError as error:
-            remedy = " To compare other arms, make one whose outcome varies the control."
-            raise SkcarraError(f"{error}{remedy * (len(self.arms) > 2)}") from None
+            if len(self.arms) == 2:
+                raise
+            remedy = "To compare other arms, make one whose outcome varies the control."
+            raise SkcarraError(f"{error} {remedy}") from None
 
     def by_input_unit(self, values: Array) -> Array:
         """Align values per unit with the input's rows; those per cluster stay as they are."""
-        if self.clusters is not None or not len(self.rows):
+        if self.rows is None:
             return values
-        return at_input_rows(values, self.rows, self.n_input_rows)
+        return self.assignment.by_input_row(values, self.rows, self.n_input_rows)
 
     def pair(self, arm: Any, versus: Any) -> tuple[int, int]:
         """Find the two arms of a comparison, filling in what is clear."""
@@ -119,8 +138,7 @@ class Result:
 
     def scale(self, name: str) -> Scale:
         """Find the scale that a user asks for."""
-        check_choice("scale", name, SCALES)
-        return SCALES[name]
+        return self.options.estimand._scale(name)
 
     def usable_fits(self, arm: int, versus: int, scale: str) -> list[str]:
         """Name the fits whose means lie where a scale is defined."""
@@ -142,14 +160,16 @@ class Result:
 
     def mean(self, arm: Any, estimator: str) -> Effect:
         """Estimate the mean of an arm, given by label."""
-        used, position = self._fits_for(estimator), find_arm(self.arms, arm, "arm")
+        used = self._fits_for(estimator)
+        position = find_arm(self.arms, arm, "arm")
         with about(f"The mean of {'the sample' if arm is None else f'arm {arm!r}'}"):
             self.analysis.inference.require("An arm's mean")
             return self.contrasts.linear(np.eye(len(self.arms))[position], used)
 
     def contrast(self, weights: Any, estimator: str) -> Effect:
         """Estimate a weighted sum of the means of arms, given by label."""
-        used, contrast = self._fits_for(estimator), read_contrast(self.arms, weights)
+        used = self._fits_for(estimator)
+        contrast = read_contrast(self.arms, weights)
         if contrast.sum():
             self.analysis.inference.require("A contrast whose weights do not sum to zero")
         with about("The contrast"):
@@ -178,7 +198,7 @@ class Result:
 
     def _ratio(self, arm: int, versus: int, scale: RatioOfArms, needed_fit: int) -> Ratio:
         self.analysis.inference.require("A ratio")
-        scale.check_outcome(*self.description.outcome_range)
+        scale.check_outcome(*self.description.outcomes.extremes)
         ratio = self.contrasts.ratio(arm, versus, scale)
         for fit in (0, needed_fit):
             if not ratio.usable[fit]:
@@ -214,12 +234,3 @@ def named_results(models: Any) -> dict[Any, Result]:
     if without := [name for name, result in results.items() if len(result.arms) == 1]:
         raise SkcarraError(f"{listed(without)}: {NO_TREATMENT}")
     return results
-
-
-@contextmanager
-def about(subject: str) -> Iterator[None]:
-    """Say what an error is about, which the code that raised it could not know."""
-    try:
-        yield
-    except SkcarraError as error:
-        raise SkcarraError(f"{subject}: {error}") from None

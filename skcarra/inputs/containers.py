@@ -129,6 +129,23 @@ def columns_of(table: Any) -> list[Any]:
     return list((densified(table) if sparse.issparse(table) else table).T)
 
 
+def check_has_columns(table: Any, names: Sequence[Any], argument: str) -> None:
+    """Raise unless X is a frame with the columns that an argument names."""
+    if table is None or not is_frame(table):
+        raise SkcarraError(
+            f"{argument} needs X to be a data frame, to name a column. In a pipeline, make "
+            'earlier steps return frames with set_output(transform="pandas") or "polars", or '
+            "move them into the adjustment."
+        )
+    available = column_names(table)
+    if absent := [name for name in names if name not in available]:
+        raise SkcarraError(
+            f"{argument} names {listed(absent)}, but X has the columns "
+            f"{listed(available, 12)}. A ColumnTransformer keeps a column and its name with "
+            'remainder="passthrough" and verbose_feature_names_out=False.'
+        )
+
+
 def get_column(frame: Any, name: Any) -> Any:
     """Take one column of a frame."""
     return nw.from_native(frame).get_column(name).to_native()
@@ -206,7 +223,7 @@ def as_column(values: Any, name: str) -> Any:
     array = np.asarray(_unmasked(values))
     if array.ndim == 0:
         message = f"{name} must hold one value per row; got {values!r:.60}."
-        if isinstance(values, str) and name != "y":
+        if isinstance(values, str):
             message += f" To name a column of X, set {name}_column."
         raise SkcarraError(message)
     if array.shape[1:] not in ((), (1,)):

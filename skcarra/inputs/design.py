@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from skcarra._cached import cached_property
 from skcarra._typing import Array
 from skcarra.exceptions import SkcarraError
 from skcarra.inputs.labels import Labels, combinations_of
@@ -34,6 +35,11 @@ class Design:
     def shape(self) -> tuple[int, int]:
         """The numbers of arms and of strata."""
         return len(self.arms.values), len(self.strata.values)
+
+    @cached_property
+    def cells(self) -> Array:
+        """Each row's cell, as a position in a flattened array of that shape."""
+        return self.arms.codes * len(self.strata.values) + self.strata.codes
 
 
 def check_arm_count(trial: Trial, original: Trial) -> None:
@@ -72,7 +78,7 @@ def with_complete_strata(trial: Trial, policy: str, original: Trial | None = Non
         )
     stratum, arm = np.argwhere(~present.T)[0]
     cause, remedy = "", "Merge strata"
-    if original is not None and trial.dropped:
+    if original is not None and trial.losses:
         before = _present_cells(original).min(axis=0)[
             strata.codes_among(original.group("strata").values)
         ]

@@ -39,8 +39,8 @@ def things_to_deal(trial: Trial) -> tuple[Array, Array]:
     strata = trial.group("strata")
     row_cells = strata.codes * len(arms.values) + arms.codes
     usable = (arms.codes != MISSING) & (strata.codes != MISSING)
-    if trial.outcome is not None:
-        usable &= ~np.isnan(trial.outcome)
+    for variable in trial.variables.values():
+        usable &= ~variable.missing
     things = np.arange(len(row_cells))
     if (clusters := trial.labels.get("cluster")) is not None:
         usable &= clusters.codes != MISSING

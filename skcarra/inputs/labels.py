@@ -58,7 +58,7 @@ class Labels:
 
     def counts(self, repeats: Array | None = None) -> dict[Any, int]:
         """Count each value's rows."""
-        found = np.bincount(self.codes + 1, repeats)[1:].astype(int)
+        found = np.bincount(self.codes + 1, repeats, len(self.values) + 1)[1:].astype(int)
         return dict(zip(self.values, found.tolist(), strict=True))
 
 

@@ -2,7 +2,8 @@
 
 import uuid
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
@@ -13,11 +14,11 @@ from skcarra._parallel import one_blas_thread
 from skcarra._typing import Array
 from skcarra.exceptions import SkcarraError
 from skcarra.inputs.containers import as_table
-from skcarra.inputs.trial import ROLES, check_names
+from skcarra.inputs.reading import names_for
+from skcarra.inputs.variables import Outcomes, named_in
 
 T = TypeVar("T")
 
-OUTCOME = "\0y"  # The outcome's column, by a name that no user has.
 CHANGED = (
     "The Dask frame gave different rows from one pass to the next. Seed anything random in it, "
     "and keep its files as they are during the fit, or persist it first."
@@ -27,41 +28,42 @@ _BRANCHES = 8
 
 @dataclass(frozen=True)
 class Partitions:
-    """X with y as a last column, and the columns that hold the design."""
+    """One Dask frame with the covariates, the design and the outcomes."""
 
     frame: Any
     named: dict[str, Any]
+    outcomes: Outcomes  # Each is given as a list of the frame's columns.
 
     @classmethod
-    def of(cls, X: Any, y: Any, design: Sequence[Any], named: Mapping[str, Any]) -> "Partitions":
-        """Check all that can be checked without computing."""
-        frames = require("dask.dataframe", "dask")
-        refuse_design_arguments(design)
-        if not isinstance(y, frames.Series):
-            raise SkcarraError(
-                f"With a Dask frame, y must be a Dask series, such as data['outcome']; got a "
-                f"{type(y).__name__}."
-            )
+    def of(
+        cls, X: Any, outcomes: Outcomes, given: Mapping[str, Any], named: Mapping[str, Any]
+    ) -> "Partitions":
+        """Check all that can be checked without computing, and put the outcomes beside X."""
+        refuse_arguments(given)
+        table = as_table(X._meta)
         for role, names in named.items():
             if names is not None:
-                check_names(as_table(X._meta), role, names, f"{role}_column")
-        if X.known_divisions and y.known_divisions and X.divisions != y.divisions:
-            y = y.repartition(divisions=X.divisions, force=True)
-        if X.npartitions != y.npartitions:
-            raise SkcarraError(
-                f"X has {X.npartitions:,} partitions and y has {y.npartitions:,}. Take both from "
-                "one Dask frame."
-            )
-        return cls(_map_partitions(_joined, [X, y], _joined(X._meta, y._meta)), dict(named))
+                named_in(table, names_for(role, names, f"{role}_column"), f"{role}_column")
+        by_name = {}
+        beside: dict[str, Any] = {}
+        for role, outcome in outcomes.items():
+            if names := outcome.names_in(table):
+                named_in(table, names, role)
+            else:
+                series = _as_series(outcome.given)
+                names = [f"\0{role} {position}" for position in range(len(series))]  # No user's.
+                beside |= zip(names, series, strict=True)
+            by_name[role] = replace(outcome, given=names)
+        return cls(_joined(X, beside) if beside else X, dict(named), by_name)
 
     def reduce(self, work: Callable[[Any, int], T], merge: Callable[[list[T]], T]) -> T:
         """Make one pass: work on each partition and its number, and merge in a tree, in order."""
         return reduce_partitions(self.frame, work, merge)
 
 
-def refuse_design_arguments(design: Sequence[Any]) -> None:
+def refuse_arguments(given: Mapping[str, Any]) -> None:
     """Raise if a design that should be in a Dask frame's columns is passed beside it."""
-    for role, values in zip(ROLES, design, strict=True):
+    for role, values in given.items():
         if values is not None:
             raise SkcarraError(
                 f"With a Dask frame, make {role} a column of X and name it with {role}_column."
@@ -127,12 +129,39 @@ def _map_partitions(work: Callable[..., Any], frames: Sequence[Any], meta: Any) 
     return require("dask.dataframe", "dask").map_partitions(work, *frames, meta=meta, **options)
 
 
-def _joined(X: Any, y: Any) -> Any:
-    if not X.index.equals(y.index):
+def _as_series(y: Any) -> list[Any]:
+    """Split an outcome that comes beside a Dask frame into its Dask series."""
+    if not isinstance(y, require("dask.dataframe", "dask").Series):
         raise SkcarraError(
-            "The partitions of X and y have different indexes, so their rows may not be the same "
-            "units. Take both from one Dask frame."
+            f"With a Dask frame, y must be a Dask series, such as data['outcome']; got a "
+            f"{type(y).__name__}."
         )
+    return [y]
+
+
+def _joined(X: Any, beside: Mapping[str, Any]) -> Any:
+    """Add some series to a frame as its last columns, partition by partition."""
+    inputs = [X]
+    for y in beside.values():
+        if X.known_divisions and y.known_divisions and X.divisions != y.divisions:
+            y = y.repartition(divisions=X.divisions, force=True)
+        if X.npartitions != y.npartitions:
+            raise SkcarraError(
+                f"X has {X.npartitions:,} partitions and y has {y.npartitions:,}. Take both from "
+                "one Dask frame."
+            )
+        inputs.append(y)
+    join = partial(_join_partition, list(beside))
+    return _map_partitions(join, inputs, join(*(frame._meta for frame in inputs)))
+
+
+def _join_partition(names: Sequence[str], X: Any, *series: Any) -> Any:
     joined = X.copy(deep=False)
-    joined[OUTCOME] = y.array
+    for name, y in zip(names, series, strict=True):
+        if not X.index.equals(y.index):
+            raise SkcarraError(
+                "The partitions of X and y have different indexes, so their rows may not be the "
+                "same units. Take both from one Dask frame."
+            )
+        joined[name] = y.array
     return joined

@@ -1,16 +1,16 @@
 """Run a search's candidates against each other, once or for each of many refits."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from skcarra._parallel import IN_TURN, job_map, with_progress
 from skcarra._typing import Array
-from skcarra.estimation.choice import Choice
 from skcarra.estimation.options import Options
-from skcarra.estimation.rows import Sample, analysable_rows, make_sample
+from skcarra.estimation.prepared import InMemory
+from skcarra.estimation.sample import Sample, analysable_rows, make_sample
 from skcarra.exceptions import FailedCandidateWarning, SkcarraError
 from skcarra.inputs.labels import crossed
 from skcarra.inputs.options import counted
@@ -69,22 +69,28 @@ class Contest:
         criterion = "leave-one-out" if folds is None else f"{len(folds)}-fold"
         choice = ", ".join(f"{name}={value!r}" for name, value in self.grid[best].items())
         note = f"Chosen from {counted(len(self.grid), 'candidate')} by {criterion} error: {choice}."
-        note += f" It tied with {len(tied):,} more, which the error cannot tell apart." * bool(tied)
+        if tied:
+            note += f" It tied with {len(tied):,} more, which the error cannot tell apart."
         return Standings(best, attempts, errors, folds, note, self._failures(attempts))
 
-    def prepare(self, trial: Trial, n_jobs: int | None, progress: bool) -> Choice:
+    def prepare(self, trial: Trial, n_jobs: int | None, progress: bool) -> InMemory:
         """Make every candidate's features, and keep them so as to choose again."""
         samples = [or_failure(make_sample, options, trial) for options in self.candidates]
         first = self.choose(trial, samples, n_jobs, progress)
-        return _SearchChoice(**vars(first), contest=self, samples=samples)
+        return _Chosen(first.options, first.sample, self, samples)
 
-    def choose(self, trial: Trial, samples: Samples, n_jobs: int | None, progress: bool) -> Choice:
+    def choose(
+        self, trial: Trial, samples: Samples, n_jobs: int | None, progress: bool
+    ) -> InMemory:
         """Pick the best of the candidates' samples."""
         found = self.run(trial, samples, n_jobs, progress)
-        options, sample = self.candidates[found.best], samples[found.best]
+        options = self.candidates[found.best]
+        sample = samples[found.best]
         assert isinstance(options, Options)
         assert isinstance(sample, Sample)
-        return Choice(options, sample, (found.note,), found.warnings)
+        notes = *sample.notes, found.note
+        warnings = *found.warnings, *sample.warnings
+        return InMemory(options, replace(sample, notes=notes, warnings=warnings))
 
     def _folds(self, trial: Trial, options: Options) -> Folds:
         """Give the folds as rows of the input, which is what listed folds refer to."""
@@ -94,11 +100,13 @@ class Contest:
             return [
                 (usable.rows[train], usable.rows[test]) for train, test in self.cv._split(usable)
             ]
-        rows, splits = np.arange(trial.n_input_rows), self.cv
+        rows = np.arange(trial.n_input_rows)
+        splits = self.cv
         if hasattr(self.cv, "split"):
             groups = {} if clusters is None else {"groups": clusters.codes}
             cells = crossed([trial.group("strata"), trial.group("treatment")]).codes
-            rows, splits = trial.rows, self.cv.split(trial.rows[:, None], cells, **groups)
+            rows = trial.rows
+            splits = self.cv.split(rows[:, None], cells, **groups)
         folds = [(rows[train], rows[test]) for train, test in splits]
         if clusters is None:
             return folds
@@ -121,12 +129,14 @@ class Contest:
         return (FailedCandidateWarning(message),)
 
 
-@dataclass(frozen=True, kw_only=True)
-class _SearchChoice(Choice):
+@dataclass(frozen=True)
+class _Chosen(InMemory):
+    """The best candidate's trial, which runs the contest anew for other rows or arms."""
+
     contest: Contest
     samples: Samples
 
-    def again(self, trial: Trial) -> Choice:
+    def again(self, trial: Trial) -> InMemory:
         candidates = self.contest.candidates
         samples = [
             or_failure(Sample.for_trial, sample, options, trial)

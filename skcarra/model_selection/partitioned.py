@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,8 +11,11 @@ from skcarra._parallel import with_progress
 from skcarra._typing import Array
 from skcarra.core.regression.selection import capped_squares, comparable_errors, left_out
 from skcarra.core.units import list_fits
+from skcarra.estimation import steps
+from skcarra.estimation.assignment import Clusters
 from skcarra.estimation.methods import analyse
 from skcarra.estimation.options import Options
+from skcarra.estimation.result import Result
 from skcarra.exceptions import SkcarraError
 from skcarra.inputs.partitions import Partitions, by_row, reduce_partitions
 from skcarra.model_selection.scoring import (
@@ -22,7 +25,7 @@ from skcarra.model_selection.scoring import (
     with_failures,
     working_attempts,
 )
-from skcarra.partitioned.steps import PartitionedFit, check_supported, fit_partitions
+from skcarra.partitioned.prepared import Partitioned, check_supported
 
 
 def score_partitioned(
@@ -37,7 +40,7 @@ def score_partitioned(
         if isinstance(options, Options):
             check_supported(options)
     tried = with_progress(candidates, len(candidates), "candidate", progress)
-    fits = [or_failure(fit_partitions, options, partitions) for options in tried]
+    fits = [or_failure(_fit, options, partitions) for options in tried]
     attempts = [
         Attempt(failure=fit)
         if isinstance(fit, SkcarraError)
@@ -45,21 +48,37 @@ def score_partitioned(
         for fit in fits
     ]
     working_attempts(attempts)
-    working = [fit for fit in fits if isinstance(fit, PartitionedFit)]
-    if len({fit.dropped for fit in working}) > 1:
+    working = [fit for fit in fits if isinstance(fit, _Candidate)]
+    if len({fit.needed for fit in working}) > 1:
         raise SkcarraError(DIFFERENT_ROWS)
-    errors = _of_units(working) if working[0].clusters is None else _of_clusters(working)
+    results = [fit.result for fit in working]
+    assignment = results[0].assignment
+    if isinstance(assignment, Clusters):
+        errors = _of_clusters(results, assignment)
+    else:
+        errors = _of_rows(results)
     return attempts, with_failures(attempts, errors[:, None])
 
 
-def _of_units(fits: Sequence[PartitionedFit]) -> Array:
-    unadjusted = fits[0].per_row["unadjusted_loo_residuals"]
+class _Candidate(NamedTuple):
+    result: Result
+    needed: tuple[int, ...]  # The covariates whose holes cost rows.
+
+
+def _fit(options: Options, partitions: Partitions) -> _Candidate:
+    prepared = Partitioned.of(options, partitions)
+    return _Candidate(steps.fit(prepared), prepared.settled.rules.needed)
+
+
+def _of_rows(results: Sequence[Result]) -> Array:
+    unadjusted = results[0].fitted.unadjusted_residuals
     ends = reduce_partitions(unadjusted, _ends, partial(np.max, axis=0))
     limit = float(ends.sum()) or 1.0
-    names = [str(position) for position in range(len(fits))]
-    squares = by_row(partial(_squares, limit), [fit.per_row for fit in fits], names)
+    names = [str(position) for position in range(len(results))]
+    residuals = [result.analysis.loo_residuals for result in results]
+    squares = by_row(partial(_squares, limit), [unadjusted, *residuals], names)
     totals = reduce_partitions(squares, _sums, partial(np.sum, axis=0))
-    return np.asarray(limit * np.sqrt(totals / fits[0].result.n_rows))
+    return np.asarray(limit * np.sqrt(totals / results[0].n_rows))
 
 
 def _ends(residuals: Any, _: int) -> Array:
@@ -68,20 +87,18 @@ def _ends(residuals: Any, _: int) -> Array:
     return np.array([values.max(initial=0), -values.min(initial=0)])
 
 
-def _squares(limit: float, *parts: Any) -> Array:
-    residuals = np.array([part["loo_residuals"] for part in parts])
-    return capped_squares(residuals, parts[0]["unadjusted_loo_residuals"].to_numpy(), limit)
+def _squares(limit: float, unadjusted: Any, *residuals: Any) -> Array:
+    return capped_squares(np.array(residuals), unadjusted.to_numpy(), limit)
 
 
 def _sums(squares: Any, _: int) -> Array:
     return np.asarray(squares.to_numpy().sum(axis=0))
 
 
-def _of_clusters(fits: Sequence[PartitionedFit]) -> Array:
-    assert fits[0].clusters is not None
-    (units, scaling), plain = fits[0].clusters, replace(fits[0].result.options, variance="crossfit")
-    sizes_only = [fit.after_size() for fit in list_fits("stratum", None)]
-    units = replace(units, features=units.features[:, :1])
-    unadjusted = analyse(plain, units, scaling, sizes_only, False)
-    residuals = np.array([left_out(fit.result.analysis)[0] for fit in fits])
+def _of_clusters(results: Sequence[Result], clusters: Clusters) -> Array:
+    first = results[0]
+    units, scalings = clusters.without_features(first.analysis.scaling)
+    plain = replace(first.options, variance="crossfit")
+    (unadjusted,) = analyse(plain, units, scalings, clusters.fits(list_fits("stratum", None)))
+    residuals = np.array([left_out(result.analysis)[0] for result in results])
     return comparable_errors(residuals, *left_out(unadjusted))

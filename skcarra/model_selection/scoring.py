@@ -7,13 +7,14 @@ from typing import Any, TypeVar
 import numpy as np
 from scipy.stats import rankdata
 
+from skcarra._notices import about
 from skcarra._typing import Array
 from skcarra.core.regression.selection import comparable_errors, left_out
+from skcarra.estimation import steps
 from skcarra.estimation.options import Options
 from skcarra.estimation.prediction import predict
-from skcarra.estimation.result import about
-from skcarra.estimation.rows import Sample, make_sample
-from skcarra.estimation.steps import analyse_sample, fit_sample, fit_trial
+from skcarra.estimation.prepared import InMemory
+from skcarra.estimation.sample import Sample, make_sample
 from skcarra.exceptions import SkcarraError
 from skcarra.inputs.labels import label_array
 from skcarra.inputs.trial import Trial, at_input_rows
@@ -59,19 +60,28 @@ def try_candidate(
         return Attempt(failure=sample)
     try:
         if folds is None:
-            result = fit_sample(options, sample or make_sample(options, trial))
-            residuals, rows = [left_out(result.analysis)[0]], [result.rows]
-        else:
-            residuals, rows = [], []
-            outcome = at_input_rows(np.asarray(trial.outcome), trial.rows, trial.n_input_rows)
-            for train, test in folds:
-                with about("In one fold of cv"):
-                    result = fit_trial(options, trial.take(trial.positions(train)))
-                    misses = outcome - predict(result, trial.take(trial.positions(test)))
-                rows.append(np.flatnonzero(~np.isnan(misses)))
-                residuals.append(misses[rows[-1]])
+            return _leave_one_out(InMemory(options, sample or make_sample(options, trial)))
+        return _cross_validate(options, trial, folds)
     except SkcarraError as failure:
         return Attempt(failure=failure)
+
+
+def _leave_one_out(prepared: InMemory) -> Attempt:
+    result = steps.fit(prepared)
+    residuals, _ = left_out(result.analysis)
+    return Attempt([residuals], [prepared.input_rows], len(result.feature_map.names))
+
+
+def _cross_validate(options: Options, trial: Trial, folds: Folds) -> Attempt:
+    outcome = at_input_rows(trial.variables["y"].values, trial.rows, trial.n_input_rows)
+    residuals = []
+    rows = []
+    for train, test in folds:
+        with about("In one fold of cv"):
+            result = steps.fit(InMemory.of(options, trial.take(trial.positions(train))))
+            misses = outcome - predict(result, trial.take(trial.positions(test)))
+        rows.append(np.flatnonzero(~np.isnan(misses)))
+        residuals.append(misses[rows[-1]])
     return Attempt(residuals, rows, len(result.feature_map.names))
 
 
@@ -88,7 +98,7 @@ def prediction_errors(
         plain = replace(
             candidates[0], slopes="stratum", prior=None, learner=None, variance="crossfit"
         )
-        unadjusted = analyse_sample(plain, make_sample(plain, bare))
+        unadjusted = steps.analyse(InMemory.of(plain, bare))
         residuals = np.array([attempt.residuals[0] for attempt in working])
         found = comparable_errors(residuals, *left_out(unadjusted.analysis))[:, None]
     else:

@@ -7,19 +7,19 @@ from typing import Any
 from sklearn.base import clone
 from sklearn.model_selection import ParameterGrid, check_cv
 
-from skcarra._base import EffectEstimator
-from skcarra.estimation.choice import Choice
+from skcarra._base import EffectEstimator, prepare
+from skcarra.estimation import steps
 from skcarra.estimation.options import Options
+from skcarra.estimation.prepared import InMemory
 from skcarra.estimation.result import Result
 from skcarra.estimator import CARTreatmentEffect
 from skcarra.exceptions import SkcarraError
 from skcarra.inputs.options import check_n_jobs, listed
 from skcarra.inputs.partitions import Partitions
-from skcarra.inputs.trial import ROLES, Trial, named_columns
+from skcarra.inputs.trial import ROLES, Trial
 from skcarra.model_selection.contest import Contest
 from skcarra.model_selection.scoring import or_failure, results_by_candidate
 from skcarra.model_selection.split import CellKFold
-from skcarra.partitioned.steps import fit_any
 
 _DATA_PARAMETERS = {
     "control",
@@ -97,18 +97,19 @@ class CARTreatmentEffectCV(EffectEstimator):
         self.n_jobs = n_jobs
         self.progress = progress
 
-    def _named_columns(self) -> dict[str, Any]:
+    def _settings(self) -> CARTreatmentEffect:
         if not isinstance(self.estimator, CARTreatmentEffect):
             raise SkcarraError(
                 f"estimator must be a CARTreatmentEffect; got {type(self.estimator).__name__}. "
                 "Put any preprocessing steps in its adjustment."
             )
-        return named_columns(self.estimator)
+        return self.estimator
 
-    def _fit(self, trial: Trial | Partitions) -> Result:
+    def _fit(self, data: Trial | Partitions) -> Result:
         contest = self._contest()
-        found = contest.run(trial, None, self.n_jobs, self.progress)
-        self.best_index_, self.best_params_ = found.best, contest.grid[found.best]
+        found = contest.run(data, None, self.n_jobs, self.progress)
+        self.best_index_ = found.best
+        self.best_params_ = contest.grid[found.best]
         self.cv_results_ = results_by_candidate(
             contest.grid, found.attempts, found.errors, found.folds
         )
@@ -117,14 +118,14 @@ class CARTreatmentEffectCV(EffectEstimator):
         self.best_estimator_ = best = self._candidate(self.best_params_)
         options = contest.candidates[found.best]
         assert isinstance(options, Options)
-        result = fit_any(options, trial)
+        result = steps.fit(prepare(options, data))
         result = replace(result, notes=(*result.notes, found.note))
         best._adopt(result)
         for name in {"n_features_in_", "feature_names_in_"} & vars(self).keys():
             setattr(best, name, getattr(self, name))
         return replace(result, warnings=(*found.warnings, *result.warnings))
 
-    def _prepare(self, trial: Trial) -> Choice:
+    def _prepare(self, trial: Trial) -> InMemory:
         return self._contest().prepare(trial, self.n_jobs, self.progress)
 
     def _contest(self) -> Contest:

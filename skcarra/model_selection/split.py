@@ -12,7 +12,9 @@ from skcarra.exceptions import SkcarraError
 from skcarra.inputs.folds import deal, refuse_too_many_folds, things_to_deal
 from skcarra.inputs.labels import MISSING
 from skcarra.inputs.options import check_integer, random_generator
-from skcarra.inputs.trial import ROLES, Trial, named_columns, read_trial
+from skcarra.inputs.reading import named_columns, read_trial
+from skcarra.inputs.trial import ROLES, Trial
+from skcarra.inputs.variables import Unread, read_numbers
 
 
 class CellKFold(BaseCrossValidator):
@@ -96,7 +98,8 @@ class CellKFold(BaseCrossValidator):
         if groups is not None and cluster is not None:
             raise SkcarraError("groups is another name for cluster; pass only one of them.")
         design = treatment, strata, groups if cluster is None else cluster
-        trial = read_trial(X, y, dict(zip(ROLES, design, strict=True)), named_columns(self))
+        outcomes = {} if y is None else {"y": Unread(y, read_numbers)}
+        trial = read_trial(X, outcomes, dict(zip(ROLES, design, strict=True)), named_columns(self))
         if not trial.labels.keys() & {"treatment", "strata"}:
             raise SkcarraError(
                 "CellKFold got neither treatment nor strata, so it has no cells to balance. Give "

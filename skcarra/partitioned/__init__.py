@@ -1,1 +1,1 @@
-"""One fit of a Dask frame, as passes over its partitions."""
+"""A trial in a Dask frame, and the passes over its partitions. Begin with ``prepared``."""

@@ -1,6 +1,6 @@
 """The later passes: the core's summarise and measure on each partition, or its clusters' totals."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -21,7 +21,10 @@ from skcarra.core.regression.clusters import cluster_totals
 from skcarra.core.regression.measure import UnitSums
 from skcarra.core.regression.solve import Solution
 from skcarra.core.regression.summarise import CellMoments, Moments, merge
+from skcarra.core.scaling import Scaling
 from skcarra.core.units import Request, Units
+from skcarra.estimands.base import Rule
+from skcarra.estimation.assignment import on_working_scales
 from skcarra.estimation.regressors import Regressors
 from skcarra.exceptions import SkcarraError
 from skcarra.inputs.labels import combinations_of
@@ -37,7 +40,7 @@ Measured = tuple[UnitSums | None, Array | int]
 
 
 @dataclass(frozen=True)
-class Reader:
+class PartitionReader:
     """Turns a partition into the core's units, coded and scaled as the whole trial is."""
 
     rules: Rules
@@ -45,8 +48,8 @@ class Reader:
     regressors: Regressors
     arms: list[Any]
     strata: list[Any]
-    level: float
-    unit: float
+    derive: Mapping[str, Rule]  # By the role of an outcome,
+    scalings: Sequence[Scaling]  # and in the same order.
 
     def units(self, trial: Trial) -> Units:
         """Make the units of some usable rows."""
@@ -55,8 +58,9 @@ class Reader:
         if min(arms.min(), strata.min()) < 0:
             raise SkcarraError(CHANGED)
         features = self.regressors.of_new_rows(self.feature_map.transform(trial), strata)
-        outcome = (np.asarray(trial.outcome) - self.level) / self.unit
-        return Units(features, outcome, arms, strata, (len(self.arms), len(self.strata)))
+        derived = [rule(trial.variables[role].columns, arms) for role, rule in self.derive.items()]
+        outcomes = on_working_scales(derived, self.scalings)
+        return Units(features, outcomes, arms, strata, (len(self.arms), len(self.strata)))
 
     def summarise(self, pooled: bool, part: Any, _: int) -> Moments | None:
         """Take a partition's moments."""
@@ -64,45 +68,49 @@ class Reader:
         return None if trial is None else summarise_piece(_whole(self.units(trial)), pooled)
 
     def total_clusters(self, origin: Array, part: Any, _: int) -> Tally | None:
-        """Tally sizes and features by cluster, then their magnitudes, then the outcome."""
-        if (trial := self.rules.rows_of(part)) is None:
+        """Tally sizes and features by cluster, then their magnitudes, then the outcomes."""
+        trial = self.rules.rows_of(part)
+        if trial is None:
             return None
-        units, design = self.units(trial), part[self.rules.design_columns].take(trial.rows)
-        clusters, first = combinations_of([trial.labels["cluster"].codes])
-        sums = (
-            *cluster_totals(units.features, clusters, origin),
-            np.bincount(clusters, units.only_outcome()),
-        )
-        order = first.argsort()
-        return Tally(design.take(first[order]), 0 * order, np.column_stack(sums)[order])
+        units = self.units(trial)
+        clusters, first_rows = combinations_of([trial.labels["cluster"].codes])
+        totals, magnitudes = cluster_totals(units.features, clusters, origin)
+        outcomes = [np.bincount(clusters, units.one_outcome(i)) for i in range(units.n_outcomes)]
+        sums = np.column_stack([totals, magnitudes, *outcomes])
+        order = first_rows.argsort()
+        labels = part[self.rules.design_columns].take(trial.rows[first_rows[order]])
+        return Tally(labels, np.zeros_like(order), sums[order])
 
 
 @dataclass(frozen=True)
-class Solved:
+class Measurer:
     """The fits of the whole trial, against which any partition can be measured."""
 
-    reader: Reader
+    reader: PartitionReader
     cells: CellMoments
     solutions: Sequence[Solution]
     request: Request
 
     def measure(self, part: Any, _: int) -> Measured:
         """Take a partition's sums."""
-        if (trial := self.reader.rules.rows_of(part)) is None:
+        trial = self.reader.rules.rows_of(part)
+        if trial is None:
             return None, 0
         units = self.reader.units(trial)
         differing = balance.count_differing(units, balance.lone_constants(self.cells))
         return self._measure(units, UnitRecord({})), differing
 
-    def per_row(self, part: Any) -> Array:
-        """Give the values of PER_ROW, with NaN for rows that were dropped."""
+    def per_row(self, outcome: int, part: Any) -> Array:
+        """Give the values of PER_ROW for one outcome, with NaN for rows that were dropped."""
         values = np.full((len(PER_ROW), len(part)), np.nan)
-        if (trial := self.reader.rules.rows_of(part)) is not None:
+        trial = self.reader.rules.rows_of(part)
+        if trial is not None:
             units = self.reader.units(trial)
             record = UnitRecord.of(units, leverage=1, loo_residuals=len(self.solutions))
             self._measure(units, record)
+            residuals = record.values["loo_residuals"][[-1, 0], outcome]
             values[0, trial.rows] = record.values["leverage"][-1]
-            values[1:, trial.rows] = self.reader.unit * record.values["loo_residuals"][[-1, 0], 0]
+            values[1:, trial.rows] = self.reader.scalings[outcome].divisor * residuals
         return values
 
     def _measure(self, units: Units, record: Recorder) -> UnitSums | None:

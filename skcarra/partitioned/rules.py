@@ -1,14 +1,15 @@
 """Which rows of a partition a fit uses."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from skcarra._typing import Array
 from skcarra.inputs.columns import missing_by_column
-from skcarra.inputs.partitions import OUTCOME
-from skcarra.inputs.trial import Trial, read_trial
+from skcarra.inputs.reading import read_trial
+from skcarra.inputs.trial import Trial
+from skcarra.inputs.variables import Outcomes
 
 
 @dataclass(frozen=True)
@@ -16,6 +17,7 @@ class Rules:
     """What the whole trial has shown that one partition could not know."""
 
     named: dict[str, Any]
+    outcomes: Outcomes  # Each is given as a list of the frame's columns.
     needed: tuple[int, ...] = ()  # The covariates in which a hole costs its row.
     strata: list[Any] | None = None  # Those to keep, if not all.
 
@@ -25,11 +27,17 @@ class Rules:
         given = (names for names in self.named.values() if names is not None)
         return list(dict.fromkeys(n for names in given for n in np.array(names, object).ravel()))
 
+    @property
+    def outcome_columns(self) -> list[Any]:
+        """The names of the columns that hold outcomes."""
+        return list(dict.fromkeys(name for y in self.outcomes.values() for name in y.given))
+
     def read(self, part: Any) -> Trial:
-        """Read some rows, with y as their last column."""
-        X = part.iloc[:, :-1]
+        """Read some rows."""
+        X = part.drop(columns=self.outcome_columns)
         X.columns = X.columns.infer_objects()
-        return read_trial(X, part[OUTCOME], {}, self.named)
+        outcomes = {role: replace(y, given=part[y.given]) for role, y in self.outcomes.items()}
+        return read_trial(X, outcomes, {}, self.named)
 
     def holes(self, trial: Trial) -> Array:
         """Mark the holes in each covariate that is needed: (columns, rows)."""

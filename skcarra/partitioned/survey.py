@@ -6,7 +6,7 @@ of the inputs then see what they would in all the rows.
 """
 
 from collections.abc import Iterator, Sequence
-from dataclasses import astuple, dataclass, field
+from dataclasses import astuple, dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -27,9 +27,24 @@ from skcarra.partitioned.rules import Rules
 from skcarra.partitioned.tally import Tally
 
 SAMPLE_ROWS = 100_000
-NO_OUTCOME, HOLED = 1, 2  # A tally's marks.
+NO_OUTCOME = 1  # The marks of a tally.
+HOLED = 2
 _ROWS_TO_SCREEN = 2000  # Where nothing is learned from the sample.
 _EXTREMES = 10
+
+
+@dataclass(frozen=True)
+class Drawn:
+    """A sample of the usable rows."""
+
+    frame: Any
+    lots: Array  # Each row's random number; the lowest make the sample.
+    positions: Array  # In the input.
+    coded: frozenset[int]  # The covariates that may be categories.
+
+    def take(self, rows: Array) -> "Drawn":
+        """Keep some of the rows."""
+        return Drawn(self.frame.take(rows), self.lots[rows], self.positions[rows], self.coded)
 
 
 @dataclass(frozen=True)
@@ -38,19 +53,19 @@ class Survey:
 
     n_input_rows: int = 0
     n_usable: int = 0
-    tally: Tally | None = None  # Of all the rows, with their holes in each needed covariate.
-    sample: Any = None  # A frame of usable rows.
-    lots: Array | None = None  # Each one's random number; the lowest make the sample.
-    positions: Array | None = None
-    coded: frozenset[int] = frozenset()  # The covariates that may be categories.
-    # Of the usable rows: each partition's arms, and its outcomes' moments in them.
+    # Of all the rows: their count, their holes in each needed covariate, and their totals of
+    # each of the outcomes' columns.
+    tally: Tally | None = None
+    drawn: Drawn | None = None
+    # Each partition's arms, and the moments in them of each of the outcomes' columns.
     arms: Sequence[Any] = ()
-    outcomes: Array = field(default_factory=lambda: np.empty((3, 0)))
+    moments: Sequence[Array] = ()  # For each partition: (columns, 3, its arms).
 
-    def arm_moments(self, arms: list[Any]) -> ArmMoments:
-        """Describe the outcome in the whole of each arm."""
+    def arm_moments(self, column: int, arms: list[Any]) -> ArmMoments:
+        """Describe one of the outcomes' columns among the usable rows of each arm."""
         codes = np.array([arms.index(arm) for arm in self.arms])
-        return ArmMoments(*self.outcomes).merged(codes, len(arms))
+        parts = np.hstack([moments[column] for moments in self.moments])
+        return ArmMoments(*parts).merged(codes, len(arms))
 
 
 @dataclass(frozen=True)
@@ -71,38 +86,49 @@ class Surveyor:
             return Survey()
         trial = self.rules.read(part)
         holes = self.rules.holes(trial)
-        marks = NO_OUTCOME * np.isnan(np.asarray(trial.outcome)) + HOLED * holes.any(axis=0)
-        tally = Tally.of(part[self.rules.design_columns], marks, [None, *holes])
-        if not len(rows := self.rules.usable(trial, holes)):
+        no_outcome = next(iter(trial.variables.values())).missing
+        marks = NO_OUTCOME * no_outcome + HOLED * holes.any(axis=0)
+        tally = Tally.of(part[self.rules.design_columns], marks, [None, *holes, *_outcomes(trial)])
+        rows = self.rules.usable(trial, holes)
+        if not len(rows):
             return Survey(len(part), 0, tally)
-        trial = trial if len(rows) == len(part) else trial.take(rows)
+        if len(rows) < len(part):
+            trial = trial.take(rows)
+
         lots = np.random.default_rng([self.options.seed, number]).random(len(rows))
         coded = frozenset(self._coded(trial))
         kept = self._choose(trial, lots, coded)
+        drawn = Drawn(part.take(rows[kept]), lots[kept], rows[kept], coded)
         arms = trial.group("treatment")
-        moments = ArmMoments.of(np.asarray(trial.outcome), arms.codes, len(arms.values))
-        drawn = part.take(rows[kept]), lots[kept], rows[kept], coded
-        return Survey(len(part), len(rows), tally, *drawn, arms.values, np.array(astuple(moments)))
+        moments = [
+            astuple(ArmMoments.of(y, arms.codes, len(arms.values))) for y in _outcomes(trial)
+        ]
+        return Survey(len(part), len(rows), tally, drawn, arms.values, [np.array(moments)])
 
     def merge(self, parts: Sequence[Survey]) -> Survey:
         """Merge the surveys of consecutive runs of partitions."""
-        ends = np.cumsum([0, *(part.n_input_rows for part in parts)])
-        counts = int(ends[-1]), sum(part.n_usable for part in parts)
-        tally = Tally.merge([part.tally for part in parts])
-        found = [(p, start) for p, start in zip(parts, ends, strict=False) if p.n_usable]
-        if not found:
-            return Survey(*counts, tally)
-        sample = stacked([part.sample for part, _ in found])
-        lots = np.concatenate([np.asarray(part.lots) for part, _ in found])
-        positions = np.concatenate([part.positions + start for part, start in found])
-        trial = self.rules.read(sample)
-        coded = frozenset(self._coded(trial)).union(*(part.coded for part in parts))
-        kept = self._choose(trial, lots, coded)
-        drawn = sample.take(kept), lots[kept], positions[kept], coded
-        arms = [arm for part in parts for arm in part.arms]
+        samples = []
+        n_input_rows = 0
+        for part in parts:
+            if part.drawn is not None:
+                samples.append(replace(part.drawn, positions=part.drawn.positions + n_input_rows))
+            n_input_rows += part.n_input_rows
         return Survey(
-            counts[0], counts[1], tally, *drawn, arms, np.hstack([part.outcomes for part in parts])
+            n_input_rows=n_input_rows,
+            n_usable=sum(part.n_usable for part in parts),
+            tally=Tally.merge([part.tally for part in parts]),
+            drawn=self._merge_samples(samples) if samples else None,
+            arms=[arm for part in parts for arm in part.arms],
+            moments=[moments for part in parts for moments in part.moments],
         )
+
+    def _merge_samples(self, samples: Sequence[Drawn]) -> Drawn:
+        frame = stacked([sample.frame for sample in samples])
+        lots = np.concatenate([sample.lots for sample in samples])
+        positions = np.concatenate([sample.positions for sample in samples])
+        trial = self.rules.read(frame)
+        coded = frozenset(self._coded(trial)).union(*(sample.coded for sample in samples))
+        return Drawn(frame, lots, positions, coded).take(self._choose(trial, lots, coded))
 
     def _coded(self, trial: Trial) -> Iterator[int]:
         """Find the covariates that are text, or whose first numbers often repeat."""
@@ -114,15 +140,16 @@ class Surveyor:
 
     def _choose(self, trial: Trial, lots: Array, coded: frozenset[int]) -> Array:
         """Pick the rows with the lowest lots, and the witnesses."""
-        columns, arms = _covariates(trial), trial.group("treatment").codes
+        columns = _covariates(trial)
+        arms = trial.group("treatment").codes
         numbers = [plain_numbers(column) for column in columns]
         has_text = any(values is None for values in numbers)
         size = SAMPLE_ROWS if self.learns or has_text else _ROWS_TO_SCREEN
         if len(lots) <= size:
             return np.arange(len(lots))
         chosen = [np.flatnonzero(lots <= np.partition(lots, size - 1)[size - 1])]
-        outcome = np.asarray(trial.outcome)
-        chosen += [v.argpartition(_EXTREMES)[:_EXTREMES] for v in (outcome, -outcome)]
+        for outcome in _outcomes(trial):
+            chosen += [v.argpartition(_EXTREMES)[:_EXTREMES] for v in (outcome, -outcome)]
         chosen += [combinations_of([arms])[1]]
         chosen += [np.isnan(v).argmax(0, keepdims=True) for v in numbers if v is not None]
         codes = [_codes(columns[position]) for position in sorted(coded)]
@@ -132,6 +159,10 @@ class Surveyor:
         if codes and self.learns and has_part(self.options.adjustment, SaturatedDummies):
             chosen += [combinations_of(codes)[1][: MOST_FEATURES + 1]]
         return np.unique(np.concatenate(chosen))
+
+
+def _outcomes(trial: Trial) -> list[Array]:
+    return [column for variable in trial.variables.values() for column in variable.columns]
 
 
 def _covariates(trial: Trial) -> list[Any]:

@@ -9,7 +9,8 @@ import numpy as np
 from skcarra._typing import Array
 from skcarra.inputs.labels import combinations_of
 from skcarra.inputs.partitions import stacked
-from skcarra.inputs.trial import Trial, read_trial
+from skcarra.inputs.reading import read_trial
+from skcarra.inputs.trial import Trial
 
 
 @dataclass(frozen=True)
@@ -34,10 +35,11 @@ class Tally:
         """Tally the rows of several tallies, of which None has none."""
         if not (found := [part for part in parts if part is not None]):
             return None
-        marks, sums = (np.concatenate([getattr(p, n) for p in found]) for n in ("marks", "sums"))
+        marks = np.concatenate([part.marks for part in found])
+        sums = np.concatenate([part.sums for part in found])
         return cls.of(stacked([part.design for part in found]), marks, sums.T)
 
-    def as_trial(self, named: dict[str, Any], outcome: Array) -> Trial:
-        """Make a trial whose rows each stand for all that were tallied in them."""
-        trial = read_trial(self.design, outcome, {}, named)
+    def as_trial(self, named: dict[str, Any]) -> Trial:
+        """Make a trial of labels, whose rows each stand for all that were tallied in them."""
+        trial = read_trial(self.design, None, {}, named)
         return replace(trial, repeats=self.sums[:, 0].astype(np.intp))

@@ -12,7 +12,7 @@ from skcarra.exceptions import SkcarraError
 from skcarra.inputs.design import MOST_ARMS, per_cluster
 from skcarra.inputs.labels import MISSING, Labels
 from skcarra.inputs.options import check_number, counted, listed
-from skcarra.inputs.trial import read_trial
+from skcarra.inputs.reading import read_trial
 from skcarra.summary.formatting import formatter, percent, pvalue
 from skcarra.summary.table import Column, Table, Tabulated
 

@@ -5,25 +5,35 @@ from typing import Any
 
 from sklearn.base import clone
 
-from skcarra._base import EffectEstimator, required_outcome
+from skcarra._base import EffectEstimator
 from skcarra._notices import one_per_class, warn
-from skcarra.estimation.choice import Choice
+from skcarra.estimation.prepared import InMemory
 from skcarra.exceptions import SkcarraError, SkcarraWarning
-from skcarra.inputs.trial import ROLES, read_trial
+from skcarra.inputs.reading import named_columns, read_trial
 
 
-def prepare(estimator: Any, X: Any, y: Any, design: tuple[Any, ...], **extra: Any) -> Choice:
+def prepare(estimator: Any, X: Any, y: Any, **given: Any) -> InMemory:
     """Read the data, make the features, and run the search if there is one."""
+    estimator = unfitted(estimator)
+    for role in given.keys() & {"received", "by"}:
+        if given[role] is None:
+            raise SkcarraError(f"{role} is missing: give one value per row, or name a column of X.")
+    named = named_columns(estimator._settings())
+    trial = read_trial(X, {"y": estimator._outcome(y)}, given, named)
+    if "treatment" not in trial.labels:
+        raise SkcarraError("This needs a treatment. Pass treatment, or set treatment_column.")
+    return estimator._prepare(trial)
+
+
+def unfitted(estimator: Any) -> EffectEstimator:
+    """Clone the estimator that a question was given."""
     if not isinstance(estimator, EffectEstimator):
         raise SkcarraError(
             "estimator must be a CARTreatmentEffect or a CARTreatmentEffectCV; got "
             f"{estimator!r:.60}. Put any preprocessing steps in its adjustment."
         )
-    estimator, given = clone(estimator), dict(zip(ROLES, design, strict=True))
-    trial = read_trial(X, required_outcome(y), given, estimator._named_columns(), extra)
-    if "treatment" not in trial.labels:
-        raise SkcarraError("This needs a treatment. Pass treatment, or set treatment_column.")
-    return estimator._prepare(trial)
+    cloned: EffectEstimator = clone(estimator)
+    return cloned
 
 
 def warn_once(found: Iterable[SkcarraWarning]) -> list[str]:

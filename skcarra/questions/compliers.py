@@ -5,14 +5,16 @@ from typing import Any
 
 import numpy as np
 
+from skcarra._notices import about
 from skcarra._typing import Array
 from skcarra.core.inference.contrasts import Contrasts
 from skcarra.core.inference.instruments import Instrumented, instrument
 from skcarra.core.results import Effect, critical_value
+from skcarra.estimation import steps
 from skcarra.estimation.diagnosis import diagnose
-from skcarra.estimation.regressors import make_regressors
-from skcarra.estimation.result import Result, about
-from skcarra.estimation.steps import analyse_outcome
+from skcarra.estimation.outcome_checks import codes_for_missing
+from skcarra.estimation.prepared import Target
+from skcarra.estimation.regression import Regression
 from skcarra.exceptions import SkcarraError, WeakInstrumentWarning
 from skcarra.inputs.design import find_pair, read_design
 from skcarra.questions.common import prepare, warn_once
@@ -117,30 +119,37 @@ def complier_effect(
     >>> round(found.estimate, 4), round(found.first_stage.estimate, 2)
     (0.0146, 5.24)
     """
-    choice = prepare(estimator, X, y, (treatment, strata, cluster), received=received)
-    options, sample = choice.options, choice.sample
-    outcome, taken = np.asarray(sample.trial.outcome), np.asarray(sample.trial.received)
-    design = read_design(sample.trial, options.control)
+    prepared = prepare(
+        estimator, X, y, treatment=treatment, strata=strata, cluster=cluster, received=received
+    )
+    options = prepared.options
+    trial = prepared.sample.trial
+    design = read_design(trial, options.control)
     pair = find_pair(design.arms.values, arm, versus)
-    if not np.ptp(compared := taken[np.isin(design.arms.codes, pair)]):
+    taken = trial.variables["received"].values
+    compared = taken[np.isin(design.arms.codes, pair)]
+    if not np.ptp(compared):
         raise SkcarraError(
             f"received is constant, {compared[0]:g} for everyone in the two arms, so the first "
             "stage is zero. It must hold the treatment that each unit took."
         )
-    outcomes = {"score": outcome, "score of received": taken}
-    regressors, values = make_regressors(options, sample, design, outcomes)
 
-    def analyse(of: Array) -> Result:
-        return analyse_outcome(options, sample, design, regressors, values, of)
+    outcome = steps.derive(prepared, design, Target("y", options.estimand))
+    scored = {"y": outcome.values, "received": taken}
+    regression = Regression.of(options, prepared.sample, design, scored)
+    of_outcome = steps.labelled(prepared, design, outcome, *regression.fit([outcome.values]))
+    of_outcome.analysis.inference.require("The effect among compliers")
 
     def contrasts(of: Array) -> Contrasts:
-        return (of_outcome if of is outcome else analyse(of)).contrasts
+        return of_outcome.contrasts if of is outcome.values else regression.fit([of])[0].contrasts
 
-    of_outcome = analyse(outcome)
-    of_outcome.analysis.inference.require("The effect among compliers")
     with about(of_outcome.comparison(*pair)):
-        found = instrument(contrasts, of_outcome.contrasts.difference(*pair), outcome, taken)
-    met = [*choice.warnings, *diagnose(of_outcome, {pair: found.intention_to_treat})]
+        difference = of_outcome.contrasts.difference(*pair)
+        found = instrument(contrasts, difference, outcome.values, taken)
+    met = [
+        *diagnose(of_outcome, {pair: found.intention_to_treat}),
+        *codes_for_missing(taken, trial.rows, "received"),
+    ]
     if (strength := found.first_stage.statistic**2) < _WEAK_F:
         met.append(
             WeakInstrumentWarning(
@@ -155,5 +164,5 @@ def complier_effect(
         intention_to_treat=found.intention_to_treat,
         _found=found,
         _title=f"Effect of the treatment received, from {names}",
-        _notes=[*of_outcome.notes, *choice.notes, *warn_once(met)],
+        _notes=[*of_outcome.notes, *warn_once(met)],
     )

@@ -12,9 +12,9 @@ from scipy import special
 from skcarra._parallel import job_map, one_blas_thread, with_progress
 from skcarra._typing import Array, Seed
 from skcarra.adjustment.learner import classifies
-from skcarra.estimation.choice import Choice
+from skcarra.estimation import steps
 from skcarra.estimation.diagnosis import diagnose
-from skcarra.estimation.steps import analyse_sample
+from skcarra.estimation.prepared import InMemory
 from skcarra.exceptions import SkcarraError, SkewWarning
 from skcarra.inputs.design import find_pair, per_cluster, read_design
 from skcarra.inputs.folds import deal
@@ -172,7 +172,7 @@ def randomization_test(
     check_integer("n_draws", n_draws, 1, MOST_DRAWS)
     check_n_jobs(n_jobs)
     seed = int(random_generator(random_state).integers(2**63))
-    choice = prepare(estimator, X, y, (treatment, strata, cluster))
+    choice = prepare(estimator, X, y, treatment=treatment, strata=strata, cluster=cluster)
     trial, learner = choice.sample.trial, choice.options.learner
     if null and learner is not None and classifies(learner):
         raise SkcarraError(
@@ -182,11 +182,11 @@ def randomization_test(
     names = read_design(trial, choice.options.control).arms.values
     pair, arms = find_pair(names, arm, versus), trial.labels["treatment"]
     first, second = (arms.values.index(names[position]) for position in pair)
-    under_null = replace(trial, outcome=np.asarray(trial.outcome) - null * (arms.codes == first))
-    shifted = choice.again(under_null)
-    observed = analyse_sample(shifted.options, shifted.sample)
+    shifted = choice.options.estimand._shifted(trial.variables["y"], null * (arms.codes == first))
+    under_null = trial.with_variable("y", shifted)
+    observed = steps.analyse(choice.again(under_null))
     effect = observed.effect(*pair)
-    met = [*choice.warnings, *diagnose(observed, {pair: effect})]
+    met = list(diagnose(observed, {pair: effect}))
     if math.isnan(effect.std_error):
         raise SkcarraError(
             "The trial's own estimate has no standard error. Use the default variance."
@@ -213,7 +213,6 @@ def randomization_test(
     extreme = count - int(np.count_nonzero(signed < own - _TIE * max(abs(own), 1)))
     notes = [
         *observed.notes,
-        *choice.notes,
         *warn_once(w for w in met if not isinstance(w, SkewWarning)),
     ]
     if failed := np.isnan(draws).sum():
@@ -230,7 +229,7 @@ def randomization_test(
 
 
 def _statistics(
-    choice: Choice,
+    choice: InMemory,
     trial: Trial,
     units: Array,
     assignments: _Assignments,
@@ -250,7 +249,7 @@ def _statistics(
             }
             try:
                 again = choice.again(replace(trial, labels=labels))
-                found.append(analyse_sample(again.options, again.sample).effect(*pair).statistic)
+                found.append(steps.analyse(again).effect(*pair).statistic)
             except SkcarraError:
                 found.append(math.nan)
     return found

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from skcarra._notices import about
 from skcarra.core.inference.heterogeneity import (
     Membership,
     correlations,
@@ -13,10 +14,10 @@ from skcarra.core.inference.heterogeneity import (
     share_only_small_strata,
 )
 from skcarra.core.results import Effect, JointTest
-from skcarra.estimation.choice import Choice
+from skcarra.estimation import steps
 from skcarra.estimation.diagnosis import diagnose
-from skcarra.estimation.result import Result, about
-from skcarra.estimation.steps import analyse_sample
+from skcarra.estimation.prepared import InMemory
+from skcarra.estimation.result import Result
 from skcarra.exceptions import SkcarraError, SkcarraWarning
 from skcarra.inputs.design import find_pair
 from skcarra.inputs.labels import Labels
@@ -85,25 +86,26 @@ def subgroup_effects(
     >>> list(subgroup_effects(model, *data, by=trial.columns["male"]))
     [0, 1]
     """
-    choice = prepare(estimator, X, y, (treatment, strata, cluster), by=by)
-    trial, groups = choice.sample.trial, _subgroups(choice.sample.trial)
-    whole = analyse_sample(choice.options, choice.sample)
+    prepared = prepare(estimator, X, y, treatment=treatment, strata=strata, cluster=cluster, by=by)
+    trial = prepared.sample.trial
+    groups = _subgroups(trial)
+    whole = steps.analyse(prepared)
     pair = find_pair(whole.arms, arm, versus)
     overall = whole.effect(*pair, scale)
     found = {}
     for code, name in enumerate(groups.values):
         with about(f"Subgroup {name!r}"):
-            own = replace(trial.take(np.flatnonzero(groups.codes == code)), dropped=())
+            own = replace(trial.take(np.flatnonzero(groups.codes == code)), losses=())
             if absent := [a for a in whole.arms if a not in own.labels["treatment"].values]:
                 raise SkcarraError(
                     f"It has no unit in arm {listed(absent)}. Merge it with another subgroup, or "
                     "leave its rows out."
                 )
-            found[name] = _fit(choice.again(own), trial, pair, scale)
+            found[name] = _fit(prepared.again(own), trial, pair, scale)
 
-    met = [*choice.warnings, *_warnings(whole, pair, overall)]
+    met = _warnings(whole, pair, overall)
     met += _in_subgroups({name: group.warnings for name, group in found.items()}, met)
-    notes = [*whole.notes, *choice.notes]
+    notes = list(whole.notes)
     notes += [f"Subgroup {name!r}: {note}" for name, group in found.items() for note in group.notes]
     results = *(group.result for group in found.values()), whole
     return SubgroupEffects(
@@ -131,18 +133,17 @@ def _subgroups(trial: Trial) -> Labels:
     return groups.reordered(groups.shown_order())
 
 
-def _fit(choice: Choice, whole: Trial, pair: tuple[int, int], scale: str) -> _Subgroup:
-    result = analyse_sample(choice.options, choice.sample, keep_influence=True)
+def _fit(prepared: InMemory, whole: Trial, pair: tuple[int, int], scale: str) -> _Subgroup:
+    result = steps.analyse(prepared, keep_influence=True)
     effect = result.effect(*pair, scale)
-    rows = np.searchsorted(whole.rows, result.rows)
+    rows = np.searchsorted(whole.rows, prepared.input_rows)
     strata, units = whole.group("strata").codes[rows], rows
     if "cluster" in whole.labels:  # A fit takes its clusters in order of appearance.
         clusters = whole.labels["cluster"].codes[rows]
         first = np.sort(np.unique(clusters, return_index=True)[1])
         strata, units = strata[first], clusters[first]
     member = Membership(np.unique(strata), result.analysis.cells.small, units, strata)
-    met = [*choice.warnings, *_warnings(result, pair, effect)]
-    return _Subgroup(result, effect, member, [*result.notes, *choice.notes], met)
+    return _Subgroup(result, effect, member, list(result.notes), _warnings(result, pair, effect))
 
 
 def _warnings(result: Result, pair: tuple[int, int], effect: Effect) -> list[SkcarraWarning]:
@@ -170,7 +171,7 @@ def _in_subgroups(
 
 def _heterogeneity(groups: list[_Subgroup], pair: tuple[int, int], scale: str) -> JointTest:
     members, correlation = [group.member for group in groups], np.eye(len(groups))
-    if groups[0].result.clusters is not None or any(member.small.any() for member in members):
+    if "cluster" in groups[0].result.roles or any(member.small.any() for member in members):
         influences = [g.result.influence(*pair, scale, g.effect.weights) for g in groups]
         correlation = correlations(members, influences)
     with about("The test that the subgroups' effects are equal"):

@@ -21,7 +21,8 @@ from skcarra.core.units import Units
 from skcarra.exceptions import SkcarraError
 from skcarra.inputs.design import read_design, with_complete_strata
 from skcarra.inputs.options import check_number
-from skcarra.inputs.trial import read_trial
+from skcarra.inputs.reading import read_trial
+from skcarra.inputs.variables import Unread
 
 _LOADING_ROUNDS = 15
 
@@ -127,10 +128,11 @@ def ltm(trial: Any, penalty_constant: float = 0.5) -> Effect:
 
 def _read(data: Any, X: Any) -> list[list[_Cell]]:
     given = {"treatment": data.treatment, "strata": data.strata}
-    trial = with_complete_strata(read_trial(X, data.y, given, {}).complete("raise"), "raise")
+    trial = read_trial(X, {"y": Unread(data.y)}, given, {})
+    trial = with_complete_strata(trial.complete("raise"), "raise")
     design = read_design(trial, None)
     matrix = FeatureMap.fit(None, trial)[1]
-    outcome = np.asarray(trial.outcome)
+    outcome = trial.variables["y"].values
     shape = (len(design.arms.values), len(design.strata.values))
     units = Units(matrix, outcome, design.arms.codes, design.strata.codes, shape)
     if shape[0] != 2 or units.sizes.min() < 2 or getattr(data, "cluster", None) is not None:

@@ -18,7 +18,8 @@ from skcarra.inputs.design import check_arm_count, read_design
 from skcarra.inputs.labels import MISSING, Labels, read_labels
 from skcarra.inputs.lazy import gathered
 from skcarra.inputs.options import check_choice, counted, listed
-from skcarra.inputs.trial import Trial, check_names, read_trial
+from skcarra.inputs.reading import read_trial
+from skcarra.inputs.trial import Trial
 from skcarra.summary.formatting import formatter, label, percent, to_precision_of
 from skcarra.summary.table import Column, Table, by_column
 from skcarra.summary.weighted import weighted_moments, weighted_quantiles
@@ -89,7 +90,7 @@ def baseline_table(
         else:
             lines.append(_number(name, values, sample, name in with_median))
     notes = _notes(sample, bool(with_median), sampling_weight is not None)
-    return _lay_out(lines, sample, [*notes, *trial.dropped])
+    return _lay_out(lines, sample, [*notes, *map(str, trial.losses)])
 
 
 @dataclass(frozen=True)
@@ -177,7 +178,8 @@ def _read_rows(X: Any, treatment: Any, sampling_weight: Any) -> tuple[Trial, Arr
     X, treatment, sampling_weight = gathered([X, treatment, sampling_weight], by_name)
     X = None if X is None else containers.as_table(X)
     if isinstance(sampling_weight, str):
-        names = check_names(X, "sampling_weight", sampling_weight, "sampling_weight")
+        names = [sampling_weight]
+        containers.check_has_columns(X, names, "sampling_weight")
         sampling_weight = containers.get_column(X, sampling_weight)
         X = containers.drop_columns(X, names)
     given = read_trial(X, None, {} if by_name else {"treatment": treatment}, by_name)

@@ -88,10 +88,11 @@ def balance_table(result: Result) -> Table:
 
 
 def _features_to_show(result: Result, differences: Array) -> list[tuple[str, Array]]:
-    names, first = result.column_names, result.clusters is not None
-    references = {first + g.columns[0]: (g.reference, v) for g, v in result.description.references}
+    names = result.column_names
+    first = len(result.assignment.own_features)
+    references = {first + g.columns[0]: (g.reference, v) for g, v in result.fitted.references}
     covariates = {
-        names[first + c]: g.covariate for g, _ in result.description.references for c in g.columns
+        names[first + c]: g.covariate for g, _ in result.fitted.references for c in g.columns
     }
     # Indicators of the same rows have the same sums, and share a line.
     sums = np.vstack([differences.T.round(10), result.analysis.balance.squares.round(8)]).T.tolist()

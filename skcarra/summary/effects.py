@@ -15,18 +15,15 @@ from skcarra.summary.table import Column, Table
 
 def arms_table(result: Result) -> Table:
     """Give each arm's size, and its outcome's mean and standard deviation."""
-    found, clustered = result.description.outcomes, result.clusters is not None
+    found = result.description.outcomes
+    assert found.sds is not None
     number = to_precision_of(found.sds / np.sqrt(found.counts), 3)
-    columns = [
-        Column("arm", "arm"),
-        Column("rows", "rows", COUNT),
-        *[Column("clusters", "clusters", COUNT)] * clustered,
-        Column("mean", "mean", number),
-        Column("sd", "sd", number),
-    ]
-    sizes = [found.counts, *[result.analysis.cells.sizes.sum(axis=1)] * clustered]
+    values = {Column(f"{noun}s", f"{noun}s", COUNT): n for noun, n in result.counts.items()}
+    values[Column("mean", "mean", number)] = found.values
+    values[Column("sd", "sd", number)] = found.sds
+    columns = [Column("arm", "arm"), *values]
     rows = [
-        [result.arms[arm], *(values[arm].item() for values in (*sizes, found.means, found.sds))]
+        [result.arms[arm], *(by_arm[arm].item() for by_arm in values.values())]
         for arm in result.description.arm_order
     ]
     return Table("Outcome by arm, as observed", columns, rows)
@@ -67,7 +64,7 @@ def effects_title(result: Result, found: Comparisons) -> str:
 
 def precision_table(result: Result, found: Comparisons) -> Table:
     """Give the weights, and what adjusting gained."""
-    n, rows = result.n_units, {}
+    n, rows = result.fitted.n_units, {}
     for pair, effects in found.effects.items():
         ratio = (effects["combined"].std_error / effects["unadjusted"].std_error) ** 2
         weights = effects["combined"].weights.tolist()

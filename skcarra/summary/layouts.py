@@ -38,7 +38,8 @@ class Entry:
     def observed(self, arm: int) -> tuple[int, float, float]:
         """Give an arm's size, and its outcome's mean and standard deviation."""
         found = self.result.description.outcomes
-        return int(found.counts[arm]), float(found.means[arm]), float(found.sds[arm])
+        assert found.sds is not None
+        return int(found.counts[arm]), float(found.values[arm]), float(found.sds[arm])
 
     def record(self, level: float) -> dict[str, Any]:
         """Give all that the layouts for papers print, unrounded."""
@@ -52,7 +53,7 @@ class Entry:
         return found | {
             "rows": result.n_rows,
             "strata": len(result.strata),
-            "clusters": None if result.clusters is None else result.n_units,
+            "clusters": int(result.counts["cluster"].sum()) if "cluster" in result.counts else None,
             "features": len(result.feature_map.names),
         }
 
@@ -134,7 +135,12 @@ def _economics(in_frame: Sequence[Entry], shown: Sequence[Entry], style: Style) 
     by_outcome, blank = _by_outcome(shown), style.marks(None)
     comparisons = list(dict.fromkeys(entry.arms for entry in shown))
     one_control = len({control for _, control in comparisons}) == 1
-    counts = ["rows", "strata", *["clusters"] * any(e.result.clusters for e in shown), "features"]
+    counts = [
+        "rows",
+        "strata",
+        *["clusters"] * any("cluster" in e.result.counts for e in shown),
+        "features",
+    ]
     stubs = [
         text
         for arm, control in comparisons
@@ -174,7 +180,7 @@ def _clinical(in_frame: Sequence[Entry], shown: Sequence[Entry], style: Style) -
     for outcome, entries in _by_outcome(shown).items():
         (write, of_means), binary = (
             style.writers(entries, 2),
-            entries[0].result.description.is_binary,
+            entries[0].result.description.outcomes.events is not None,
         )
         kinds["events/n (%)" if binary else "mean (sd); n"] = None
         for entry in entries:

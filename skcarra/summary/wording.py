@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from skcarra.core.results import Effect
+from skcarra.estimation.assignment import Clusters
 from skcarra.estimation.diagnosis import fallback_text, fallbacks_matter
 from skcarra.estimation.result import Result
 from skcarra.inputs.options import counted
@@ -19,9 +20,7 @@ _FEW_SET_DF = 7
 
 def heading(result: Result) -> str:
     """Count what was analysed."""
-    counts = [counted(result.n_rows, "row")]
-    if result.clusters is not None:
-        counts.append(counted(result.n_units, "cluster"))
+    counts = [counted(by_arm.sum(), noun) for noun, by_arm in result.counts.items()]
     counts.append(counted(len(result.arms), "arm"))
     counts.append(counted(len(result.strata), "stratum"))
     counts.append(counted(len(result.feature_map.names), "feature"))
@@ -40,12 +39,12 @@ def design(result: Result) -> Iterator[str]:
         if n_large := (~cells.small).sum():
             line += f"; and {counted(n_large, 'large stratum')}, with the variance within cells"
         yield f"{line}."
-    if result.clusters is not None and result.analysis.balance.squares[0]:
+    if isinstance(result.assignment, Clusters) and result.analysis.balance.squares[0]:
         adjusts = ~cells.small & ~result.analysis.caveats.fell_back["unadjusted"]
         if adjusts.any():
             where = "" if adjusts.all() else f" in {adjusts.sum():,} of {len(adjusts):,} strata"
             yield (
-                f"Clusters have {_span(result.clusters.sizes)} rows, and even the unadjusted fit "
+                f"Clusters have {_span(result.assignment.sizes)} rows, and even the unadjusted fit "
                 f"adjusts for cluster size{where}."
             )
 

@@ -1,4 +1,4 @@
-"""Settle which rows a fit uses, and make their features."""
+"""Settle which rows a fit uses, and make their features, without reading an outcome's values."""
 
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -30,6 +30,7 @@ class Sample:
     original: Trial  # Before any row was dropped.
     left_out: tuple[int, ...] = ()  # Features that no fit may use.
     warnings: tuple[SkcarraWarning, ...] = ()
+    notes: tuple[str, ...] = ()
 
     def for_trial(self, options: Options, trial: Trial) -> "Sample":
         """Keep the features, for a trial with some of these rows, or other outcomes or arms."""
@@ -37,7 +38,7 @@ class Sample:
             return replace(self, trial=trial)
         kept = analysable_rows(options, trial, trial)
         features = self.features[np.searchsorted(self.trial.rows, kept.rows)]
-        return replace(self, trial=kept, features=features, original=trial, warnings=())
+        return replace(self, trial=kept, features=features, original=trial, warnings=(), notes=())
 
 
 def analysable_rows(options: Options, trial: Trial, original: Trial) -> Trial:
@@ -73,13 +74,16 @@ def _features(options: Options, trial: Trial, holed: Trial) -> tuple[FeatureMap,
     if options.learner is None:
         return FeatureMap.fit(options.adjustment, trial)
     feature_map, features = FeatureMap.fit(options.adjustment, trial, for_learner=True)
-    complete, probe = options.prior_columns(feature_map) or (), features
+    complete = options.prior_columns(feature_map) or ()
+    probe = features
     if holed is not trial:
         with suppress(ValueError):  # Then it is the adjustment that refuses them.
-            probe, trial = feature_map.transform(holed), holed
+            probe = feature_map.transform(holed)
+            trial = holed
     if np.isnan(probe.data if sparse.issparse(probe) else probe).any():
         cells = trial.group("treatment").codes, trial.group("strata").codes
-        if not takes_missing(options.learner, probe, np.asarray(trial.outcome), cells):
+        any_outcome = 1.0 + np.arange(len(trial.rows)) % 2  # Which every kind of learner takes.
+        if not takes_missing(options.learner, probe, any_outcome, cells):
             complete = tuple(range(features.shape[1]))
     feature_map = replace(feature_map, complete=complete)
     feature_map.refuse_missing(features)

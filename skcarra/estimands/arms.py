@@ -1,0 +1,50 @@
+"""How an estimand describes the arms, for tables, figures and warnings."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from skcarra._typing import Array
+from skcarra.estimands.rows import Rows
+
+
+@dataclass(frozen=True)
+class ArmValues:
+    """The arms as observed. Every array has an entry for each arm, control first."""
+
+    name: str  # Of ``values``, such as "mean" or "median".
+    counts: Array  # Rows.
+    values: Array
+    extremes: tuple[float, float]  # Between which any arm's value must lie.
+    sds: Array | None = None  # Where the values are plain means.
+    events: Array | None = None  # Ones among zeros, or uncensored times.
+    rare_events: Array | None = None  # The rarer of two values, or uncensored times.
+    more: Mapping[str, Array] = field(default_factory=dict)  # Other values, by heading.
+    notes: tuple[str, ...] = ()
+
+
+def count_higher(rows: Rows, column: int = 0) -> Array | None:
+    """Count each arm's rows with the higher value, if a column has just two values.
+
+    Only then does every arm have the most spread that its mean allows: m (1 − m), for a mean m
+    on a scale from the lowest value to the highest.
+    """
+    lowest, highest = rows.extremes(column)
+    half_range = highest / 2 - lowest / 2  # The whole can overflow.
+    if half_range == 0:
+        return None
+    moments = rows.moments(column)
+    means = (moments.means / 2 - lowest / 2) / half_range
+    variances = (moments.spreads / 2 / half_range) ** 2
+    if not (np.abs(variances - means * (1 - means)) <= 1e-10).all():
+        return None
+    return np.asarray(np.rint(means * moments.counts), dtype=np.intp)
+
+
+def count_rarer(rows: Rows, column: int = 0) -> Array | None:
+    """Count each arm's rows with its rarer value, if a column has just two values."""
+    higher = count_higher(rows, column)
+    if higher is None:
+        return None
+    return np.asarray(np.minimum(higher, rows.moments(column).counts - higher))

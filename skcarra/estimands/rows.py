@@ -1,0 +1,79 @@
+"""What an estimand is given: the outcome, with each row's place in the design."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from skcarra._cached import cached_property
+from skcarra._typing import Array
+from skcarra.core.describe import ArmMoments
+from skcarra.inputs.design import Design, per_cluster
+from skcarra.inputs.variables import Variable
+
+
+@dataclass(frozen=True)
+class Rows:
+    """The rows of a trial. Arm 0 is the control."""
+
+    y: Variable
+    design: Design
+    repeats: Array | None = None  # Where each row is the mean of several.
+
+    @property
+    def arms(self) -> Array:
+        """Each row's arm: (n,)."""
+        return self.design.arms.codes
+
+    @property
+    def labels(self) -> list[Any]:
+        """The arms' labels."""
+        return self.design.arms.values
+
+    def of_arm(self, arm: int) -> Array:
+        """Find the positions of one arm's rows."""
+        return np.flatnonzero(self.arms == arm)
+
+    def arm_sums(self, values: Array | None) -> Array:
+        """Add up a value per row, arm by arm. None counts the rows."""
+        return np.bincount(self.arms, values, len(self.labels))
+
+    @cached_property
+    def counts(self) -> Array:
+        """The rows in each arm."""
+        return self.arm_sums(self.repeats).astype(np.intp)
+
+    @cached_property
+    def shares(self) -> Array:
+        """Each row's share u of its arm, which gives every arm the sample's mix of strata: (n,).
+
+        u ∝ n_s / n_c, counted in assigned units, and Σ u = 1 in each arm.
+        """
+        design = self.design
+        cells = design.cells
+        if design.clusters is None:
+            sizes = np.bincount(cells, self.repeats, np.prod(design.shape))
+        else:
+            sizes = np.bincount(per_cluster(cells, design.clusters), None, np.prod(design.shape))
+        sizes = sizes.reshape(design.shape)
+        shares: Array = (sizes.sum(axis=0) / sizes).ravel()[cells]
+        if self.repeats is not None:
+            shares *= self.repeats
+        return shares / self.arm_sums(shares)[self.arms]
+
+    def extremes(self, column: int) -> tuple[float, float]:
+        """Give the least and the greatest value of one of y's columns."""
+        values = self.y.columns[column]
+        return float(np.fmin.reduce(values)), float(np.fmax.reduce(values))
+
+    def moments(self, column: int) -> ArmMoments:
+        """Describe one of y's columns by arm, among the rows that have it."""
+        return self._moments[column]
+
+    @cached_property
+    def _moments(self) -> list[ArmMoments]:
+        found = []
+        for values in self.y.columns:
+            known = slice(None) if self.y.needs == "all" else ~np.isnan(values)
+            found.append(ArmMoments.of(values[known], self.arms[known], len(self.labels)))
+        return found

@@ -1,0 +1,202 @@
+"""What was assigned to the arms: the rows themselves, or clusters of them."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, ClassVar
+
+import numpy as np
+
+from skcarra._notices import warn
+from skcarra._typing import Array
+from skcarra.core.matrices import ColumnMatrix, Matrix, ScaledColumns
+from skcarra.core.regression.clusters import cluster_features, feature_origin
+from skcarra.core.regression.prediction import OutcomeModel
+from skcarra.core.scaling import Scaling
+from skcarra.core.units import Specification, Units
+from skcarra.exceptions import SplitClusterWarning
+from skcarra.inputs.design import Design, check_clusters, per_cluster
+from skcarra.inputs.labels import Labels, label_array
+from skcarra.inputs.options import counted, listed
+from skcarra.inputs.trial import Trial, at_input_rows
+
+
+@dataclass(frozen=True)
+class Assignment:
+    """Rows that were assigned one by one, so that each is a unit."""
+
+    noun: ClassVar[str] = "unit"
+    counted_as: ClassVar[str] = "row"
+    own_features: ClassVar[tuple[str, ...]] = ()  # What comes before the regressors.
+
+    @property
+    def cluster_labels(self) -> Array | None:
+        """The clusters' labels, in order of first appearance."""
+        return None
+
+    def fits(self, fits: Sequence[Specification]) -> Sequence[Specification]:
+        """Add the ``own_features`` to some fits."""
+        return fits
+
+    def outcomes(
+        self, design: Design, outcomes: Sequence[Array], scalings: Sequence[Scaling]
+    ) -> Matrix:
+        """Give each unit's outcomes on their working scales: (units, outcomes)."""
+        return on_working_scales(outcomes, scalings)
+
+    def units(
+        self, design: Design, features: Matrix, outcomes: Matrix, scalings: Sequence[Scaling]
+    ) -> tuple[Units, Sequence[Scaling]]:
+        """Give the core its units, and the scales that their outcomes are on."""
+        units = Units(features, outcomes, design.arms.codes, design.strata.codes, design.shape)
+        return units, scalings
+
+    def with_outcome(self, outcomes: Matrix, position: int) -> "Assignment":
+        """Keep what later checks need of one outcome."""
+        return self
+
+    def by_input_row(self, values: Array, rows: Array, n_input_rows: int) -> Array:
+        """Align a value per unit with the input's rows, if units are rows."""
+        return at_input_rows(values, rows, n_input_rows)
+
+    def predict(
+        self, model: OutcomeModel, trial: Trial, features: Matrix, arms: Array, strata: Array
+    ) -> Array:
+        """Predict the outcome of each of a trial's rows."""
+        return model.predict(features, arms, strata)
+
+
+@dataclass(frozen=True)
+class Clusters(Assignment):
+    """Whole clusters that were assigned. A unit has its size N, then its features' totals."""
+
+    noun = "cluster"
+    counted_as = "cluster"
+    own_features = ("cluster size",)
+
+    labels: list[Any]
+    arms: Array
+    strata: Array
+    shape: tuple[int, int]
+    sizes: Array
+    origin: Array  # Where the features' totals are measured from.
+    # Enough about their rows to tell them from other rows of the same clusters.
+    sizes_with_dropped: Array
+    checksums: Array
+    outcome_totals: Array = field(default_factory=lambda: np.empty(0))  # T, on its working scale.
+
+    @classmethod
+    def of(cls, original: Trial, design: Design, totals: Array, origin: Array) -> "Clusters":
+        """Describe the clusters whose sizes and features' ``totals`` are given."""
+        clusters = design.clusters
+        assert clusters is not None
+        all_rows = original.labels["cluster"].counts(original.repeats)
+        return cls(
+            labels=clusters.values,
+            arms=per_cluster(design.arms.codes, clusters),
+            strata=per_cluster(design.strata.codes, clusters),
+            shape=design.shape,
+            sizes=totals[:, 0].copy(),
+            origin=origin,
+            sizes_with_dropped=np.array([all_rows[label] for label in clusters.values]),
+            checksums=totals.sum(axis=1),
+        )
+
+    @property
+    def cluster_labels(self) -> Array:
+        """The clusters' labels, in order of first appearance."""
+        return label_array(self.labels)
+
+    def fits(self, fits: Sequence[Specification]) -> Sequence[Specification]:
+        """Let every fit adjust for size."""
+        return [fit.after_size() for fit in fits]
+
+    def outcomes(
+        self, design: Design, outcomes: Sequence[Array], scalings: Sequence[Scaling]
+    ) -> Matrix:
+        """Total the outcomes by cluster, on their working scales."""
+        assert design.clusters is not None
+        totals = [
+            np.bincount(design.clusters.codes, (outcome - scaling.level) / scaling.divisor)
+            for outcome, scaling in zip(outcomes, scalings, strict=True)
+        ]
+        return np.column_stack(totals)
+
+    def units(
+        self, design: Design, features: Matrix, outcomes: Matrix, scalings: Sequence[Scaling]
+    ) -> tuple[Units, Sequence[Scaling]]:
+        """Give the core a unit for each cluster."""
+        return self._units(features, outcomes, scalings)
+
+    def without_features(self, scaling: Scaling) -> tuple[Units, Sequence[Scaling]]:
+        """Give the core the outcome that was kept, with no features but the ``own_features``."""
+        scaling = replace(scaling, baseline=np.zeros(self.shape[0]))
+        return self._units(self.sizes[:, None], self.outcome_totals[:, None], [scaling])
+
+    def _units(
+        self, features: Matrix, outcomes: Matrix, scalings: Sequence[Scaling]
+    ) -> tuple[Units, Sequence[Scaling]]:
+        """Divide the outcomes' totals by N̄. The core takes m_a N out of them."""
+        mean_size = float(self.sizes.mean())
+        per_row = np.asarray(outcomes) / mean_size
+        units = Units(features, per_row, self.arms, self.strata, self.shape, self.sizes)
+        return units, [replace(scaling, mean_size=mean_size) for scaling in scalings]
+
+    def with_outcome(self, outcomes: Matrix, position: int) -> "Clusters":
+        """Keep one outcome's totals."""
+        return replace(self, outcome_totals=np.array(outcomes[:, position]))
+
+    def by_input_row(self, values: Array, rows: Array, n_input_rows: int) -> Array:
+        """Leave a value per cluster as it is."""
+        return values
+
+    def predict(
+        self, model: OutcomeModel, trial: Trial, features: Matrix, arms: Array, strata: Array
+    ) -> Array:
+        """Give each row its cluster's fitted mean."""
+        check_clusters(trial)
+        clusters = trial.labels["cluster"]
+        totals = cluster_features(features, clusters.codes, self.origin)
+        self._warn_of_split(clusters, totals)
+        cells = per_cluster(arms, clusters), per_cluster(strata, clusters)
+        return np.asarray(self._predict_means(model, totals, *cells)[clusters.codes])
+
+    def _predict_means(
+        self, model: OutcomeModel, totals: Array, arms: Array, strata: Array
+    ) -> Array:
+        return model.predict(totals, arms, strata, sizes=totals[:, 0])
+
+    def _warn_of_split(self, clusters: Labels, totals: Array) -> None:
+        """Warn if the given clusters include other rows of those that were fitted."""
+
+        def differs(row: Array, seen: int) -> bool:
+            if row[0] != self.sizes[seen]:
+                return not self.sizes[seen] < row[0] <= self.sizes_with_dropped[seen]
+            return not math.isclose(row.sum(), self.checksums[seen], rel_tol=1e-6, abs_tol=1e-9)
+
+        known = {label: position for position, label in enumerate(self.labels)}
+        given = zip(clusters.values, totals, strict=True)
+        split = [label for label, row in given if label in known and differs(row, known[label])]
+        if split:
+            message = (
+                f"The model was fitted on other rows of {counted(len(split), 'cluster')} "
+                f"({listed(split)}). If this is cross-validation, its folds split clusters and "
+                "its scores are wrong: use CellKFold, which keeps them whole."
+            )
+            warn(SplitClusterWarning(message), stacklevel=6)
+
+
+def on_working_scales(outcomes: Sequence[Array], scalings: Sequence[Scaling]) -> ColumnMatrix:
+    """View outcomes as the columns (y − level) / divisor, without copying them."""
+    levels = [scaling.level for scaling in scalings]
+    divisors = [scaling.divisor for scaling in scalings]
+    return ScaledColumns(outcomes, levels, divisors)
+
+
+def assign(original: Trial, design: Design, features: Matrix) -> tuple[Assignment, Matrix]:
+    """Find what was assigned, and give it a row of features."""
+    if design.clusters is None:
+        return Assignment(), features
+    origin = feature_origin(features)
+    totals = cluster_features(features, design.clusters.codes, origin)
+    return Clusters.of(original, design, totals, origin), totals

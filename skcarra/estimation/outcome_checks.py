@@ -1,0 +1,109 @@
+"""Look for codes among an outcome's values, and for the outcome among the features."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from skcarra._typing import Array
+from skcarra.estimation.prepared import Derived, Prepared
+from skcarra.estimation.screening import column_of, dense, rows_like
+from skcarra.exceptions import OutcomeLeakWarning, OutlierWarning, SkcarraWarning
+from skcarra.inputs.options import listed
+from skcarra.inputs.trial import Trial
+
+_FEWEST_DF = 8  # With fewer, a correlation near one can be chance.
+_SUSPECT_R2 = 0.98  # In the few rows that find suspects.
+_OUTCOME_CORRELATION = 0.9999
+
+
+def doubts_about(outcome: Derived, prepared: Prepared) -> Iterator[SkcarraWarning]:
+    """Warn of values that would decide the estimate, and of features that are the outcome."""
+    examples = prepared.examples
+    sample = prepared.sample
+    y = examples.variables[outcome.target.role]
+    averaged = outcome.target.estimand._averaged_columns(y)
+    for position, (values, name) in enumerate(zip(y.columns, y.names, strict=True)):
+        known = slice(None) if y.needs == "all" else np.flatnonzero(~np.isnan(values))
+        if position in averaged:
+            yield from codes_for_missing(values[known], examples.rows[known], name)
+        copies = _copies(values, known, examples, sample.features)
+        if copies:
+            yield OutcomeLeakWarning(
+                f"{listed(sample.feature_map.names[c] for c in copies)} appears to be the outcome "
+                f"itself, rescaled or rounded: within cells their correlation is above "
+                f"{_OUTCOME_CORRELATION}. The estimate and its standard error then mean nothing. "
+                "Keep only baseline covariates in X."
+            )
+
+
+def codes_for_missing(values: Array, input_rows: Array, name: str) -> Iterator[SkcarraWarning]:
+    """Warn of a few values that lie far beyond even a heavy tail of the others."""
+    if len(values) < 10:
+        return
+    apart = values > values.min() / 2 + values.max() / 2
+    if 2 * np.count_nonzero(apart) > len(values):
+        apart = ~apart
+    if not 0 < np.count_nonzero(apart) <= len(values) / 10:
+        return
+    rest = values[~apart]
+    rows = np.flatnonzero(apart)
+    width = np.ptp(rest)
+    gap = np.abs(values[rows] - rest[0]).min()
+    if not 0 < width < gap / 15:
+        return
+    tail = width / np.abs(rest - rest.mean()).mean()  # About 7 for normal data, and more if heavy.
+    if gap > 15 * tail * width:
+        yield OutlierWarning(
+            f"{name} is {listed(np.unique(values[rows]).tolist())} in "
+            f"{'row' if len(rows) == 1 else 'rows'} {listed(input_rows[rows].tolist())} (counting "
+            f"from 0), while all the rest lie from {rest.min():.4g} to {rest.max():.4g}. That "
+            "decides the estimate. Is it a code for missing? If so, make it NaN."
+        )
+
+
+def _copies(values: Array, known: Array | slice, trial: Trial, features: Any) -> list[int]:
+    """Find the features that track an outcome within cells, among the rows that have it."""
+    outcome = values[known]
+    if not (features.shape[1] and len(outcome)):
+        return []
+    arms = trial.group("treatment").codes[known]
+    strata = trial.group("strata").codes[known]
+
+    top = int(outcome.argmax())  # With this row, even a rare event varies among a few rows.
+    few = rows_like(top, arms, strata)
+    if len(few) <= _FEWEST_DF:
+        few = rows_like(top, arms)
+    few = np.append(few, top)
+    x = _centred(dense(features[few if isinstance(known, slice) else known[few]]))
+    y = _centred(outcome[few, None])[:, 0]
+    suspects = np.flatnonzero((y @ x) ** 2 > _SUSPECT_R2 * (x * x).sum(axis=0) * (y @ y))
+    return [
+        column
+        for column in suspects.tolist()
+        if _tracks(column_of(features, column)[known], outcome, arms, strata)
+    ]
+
+
+def _centred(columns: Array) -> Array:
+    """Centre columns, on a scale where their squares cannot overflow."""
+    shifted = columns.astype(np.float64) - columns[0]
+    largest = np.abs(shifted).max(axis=0)
+    shifted /= np.where(largest > 0, largest, 1)
+    return np.asarray(shifted - shifted.mean(axis=0))
+
+
+def _tracks(feature: Array, outcome: Array, arms: Array, strata: Array) -> bool:
+    """Tell whether a feature's correlation with the outcome, within cells, is all but perfect."""
+    n_arms = arms.max() + 1
+    groups = strata * n_arms + arms
+    if len(groups) < n_arms * (strata.max() + 1) + _FEWEST_DF:
+        groups = arms  # Cells of one unit have no variation within them.
+    counts = np.bincount(groups)
+    if len(groups) - np.count_nonzero(counts) < _FEWEST_DF:
+        return False
+    x, y = (
+        column - np.bincount(groups, column)[groups] / counts[groups]
+        for column in _centred(np.column_stack([feature, outcome])).T
+    )
+    return bool(abs(x @ y) > _OUTCOME_CORRELATION * np.sqrt((x @ x) * (y @ y)))

@@ -1,0 +1,109 @@
+"""A trial that is ready for any outcome: what the steps ask of it, and its form in memory."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Protocol
+
+from skcarra._notices import about
+from skcarra._typing import Array
+from skcarra.estimands.base import Estimand
+from skcarra.estimands.rows import Rows
+from skcarra.estimation.options import Options
+from skcarra.estimation.regression import Fitted, Regression
+from skcarra.estimation.sample import Sample, make_sample
+from skcarra.exceptions import SkcarraWarning
+from skcarra.inputs.design import Design
+from skcarra.inputs.trial import Trial
+
+
+@dataclass(frozen=True)
+class Target:
+    """What to estimate, and from which of a trial's variables."""
+
+    role: str
+    estimand: Estimand
+    title: str | None = None  # For errors, where there are several targets.
+
+
+@dataclass(frozen=True)
+class Derived:
+    """A target's derived outcome z, with a value for each of its ``rows``."""
+
+    target: Target
+    rows: Rows
+    values: Array
+    warnings: tuple[SkcarraWarning, ...] = ()
+
+
+class Prepared(Protocol):
+    """Settled rows and fitted features. Neither depends on an outcome's values."""
+
+    @property
+    def options(self) -> Options:
+        """The options that settled them."""
+
+    @property
+    def sample(self) -> Sample:
+        """The rows, or a tally of them, and the fitted adjustment."""
+
+    @property
+    def examples(self) -> Trial:
+        """The rows that the sample has features for, which include the extreme outcomes."""
+
+    @property
+    def input_rows(self) -> Array | None:
+        """The positions of the rows that are used, if they are in one place."""
+
+    def rows(self, design: Design, role: str) -> Rows:
+        """Give an estimand one of the trial's variables."""
+
+    def regress(
+        self, design: Design, outcomes: Sequence[Derived], keep_influence: bool = False
+    ) -> list[Fitted]:
+        """Summarise, solve and measure, with the work on the features done once."""
+
+
+@dataclass(frozen=True)
+class InMemory:
+    """A prepared trial whose rows are at hand, with anything to say about a search's choice."""
+
+    options: Options
+    sample: Sample
+
+    @classmethod
+    def of(cls, options: Options, trial: Trial) -> "InMemory":
+        """Settle the rows, and make their features."""
+        return cls(options, make_sample(options, trial))
+
+    def again(self, trial: Trial) -> "InMemory":
+        """Keep the features, for some of the rows, or for other outcomes or arms."""
+        return InMemory(self.options, self.sample.for_trial(self.options, trial))
+
+    @property
+    def examples(self) -> Trial:
+        """All the rows."""
+        return self.sample.trial
+
+    @property
+    def input_rows(self) -> Array:
+        """The positions of the rows that are used."""
+        return self.sample.trial.rows
+
+    def rows(self, design: Design, role: str) -> Rows:
+        """Give an estimand one of the trial's variables."""
+        return Rows(self.sample.trial.variables[role], design)
+
+    def regress(
+        self, design: Design, outcomes: Sequence[Derived], keep_influence: bool = False
+    ) -> list[Fitted]:
+        """Regress the outcomes together or, with a learner, each on its own score."""
+        if self.options.learner is None:
+            regression = Regression.of(self.options, self.sample, design, {})
+            return regression.fit([outcome.values for outcome in outcomes], keep_influence)
+        fitted = []
+        for outcome in outcomes:
+            with about(outcome.target.title):
+                scored = {"y": outcome.values}
+                regression = Regression.of(self.options, self.sample, design, scored)
+                fitted += regression.fit([outcome.values], keep_influence)
+        return fitted

@@ -1,0 +1,118 @@
+"""Regress any number of outcomes on a sample's regressors."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from skcarra._cached import cached_property
+from skcarra._parallel import within_cores
+from skcarra._typing import Array
+from skcarra.adjustment.references import DummyGroup, dummy_groups
+from skcarra.core.inference.balance import balance_of_sum
+from skcarra.core.inference.base import Analysis
+from skcarra.core.inference.contrasts import Contrasts
+from skcarra.core.matrices import Matrix
+from skcarra.core.scaling import Scaling, level_and_divisor
+from skcarra.estimation.assignment import Assignment, assign
+from skcarra.estimation.methods import analyse
+from skcarra.estimation.options import Options
+from skcarra.estimation.regressors import Regressors, make_regressors
+from skcarra.estimation.sample import Sample
+from skcarra.inputs.design import Design
+
+References = list[tuple[DummyGroup, Array]]  # With the balance of each group's first category.
+
+
+@dataclass(frozen=True)
+class Fitted:
+    """One outcome's analysis, with what it was regressed on."""
+
+    analysis: Analysis
+    regressors: Regressors
+    assignment: Assignment
+    weight_ridge: float
+    references: References
+    unadjusted_residuals: Any = None  # Lazy ones of a Dask frame's rows, for a search.
+
+    @cached_property
+    def n_units(self) -> int:
+        """Count what was assigned to arms."""
+        return int(self.analysis.cells.sizes.sum())
+
+    @cached_property
+    def contrasts(self) -> Contrasts:
+        """The arithmetic behind the effects."""
+        analysis = self.analysis
+        return Contrasts(analysis.inference, analysis.scaling, self.weight_ridge / self.n_units)
+
+
+@dataclass(frozen=True)
+class Regression:
+    """The regressors of the assigned units, ready for any outcome."""
+
+    options: Options
+    design: Design
+    regressors: Regressors
+    assignment: Assignment
+    features: Matrix  # A row for each unit.
+    groups: list[DummyGroup]
+
+    @classmethod
+    def of(
+        cls, options: Options, sample: Sample, design: Design, scored: Mapping[str, Array]
+    ) -> "Regression":
+        """Make the regressors. A learner makes a score for each ``scored`` outcome, by role."""
+        regressors, values = make_regressors(options, sample, design, scored)
+        with within_cores(options.n_jobs):
+            assignment, features = assign(sample.original, design, values)
+        groups = dummy_groups(sample.feature_map, regressors.names, values)
+        return cls(options, design, regressors, assignment, features, groups)
+
+    def fit(self, outcomes: Sequence[Array], keep_influence: bool = False) -> list[Fitted]:
+        """Analyse outcomes that have a value for each row."""
+        with within_cores(self.options.n_jobs):
+            scalings = [working_scale(outcome, self.design) for outcome in outcomes]
+            per_unit = self.assignment.outcomes(self.design, outcomes, scalings)
+            return self.fit_units(per_unit, scalings, keep_influence)
+
+    def fit_units(
+        self, outcomes: Matrix, scalings: Sequence[Scaling], keep_influence: bool = False
+    ) -> list[Fitted]:
+        """Analyse outcomes that have a value for each unit, on their working scales."""
+        assignment = self.assignment
+        units, scalings = assignment.units(self.design, self.features, outcomes, scalings)
+        fits = assignment.fits(self.regressors.fits)
+        analyses = analyse(self.options, units, scalings, fits, keep_influence)
+        balances = references(self.groups, assignment, partial(balance_of_sum, units))
+        return [
+            Fitted(
+                analysis=analysis,
+                regressors=self.regressors,
+                assignment=assignment.with_outcome(outcomes, position),
+                weight_ridge=self.options.weight_ridge,
+                references=balances,
+            )
+            for position, analysis in enumerate(analyses)
+        ]
+
+
+def working_scale(outcome: Array, design: Design) -> Scaling:
+    """Choose the scale on which an outcome's range is about one."""
+    level, divisor = level_and_divisor(outcome.min(), outcome.max())
+    return Scaling(level, divisor, baseline=np.zeros(design.shape[0]))
+
+
+def references(
+    groups: Sequence[DummyGroup],
+    assignment: Assignment,
+    balance_of_columns: Callable[[list[int]], Array],
+) -> References:
+    """Find the balance of each reference category, which is one less the sum of its dummies."""
+    first = len(assignment.own_features)
+    return [
+        (group, -balance_of_columns([first + column for column in group.columns]))
+        for group in groups
+    ]

@@ -1,0 +1,134 @@
+"""The numbers that a trial carries beside its labels: outcomes, weights, treatment received."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Literal
+
+import numpy as np
+
+from skcarra._cached import cached_property
+from skcarra._typing import Array
+from skcarra.exceptions import SkcarraError
+from skcarra.inputs import containers
+from skcarra.inputs.columns import read_outcome
+
+
+@dataclass(frozen=True)
+class Variable:
+    """One or more columns of float64, with NaN where a value is missing."""
+
+    columns: tuple[Array, ...]
+    names: tuple[str, ...]  # What messages call each column.
+    needs: Literal["all", "any", "none"] = "all"  # The columns that a row must have to be used.
+    levels: tuple[Any, ...] = ()  # The categories, where the numbers are places among them.
+
+    @property
+    def values(self) -> Array:
+        """The only column."""
+        (values,) = self.columns
+        return values
+
+    @cached_property
+    def missing(self) -> Array:
+        """Mark the rows that cannot be used."""
+        if self.needs == "none":
+            return np.zeros(len(self.columns[0]), dtype=bool)
+        join = np.logical_or if self.needs == "all" else np.logical_and
+        missing: Array = np.isnan(self.columns[0])
+        for column in self.columns[1:]:
+            join(missing, np.isnan(column), out=missing)
+        return missing
+
+    def take(self, positions: Array) -> "Variable":
+        """Keep the rows at some positions."""
+        return replace(self, columns=tuple(column[positions] for column in self.columns))
+
+    def with_values(self, values: Array) -> "Variable":
+        """Put other numbers in the only column."""
+        return replace(self, columns=(values,))
+
+
+# Makes a variable from the user's columns and their names.
+Reader = Callable[[Sequence[Any], Sequence[str]], Variable]
+
+
+def read_numbers(columns: Sequence[Any], names: Sequence[str]) -> Variable:
+    """Read any number of numeric columns."""
+    return Variable(tuple(map(read_outcome, columns, names)), tuple(names))
+
+
+def read_one_outcome(columns: Sequence[Any], names: Sequence[str]) -> Variable:
+    """Read an outcome that must be one numeric column."""
+    refuse_several(columns)
+    return read_numbers(columns, names)
+
+
+def refuse_several(columns: Sequence[Any]) -> None:
+    """Raise unless y is one column."""
+    if len(columns) != 1:
+        shape = len(columns[0]), len(columns)
+        raise SkcarraError(f"y must be one column; got shape {shape}.")
+
+
+@dataclass(frozen=True)
+class Unread:
+    """An outcome as the user passed it, which may be names of columns of X, and its reader."""
+
+    given: Any
+    reader: Reader = read_one_outcome
+
+    def names_in(self, table: Any) -> list[Any]:
+        """List the columns of X that hold the outcome, which are none if it came by itself."""
+        given = self.given
+        if isinstance(given, str):
+            return [given]
+        if table is None or not containers.is_frame(table):
+            return []
+        if isinstance(given, int) and given in containers.column_names(table):
+            return [given]
+        if not (isinstance(given, list | tuple) and given and isinstance(given[0], str)):
+            return []
+        if len(given) == table.shape[0] and given[0] not in containers.column_names(table):
+            return []  # A word for each row.
+        return list(given)
+
+    def columns(self, table: Any, role: str) -> list[Any]:
+        """Give the outcome's columns, still as the user's types."""
+        if names := self.names_in(table):
+            return named_in(table, names, role)
+        given = self.given
+        if fields := getattr(getattr(given, "dtype", None), "names", None):
+            return [given[field] for field in fields]
+        if isinstance(given, list) and given and isinstance(given[0], tuple):
+            given = np.array(given, dtype=object)  # Rows, as zip makes them.
+        columns = containers.as_columns(given, role, None if table is None else table.shape[0])
+        if not columns:
+            raise SkcarraError(f"{role} has no columns.")
+        return columns
+
+    def read(self, columns: Sequence[Any], table: Any) -> Variable:
+        """Read the ``columns``, each under the name that the user knows it by."""
+        if len(columns) == 1:
+            return self.reader(columns, ["y"])
+        given = self.given
+        names = self.names_in(table) or getattr(getattr(given, "dtype", None), "names", None)
+        if not names and containers.is_frame(given):
+            names = containers.column_names(given)
+        if not names:
+            names = [getattr(column, "name", None) or at for at, column in enumerate(columns)]
+        return self.reader(columns, [f"y column {name!r}" for name in names])
+
+
+Outcomes = Mapping[str, Unread]  # By role. A single outcome has the role "y".
+
+
+def outcome_names(outcomes: Outcomes, table: Any) -> list[Any]:
+    """List the columns of X that hold any of the outcomes."""
+    names = (name for outcome in outcomes.values() for name in outcome.names_in(table))
+    return list(dict.fromkeys(names))
+
+
+def named_in(table: Any, names: Sequence[Any], argument: str) -> list[Any]:
+    """Take the columns of X that an argument names."""
+    containers.check_has_columns(table, names, argument)
+    return [containers.get_column(table, name) for name in names]

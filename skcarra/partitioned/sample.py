@@ -1,0 +1,101 @@
+"""Settle which rows of a Dask frame a fit uses, and fit the adjustment on a sample of them."""
+
+from dataclasses import dataclass, replace
+
+from skcarra._notices import gathering
+from skcarra.adjustment.feature_map import FeatureMap
+from skcarra.adjustment.missing import holes_behind, without_holes
+from skcarra.estimation.options import Options
+from skcarra.estimation.sample import Sample, analysable_rows
+from skcarra.estimation.screening import screen
+from skcarra.exceptions import SkcarraError
+from skcarra.inputs.partitions import CHANGED, Partitions
+from skcarra.inputs.trial import Trial
+from skcarra.inputs.variables import Variable
+from skcarra.partitioned.rules import Rules
+from skcarra.partitioned.survey import Survey, Surveyor
+from skcarra.partitioned.tally import Tally
+
+
+@dataclass(frozen=True)
+class Settled:
+    """What the surveys of a Dask frame leave."""
+
+    rules: Rules
+    survey: Survey  # The last one.
+    sample: Sample  # Its trial is the tally, and its features are those of the examples.
+    examples: Trial
+
+
+def settle(options: Options, partitions: Partitions) -> Settled:
+    """Survey the frame until the rules for its rows no longer change.
+
+    Each new reason to drop rows costs another survey, since the adjustment must not learn
+    from rows that are dropped.
+    """
+    rules = Rules(partitions.named, partitions.outcomes)
+    while True:
+        surveyor = Surveyor(options, rules)
+        survey = partitions.reduce(surveyor.survey, surveyor.merge)
+        if survey.tally is None:
+            raise SkcarraError("The input has no rows.")
+        original = _tallied_trial(rules, survey.tally)
+        cells = _analysable_cells(options, rules, partitions, original, survey.tally)
+        if cells.count() != survey.n_usable:
+            strata = cells.group("strata").values
+            if rules.strata == strata:
+                raise SkcarraError(CHANGED)
+            rules = replace(rules, strata=strata)
+            continue
+
+        assert survey.drawn is not None
+        examples = replace(rules.read(survey.drawn.frame), rows=survey.drawn.positions)
+        with gathering() as warnings:
+            try:
+                feature_map, features = FeatureMap.fit(options.adjustment, examples)
+            except ValueError as error:
+                holes = holes_behind(
+                    error, examples, lambda some: FeatureMap.fit(options.adjustment, some)[0]
+                )
+                rules = replace(rules, needed=tuple(sorted({*rules.needed, *holes})))
+                continue
+            left_out, found = screen(examples, feature_map, features)
+        notes = []
+        if surveyor.learns and examples.count() < cells.count():
+            notes.append(
+                f"The adjustment was fitted on a seeded sample of {examples.count():,} rows."
+            )
+        sample = Sample(
+            trial=cells,
+            feature_map=feature_map,
+            features=features,
+            original=original,
+            left_out=tuple(left_out),
+            warnings=(*warnings, *found),
+            notes=tuple(notes),
+        )
+        return Settled(rules, survey, sample, examples)
+
+
+def _tallied_trial(rules: Rules, tally: Tally) -> Trial:
+    """Make a trial with a row for each of the tally's, whose outcomes are its rows' means."""
+    means = iter(tally.sums[:, 1 + len(rules.needed) :].T / tally.sums[:, 0])
+    variables = {
+        role: Variable(tuple(next(means) for _ in y.given), tuple(y.given))
+        for role, y in rules.outcomes.items()
+    }
+    return replace(tally.as_trial(rules.named), variables=variables)
+
+
+def _analysable_cells(
+    options: Options, rules: Rules, partitions: Partitions, original: Trial, tally: Tally
+) -> Trial:
+    """Apply the policies to the tally, as a fit in memory does to the rows."""
+    cells = analysable_rows(options, original, original)
+    if not rules.needed:
+        return cells
+    taken = {*rules.outcome_columns, *rules.design_columns}
+    names = [str(name) for name in partitions.frame.columns if name not in taken]
+    holes = dict(zip(rules.needed, tally.sums[cells.rows, 1:].T, strict=False))
+    cells = without_holes(cells, holes, names, options.missing)
+    return analysable_rows(options, cells, original)
