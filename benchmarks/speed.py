@@ -260,7 +260,10 @@ def profile():
         "summarise": [(passes, "summarise_piece")],
         "solve": [(passes, "merge"), (passes, "solve")],
         "measure": [(passes, "measure_piece")],
-        "of those, gathering and centring rows": [(pieces.Chunk, "less")],
+        "of those, gathering and centring rows": [
+            (pieces.Chunk, "subtract"),
+            (pieces, "take_into"),
+        ],
     }
     rows = []
     for shape in ((400, 40, 2), MILLION):

@@ -33,10 +33,10 @@ class ColumnMatrix:
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
         return np.asarray(self[:], dtype)
 
-    def take_into(self, rows: Array, transposed: Array) -> Array:
+    def fill(self, rows: Array, transposed: Array) -> Array:
         """Fill a buffer that has a row for each column."""
         for column, target in zip(self.columns, transposed, strict=True):
-            _take(column, rows, target)
+            take_into(column, rows, target)
         return transposed
 
 
@@ -55,21 +55,22 @@ class ScaledColumns(ColumnMatrix):
             return self[rows][..., chosen]
         return (super().__getitem__(key) - self.levels[chosen]) / self.divisors[chosen]
 
-    def take_into(self, rows: Array, transposed: Array) -> Array:
+    def fill(self, rows: Array, transposed: Array) -> Array:
         """Fill a buffer that has a row for each column."""
         scales = zip(self.columns, self.levels, self.divisors, transposed, strict=True)
         for column, level, divisor, target in scales:
-            _take(column, rows, target)
+            take_into(column, rows, target)
             target -= level
             target /= divisor
         return transposed
 
 
-def _take(column: Array, rows: Array, target: Array) -> None:
-    if column.dtype == np.float64 and column.flags.c_contiguous:
-        column.take(rows, out=target, mode="clip")  # "raise" copies.
-    else:
-        target[:] = column[rows]
+def take_into(values: Array, rows: Array, target: Array) -> Array:
+    """Copy some rows of any numeric array into a float64 buffer."""
+    if values.dtype == np.float64 and values.flags.c_contiguous:
+        return values.take(rows, axis=0, out=target, mode="clip")  # "raise" copies twice.
+    target[:] = values[rows]
+    return target
 
 
 Matrix = Array | ColumnMatrix

@@ -41,7 +41,7 @@ class Units:
             return self.outcome
         return ColumnMatrix(list(np.atleast_2d(self.outcome.T)))
 
-    @property
+    @cached_property
     def n_outcomes(self) -> int:
         """The number of outcomes, m."""
         return len(self.outcome_columns.columns)

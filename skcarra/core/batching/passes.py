@@ -111,25 +111,28 @@ def measure_piece(
 ) -> UnitSums | None:
     """Measure a piece against its group's solutions; None if it has no rows."""
     projections = [solution.projection for solution in solutions]
+    cluster_sizes = piece.layout.units.cluster_sizes
     sums = None
     for chunk in piece:
-        where = chunk.cells
+        where = chunk.cut.cells
         _, strata = where
-        remainders = None if cells.remainders is None else cells.remainders[where]
-        features, outcomes = chunk.less(cells.means[where], remainders)
+        chunk.subtract(cells.means[where])
+        if cells.remainders is not None:
+            chunk.subtract(cells.remainders[where])
         values = measure(
-            features,
-            outcomes,
-            chunk.real,
+            chunk.features,
+            chunk.outcomes,
+            chunk.cut.real,
             cells.sizes[where],
             cells.stratum_sizes[strata],
             n,
             [None if fit is None else fit.of_cells(where) for fit in projections],
-            chunk.scratch.array,
+            piece.layout.scratch.array,
         )
         record(chunk, values)
-        found = add_up(values, request, cells.n_features, chunk.cluster_sizes())
-        if sums is None and chunk.sizes.shape == piece.shape:
+        of_chunk = None if cluster_sizes is None else cluster_sizes[chunk.positions]
+        found = add_up(values, request, cells.n_features, of_chunk)
+        if sums is None and chunk.cut.sizes.shape == piece.shape:
             sums = found
             continue
         if sums is None:

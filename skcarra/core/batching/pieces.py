@@ -11,20 +11,21 @@ import threading
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
 from skcarra._cached import cached_property
 from skcarra._typing import Array
-from skcarra.core.matrices import ColumnMatrix
+from skcarra.core.matrices import ColumnMatrix, Matrix, take_into
 from skcarra.core.regression.redundancy import Redundancy
 from skcarra.core.units import Units
 
 CHUNK_VALUES = 2**19
 SLAB_ROWS = 2**17
 _MOST_PIECES = 64
-_FEW_OUTCOMES = 32  # With more, slabs and chunks have fewer rows, and so take no more room.
-_NARROWEST = 64  # A row needs room to work in, however few its features.
+_FEW_OUTCOMES = 32  # With more, a slab has fewer rows, and so takes no more room.
+_NARROWEST = 30  # A row needs room to work in, however few its features, and more per outcome.
 _TOO_FEW_TO_SORT = 2000  # Padded rows.
 
 
@@ -41,90 +42,67 @@ class Scratch(threading.local):
         return lent
 
 
+class _Cut(NamedTuple):
+    """Where a chunk's rows lie in their sorted slab."""
+
+    cells: tuple[slice, slice]  # Picks them from an (arms, strata) array of the group.
+    sizes: Array
+    places: Array | slice  # Whole cells as (arms, strata, rows), or a run of one cell's rows.
+    real: Array | None = None  # False for padding; None where there is none.
+    padding: tuple[Array, ...] = ()  # The same, as an index.
+
+    @classmethod
+    def padded(cls, cells: tuple[slice, slice], starts: Array, sizes: Array) -> "_Cut":
+        steps = np.arange(sizes.max())
+        real = steps < sizes[..., None]
+        padding = np.unravel_index(np.flatnonzero(~real), real.shape)
+        return cls(cells, sizes, starts[..., None] + steps, real, padding)
+
+    def of(self, slab: Array) -> Array:
+        """Turn (..., rows of the slab) into (..., arms, strata, rows)."""
+        if isinstance(self.places, slice):
+            return slab[..., None, None, self.places]
+        return slab.take(self.places, axis=-1, mode="clip")
+
+
 @dataclass(frozen=True)
 class Chunk:
-    """Units of some cells, which ``cells`` picks from an (arms, strata) array of the group."""
+    """A copy of some cells' rows, which lasts until the next chunk is read."""
 
-    cells: tuple[slice, slice]
-    sizes: Array
+    cut: _Cut
     positions: Array  # In the input: (arms, strata, rows).
-    real: Array | None  # False for padding; None where there is none.
-    units: Units
-    scratch: Scratch
-    # Columns that were sorted into cells with their slab: (columns, arms, strata, rows).
-    sorted_features: Array | None
-    sorted_outcomes: Array | None
+    features: Array  # (arms, strata, rows, k)
+    outcomes: Array  # (arms, strata, rows, m)
 
     def typical(self) -> Array:
         """Give each cell the median of three of its rows [x, y], which one outlier cannot move."""
-        three = slice(3) if self.sizes.min() > 2 else [0] * 3
-        positions = self.positions[..., three]
-        if self.sorted_features is None:
-            features = self.units.features[positions]
-        else:
-            features = _columns_last(self.sorted_features[..., three])
-        if self.sorted_outcomes is None:
-            outcomes = self.units.outcome_columns[positions]
-        else:
-            outcomes = _columns_last(self.sorted_outcomes[..., three])
-        first, second, third = np.concatenate([features, outcomes], axis=-1).transpose(2, 0, 1, 3)
+        three = slice(3) if self.cut.sizes.min() > 2 else [0] * 3
+        rows = np.concatenate([self.features[:, :, three], self.outcomes[:, :, three]], axis=-1)
+        first, second, third = rows.transpose(2, 0, 1, 3)
         lower = np.minimum(first, second)
         upper = np.maximum(first, second)
         return np.asarray(np.maximum(lower, np.minimum(upper, third)))
 
-    def less(self, origin: Array, remainder: Array | None = None) -> tuple[Array, Array]:
-        """Read the features and the outcomes, less each cell's origin, with zeros as padding.
-
-        ``origin`` and ``remainder`` are (arms, strata, k + m). The next call overwrites the result.
-        """
-        k = self.units.features.shape[1]
-        features = self._features_less(origin[:, :, None, :k])
-        outcomes = self._outcomes_less(origin[:, :, None, k:])
-        if remainder is not None:
-            features -= remainder[:, :, None, :k]
-            outcomes -= remainder[:, :, None, k:]
-        if self.real is not None:
-            padding = np.unravel_index(np.flatnonzero(~self.real), self.real.shape)
-            features[padding] = 0
-            outcomes[padding] = 0
-        return features, outcomes
-
-    def _features_less(self, origin: Array) -> Array:
-        if self.sorted_features is not None:  # BLAS takes either order, and transposing costs time.
-            target = _columns_last(self.scratch.array("features", self.sorted_features.shape))
-            return np.subtract(_columns_last(self.sorted_features), origin, out=target)
-        matrix = np.asarray(self.units.features)
-        target = self.scratch.array("features", (*self.positions.shape, matrix.shape[1]))
-        if matrix.flags.c_contiguous and matrix.dtype == np.float64:
-            rows = matrix.take(self.positions, axis=0, out=target, mode="clip")  # "raise" copies.
-        else:
-            rows = matrix[self.positions]
-        return np.subtract(rows, origin, out=target)
-
-    def _outcomes_less(self, origin: Array) -> Array:
-        target = self.scratch.array("outcomes", (self.units.n_outcomes, *self.positions.shape))
-        values = self.sorted_outcomes
-        if values is None:
-            values = self.units.outcome_columns.take_into(self.positions, target)
-        return np.subtract(_columns_last(values), origin, out=_columns_last(target))
-
-    def cluster_sizes(self) -> Array | None:
-        """Read N, if the units are clusters: (arms, strata, rows)."""
-        sizes = self.units.cluster_sizes
-        return None if sizes is None else sizes[self.positions]
+    def subtract(self, origin: Array) -> None:
+        """Take each cell's origin, (arms, strata, k + m), from its rows. Padding becomes zero."""
+        k = self.features.shape[-1]
+        for rows, level in (self.features, origin[..., :k]), (self.outcomes, origin[..., k:]):
+            rows -= level[:, :, None]
+            if self.cut.padding:
+                rows[self.cut.padding] = 0
 
     def write(self, target: Array, values: Array) -> None:
         """Put a value, or a row, per unit at the units' places in the input."""
-        target[self._real_positions] = values if self.real is None else values[self.real]
+        target[self._real_positions] = values if self.cut.real is None else values[self.cut.real]
 
     @cached_property
     def _real_positions(self) -> Array:
-        return self.positions if self.real is None else self.positions[self.real]
+        return self.positions if self.cut.real is None else self.positions[self.cut.real]
 
 
 @dataclass(frozen=True)
 class Piece:
-    """Some rows of a group. Iterating visits each of them once."""
+    """Some rows of a group. Iterating reads each of them once."""
 
     layout: "Layout"
     strata: slice
@@ -136,93 +114,59 @@ class Piece:
         return self.layout.units.shape[0], self.strata.stop - self.strata.start
 
     def __iter__(self) -> Iterator[Chunk]:
-        """Give the chunks, planning them anew unless they are few and hold no values."""
-        layout = self.layout
-        n_slabs = math.ceil(len(self.rows) / layout.slab_rows)
-        if n_slabs == 0:
-            return iter(())
-        if n_slabs == 1 and layout.sorted_features is None and layout.sorted_outcomes is None:
-            return iter(self._planned)
-        return (chunk for slab in _split(self.rows, n_slabs) for chunk in self._chunks(slab))
+        """Read the chunks, planning them anew unless there is just one slab."""
+        if not len(self.rows):
+            return
+        units = self.layout.units
+        n_slabs = math.ceil(len(self.rows) / self.layout.slab_rows)
+        plans = [self._only_plan] if n_slabs == 1 else map(self._plan, _split(self.rows, n_slabs))
+        for order, cuts in plans:
+            features = _reader(units.features, order, self.layout.scratch, "features")
+            outcomes = _reader(units.outcome_columns, order, self.layout.scratch, "outcomes")
+            for cut in cuts:
+                yield Chunk(cut, cut.of(order), features(cut), outcomes(cut))
 
     @cached_property
-    def _planned(self) -> list[Chunk]:
-        return list(self._chunks(self.rows))
+    def _only_plan(self) -> tuple[Array, list[_Cut]]:
+        return self._plan(self.rows)
 
-    def _chunks(self, rows: Array | range) -> Iterator[Chunk]:
-        """Sort a slab's rows into cells, and cut them into chunks."""
-        layout = self.layout
+    def _plan(self, rows: Array | range) -> tuple[Array, list[_Cut]]:
+        """Put a slab's rows in the order of their cells, and cut them into chunks."""
         n_arms, n_strata = self.shape
         rows = np.arange(rows.start, rows.stop) if isinstance(rows, range) else rows.astype(np.intp)
-        codes = _narrow(layout.codes[rows] - self.strata.start * n_arms, n_arms * n_strata)
-        slab = _Slab.of(layout, rows[codes.argsort(kind="stable")])
+        codes = _narrow(self.layout.codes[rows] - self.strata.start * n_arms, n_arms * n_strata)
         counts = np.bincount(codes, minlength=n_arms * n_strata)
         sizes = counts.reshape(n_strata, n_arms).T
         starts = (counts.cumsum() - counts).reshape(n_strata, n_arms).T
-        limit = layout.chunk_rows
+        limit = self.layout.chunk_rows
+        cuts = []
         for strata in _pack(n_arms * sizes.max(axis=0), limit):
             here = sizes[:, strata]
             if 0 < here.size * here.max() <= limit:
-                yield slab.padded((slice(None), strata), starts[:, strata], here)
+                cuts.append(_Cut.padded((slice(None), strata), starts[:, strata], here))
                 continue
             for arm in np.flatnonzero(here.any(axis=1)):  # These strata are one large one.
                 cell = slice(arm, arm + 1), strata
                 start = starts[arm, strata.start]
-                size = here[arm, 0]
-                for first, last in _cuts(size, math.ceil(size / limit)):
-                    yield slab.sliced(cell, start + first, start + last)
+                for first, last in _bounds(here[arm, 0], math.ceil(here[arm, 0] / limit)):
+                    run = slice(start + first, start + last)
+                    cuts.append(_Cut(cell, np.array([[last - first]]), run))
+        return rows[codes.argsort(kind="stable")], cuts
 
 
-@dataclass(frozen=True)
-class _Slab:
-    """Some rows in the order of their cells, with the columns that were sorted likewise."""
+def _reader(matrix: Matrix, order: Array, scratch: Scratch, name: str) -> Callable[[_Cut], Array]:
+    """Prepare to copy a slab's chunks as (arms, strata, rows, columns)."""
+    if isinstance(matrix, ColumnMatrix):
+        # Columns stay columns: BLAS takes either order, and transposing costs time.
+        slab = matrix.fill(order, scratch.array(name, (matrix.shape[1], len(order))))
+        return lambda cut: cut.of(slab).transpose(1, 2, 3, 0)
 
-    layout: "Layout"
-    positions: Array
-    features: Array | None  # (k, rows)
-    outcomes: Array | None  # (m, rows)
+    def gather(cut: _Cut) -> Array:
+        positions = cut.of(order)
+        rows = scratch.array(name, (*positions.shape, matrix.shape[1]))
+        return take_into(np.asarray(matrix), positions, rows)
 
-    @classmethod
-    def of(cls, layout: "Layout", positions: Array) -> "_Slab":
-        def take(name: str, matrix: ColumnMatrix | None) -> Array | None:
-            if matrix is None:
-                return None
-            target = layout.scratch.array(name, (matrix.shape[1], len(positions)))
-            return matrix.take_into(positions, target)
-
-        features = take("slab of features", layout.sorted_features)
-        outcomes = take("slab of outcomes", layout.sorted_outcomes)
-        return cls(layout, positions, features, outcomes)
-
-    def padded(self, cells: tuple[slice, slice], starts: Array, sizes: Array) -> Chunk:
-        """Stack whole cells, each padded to the longest."""
-        steps = np.arange(sizes.max())
-        places = starts[..., None] + steps
-        real = steps < sizes[..., None]
-        return self._chunk(cells, sizes, real, lambda v: v.take(places, axis=-1, mode="clip"))
-
-    def sliced(self, cell: tuple[slice, slice], start: int, stop: int) -> Chunk:
-        """Take a run of one cell's rows."""
-        sizes = np.array([[stop - start]])
-        return self._chunk(cell, sizes, None, lambda v: v[..., None, None, start:stop])
-
-    def _chunk(
-        self,
-        cells: tuple[slice, slice],
-        sizes: Array,
-        real: Array | None,
-        pick: Callable[[Array], Array],
-    ) -> Chunk:
-        return Chunk(
-            cells=cells,
-            sizes=sizes,
-            positions=pick(self.positions),
-            real=real,
-            units=self.layout.units,
-            scratch=self.layout.scratch,
-            sorted_features=None if self.features is None else pick(self.features),
-            sorted_outcomes=None if self.outcomes is None else pick(self.outcomes),
-        )
+    return gather
 
 
 @dataclass(frozen=True)
@@ -253,17 +197,6 @@ class Layout:
         return Redundancy.guess(self.units.features)
 
     @property
-    def sorted_features(self) -> ColumnMatrix | None:
-        """The features, if they lie in columns and so are best sorted a slab at a time."""
-        features = self.units.features
-        return features if isinstance(features, ColumnMatrix) else None
-
-    @property
-    def sorted_outcomes(self) -> ColumnMatrix | None:
-        """The outcomes likewise, if there are several. A slab of one stays in the cache."""
-        return self.units.outcome_columns if self.units.n_outcomes > 1 else None
-
-    @property
     def slab_rows(self) -> int:
         """Rows to a slab."""
         return math.ceil(SLAB_ROWS / max(self.units.n_outcomes / _FEW_OUTCOMES, 1))
@@ -272,7 +205,7 @@ class Layout:
     def chunk_rows(self) -> int:
         """Rows to a chunk. With under three per column, wide products lose speed."""
         k = self.units.features.shape[1]
-        width = max(k, _NARROWEST, _NARROWEST * self.units.n_outcomes // _FEW_OUTCOMES)
+        width = max(k, _NARROWEST + 2 * self.units.n_outcomes)
         return max(CHUNK_VALUES // width, 3 * k, 1)
 
     def piece(self, rows: Array | range) -> Piece:
@@ -304,21 +237,16 @@ class Layout:
         return [Piece(self, strata, part) for part in _split(rows, count)]
 
 
-def _columns_last(values: Array) -> Array:
-    """View (columns, arms, strata, rows) as (arms, strata, rows, columns)."""
-    return values.transpose(1, 2, 3, 0)
-
-
 def _narrow(codes: Array, count: int) -> Array:
     """Use few bits, since NumPy sorts narrow integers by radix, in linear time."""
     return codes.astype(np.min_scalar_type(count), copy=False)
 
 
 def _split(rows: Array | range, count: int) -> Sequence[Array | range]:
-    return [rows[first:last] for first, last in _cuts(len(rows), count)]
+    return [rows[first:last] for first, last in _bounds(len(rows), count)]
 
 
-def _cuts(length: int, count: int) -> Iterator[tuple[int, int]]:
+def _bounds(length: int, count: int) -> Iterator[tuple[int, int]]:
     return pairwise(length * i // count for i in range(count + 1))
 
 

@@ -170,13 +170,11 @@ def _residuals(
             products[d] = np.square(y, out=squares[d])
             continue
         rows = transposed(in_blocks(features, fit.slopes.shape[1])[..., fit.columns])
-        slopes = np.concatenate([fit.slopes, fit.partner_slopes], axis=-1)  # One pass over X.
-        fitted = buffer("fitted", (2 * len(y), *rows.shape[:2], rows.shape[-1]))
-        product(transposed(slopes), rows, fitted.transpose(1, 2, 0, 3))
-        own_fitted, partner_fitted = fitted.reshape(2, *y.shape)
-        np.subtract(y, own_fitted, out=residuals[d])
-        partners = np.subtract(y, partner_fitted, out=products[d])
-        partners *= residuals[d]
+        for slopes, target in (fit.slopes, residuals[d]), (fit.partner_slopes, products[d]):
+            by_block = target.reshape(len(y), *rows.shape[:2], -1).transpose(1, 2, 0, 3)
+            product(transposed(slopes), rows, by_block)
+            np.subtract(y, target, out=target)
+        products[d] *= residuals[d]
         np.square(residuals[d], out=squares[d])
     return residuals.swapaxes(0, 1), squares.swapaxes(0, 1), products.swapaxes(0, 1)
 

@@ -123,20 +123,22 @@ class RunningSums:
 
     def add(self, chunk: Chunk) -> None:
         """Add the rows of some cells."""
-        cells = chunk.cells
+        cells = chunk.cut.cells
         k = self.n_features
         is_new = self.sizes[cells] == 0
         if is_new.any():
             np.copyto(self.anchors[cells], chunk.typical(), where=is_new[..., None])
-        features, outcomes = chunk.less(self.anchors[cells])
+        chunk.subtract(self.anchors[cells])
+        features = chunk.features
+        outcomes = chunk.outcomes
 
         ones = np.ones(features.shape[2])
-        self.sizes[cells] += chunk.sizes
+        self.sizes[cells] += chunk.cut.sizes
         self.sums[cells][..., :k] += ones @ features
         self.sums[cells][..., k:] += ones @ outcomes
         self.squares[cells][..., k:] += column_squares(outcomes)
         if self.departures:
-            self.departures.add(cells, features, is_new, chunk.real)
+            self.departures.add(cells, features, is_new, chunk.cut.real)
 
         regressions, block_features = self._by_regression(cells, features)
         if self.tall:
@@ -160,8 +162,10 @@ class RunningSums:
 
     def centred_rows(self, chunk: Chunk, cells: CellMoments) -> Visit:
         """Read a chunk's rows [X_c, Y_c], by regression."""
-        parts = chunk.less(cells.anchors[chunk.cells], cells.offsets[chunk.cells])
-        return self._by_regression(chunk.cells, np.concatenate(parts, axis=-1))
+        where = chunk.cut.cells
+        chunk.subtract(cells.anchors[where])
+        chunk.subtract(cells.offsets[where])
+        return self._by_regression(where, np.concatenate([chunk.features, chunk.outcomes], axis=-1))
 
     def root(self, cells: CellMoments, visits: Iterable[Visit]) -> Root:
         """Factor X_cᵀ [X_c, Y_c] = Σ x [x, y]ᵀ − Σ_cells (Σ x) offsetᵀ.
