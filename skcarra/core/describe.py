@@ -19,35 +19,36 @@ class ArmMoments:
     @classmethod
     def of(cls, values: Array, arms: Array, n_arms: int) -> "ArmMoments":
         """Describe values that have no holes. An arm with none gets NaN."""
-        level, unit = level_and_divisor(values.min(), values.max()) if len(values) else (0.0, 1.0)
-        counts, working = np.bincount(arms, minlength=n_arms), (values - level) / unit
+        level, divisor = level_and_divisor(values.min(), values.max()) if len(values) else (0, 1)
+        counts = np.bincount(arms, minlength=n_arms)
+        working = (values - level) / divisor
         shares = 1 / np.where(counts > 0, counts, np.nan)
         means = np.bincount(arms, working, n_arms) * shares
         working -= means[arms]
         working *= working
         spreads = np.sqrt(np.bincount(arms, working, n_arms) * shares)
-        return cls(counts, level + unit * means, unit * spreads)
+        return cls(counts, level + divisor * means, divisor * spreads)
 
     def merged(self, arms: Array, n_arms: int) -> "ArmMoments":
-        """Join entries that are parts of the same arm."""
+        """Join an arm's parts, with shares p: spread² = Σ p (spread_p² + (mean_p − mean)²)."""
         counts = np.bincount(arms, self.counts, n_arms)
         shares = self.counts / counts[arms]
-        means, spreads = np.bincount(arms, shares * self.means, n_arms), np.zeros(n_arms)
-        np.hypot.at(
-            spreads, arms, np.sqrt(shares) * np.hypot(self.spreads, self.means - means[arms])
-        )
+        means = np.bincount(arms, shares * self.means, n_arms)
+        about_arm_mean = np.hypot(self.spreads, self.means - means[arms])
+        spreads = np.zeros(n_arms)
+        np.hypot.at(spreads, arms, np.sqrt(shares) * about_arm_mean)  # Squares could overflow.
         return ArmMoments(counts.astype(np.intp), means, spreads)
 
     @property
     def sds(self) -> Array:
         """Sample standard deviations; NaN for a single value."""
-        return self.spreads * np.sqrt(
-            self.counts / np.where(self.counts > 1, self.counts - 1, np.nan)
-        )
+        df = np.where(self.counts > 1, self.counts - 1, np.nan)
+        return self.spreads * np.sqrt(self.counts / df)
 
     def standardised_differences(self, of_shares: bool = False) -> Array:
         """Give each arm's mean less arm 0's, over the root of their average variance."""
         spreads = self.spreads if of_shares else self.sds
-        scale, gaps = np.hypot(spreads, spreads[0]) / np.sqrt(2), self.means - self.means[0]
+        scale = np.hypot(spreads, spreads[0]) / np.sqrt(2)
+        gaps = self.means - self.means[0]
         with np.errstate(divide="ignore", invalid="ignore"):
             return np.where(gaps == 0, 0, gaps / scale)

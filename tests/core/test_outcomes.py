@@ -1,6 +1,8 @@
 """Outcomes analysed together each give what the dense formulas give for them alone."""
 
+import pickle
 import tracemalloc
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
@@ -9,6 +11,7 @@ from numpy.testing import assert_allclose
 from skcarra.core.batching import pieces
 from skcarra.core.inference import published
 from skcarra.core.matrices import ColumnMatrix, ScaledColumns
+from skcarra.core.regression import roots
 from skcarra.core.scaling import Scaling
 from tests.core import direct, test_against_dense, test_matched
 from tests.core.test_against_dense import assert_agree
@@ -108,6 +111,27 @@ def test_outcomes_scaled_as_they_are_read(make, reference, count):
     assert_each_agrees(found, trial, outcomes, reference)
     for analysis, unscaled in zip(found, direct.of_trial(trial, outcomes), strict=True):
         assert_allclose(analysis.loo_residuals, unscaled.loo_residuals, atol=1e-10)
+
+
+@pytest.mark.parametrize("make", [make_trial, MATCHED["mixed"]])
+def test_features_are_factored_as_often_as_for_one_outcome(make, monkeypatch):
+    trial = make(0)
+    counts = []
+    for outcomes in trial.y[:, None], outcomes_of(trial):
+        spy = Mock(wraps=roots.cholesky)
+        with monkeypatch.context() as patched:
+            patched.setattr(roots, "cholesky", spy)
+            direct.of_trial(trial, outcomes, "both")
+        counts.append(spy.call_count)
+    assert counts[0] == counts[1] > 0
+
+
+def test_a_matched_analysis_does_not_grow_with_questions():
+    trial = MATCHED["four arms"](0)
+    (analysis,) = direct.of_trial(trial, trial.y[:, None])
+    size = len(pickle.dumps(analysis))
+    direct.effect(analysis, [0, 1, 1, -2])
+    assert len(pickle.dumps(analysis)) == size
 
 
 def test_no_outcome_is_passed_over():

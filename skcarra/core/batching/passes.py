@@ -122,7 +122,7 @@ def measure_piece(
         values = measure(
             chunk.features,
             chunk.outcomes,
-            chunk.cut.real,
+            chunk.cut.padding,
             cells.sizes[where],
             cells.stratum_sizes[strata],
             n,

@@ -32,7 +32,8 @@ class BalanceSums(NamedTuple):
     @classmethod
     def of(cls, cells: CellMoments) -> "BalanceSums":
         """Take the sums from the cells' moments."""
-        counts, factors = cells.stratum_sizes, permutation_factors(cells.sizes)
+        counts = cells.stratum_sizes
+        factors = permutation_factors(cells.sizes)
         widest = (cells.feature_squares / np.maximum(cells.sizes - 1, 1)[..., None]).max(axis=0)
         return cls(
             n=int(counts.sum()),
@@ -72,18 +73,19 @@ def balance_of_sum(units: Units, columns: list[int]) -> Array:
     else:
         values = features @ np.isin(np.arange(features.shape[1]), columns).astype(features.dtype)
     means = units.cell_sums(values) / units.sizes
-    return _standardised(
-        units.sizes, means, ((values - means[units.arms, units.strata]) ** 2).sum()
-    )
+    within = values - means[units.arms, units.strata]
+    return _standardised(units.sizes, means, (within**2).sum())
 
 
 def balance_of_sum_in(moments: Moments, columns: list[int]) -> Array:
     """Give the same from the moments."""
-    cells, within = moments.cells, moments.root.rows[..., columns].sum(axis=-1)
+    cells = moments.cells
+    within = moments.root.rows[..., columns].sum(axis=-1)
     return _standardised(cells.sizes, cells.means[..., columns].sum(axis=-1), (within**2).sum())
 
 
 def _standardised(sizes: Array, means: Array, squares: float) -> Array:
+    """Compute Σ_s p_s (x̄_as − x̄_0s) / √(Σ x̆² / (n − strata)), from the squares within cells."""
     counts = sizes.sum(axis=0)
     gaps = means - (sizes * means).sum(axis=0) / counts
     spread = np.sqrt((squares + (sizes * gaps**2).sum()) / max(counts.sum() - len(counts), 1))
@@ -91,7 +93,7 @@ def _standardised(sizes: Array, means: Array, squares: float) -> Array:
 
 
 def permutation_factors(sizes: Array) -> Array:
-    """Give the variance of n_s x̄_as over assignments, for a feature of variance one."""
+    """Give n_s (n_s / n_c − 1): the variance of n_s x̄_as over assignments, if x has variance 1."""
     counts = sizes.sum(axis=0)
     return np.asarray(counts * (counts / sizes - 1))
 

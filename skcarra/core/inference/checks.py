@@ -29,8 +29,13 @@ class CheckSums:
     weight_cubes: Array
 
     def of(self, contrast: Array) -> Checks:
-        """Make the checks for one contrast."""
-        shares, squared = (contrast != 0) / (self.counts @ (contrast != 0)), contrast**2
+        """Make the checks for one contrast g of shape (arms,).
+
+        γ = mean(e³) Σ (g ℓ)³ / (mean(e²) Σ (g ℓ)²)^1.5, with means over the compared arms.
+        """
+        squared = contrast**2
+        compared = contrast != 0
+        shares = np.where(compared, 1 / self.counts[compared].sum(), 0)
         spread = ((self.residual_squares @ shares) * (self.weight_squares @ squared)) ** 1.5
         cubes = (self.residual_cubes @ shares) * (self.weight_cubes @ (squared * contrast))
         spread[spread == 0] = np.inf

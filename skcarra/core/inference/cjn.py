@@ -13,9 +13,10 @@ _LARGEST_DENSE_SYSTEM = 400
 def cjn_variances(
     units: Units, pooled: bool, orthonormal: Array, leverage: Array, residuals: Array
 ) -> Array:
-    """Solve (M ∘ M) σ² = e², regression by regression."""
+    """Solve (M ∘ M) σ² = e² in each regression. ``orthonormal`` is (n, k), and the rest (n,)."""
     cell_sizes = units.sizes if pooled else units.sizes.reshape(-1, 1)
-    order, variances = np.lexsort((units.strata, units.arms)), np.empty(len(units))
+    order = np.lexsort((units.strata, units.arms))
+    variances = np.empty(len(units))
     regressions = np.split(order, cell_sizes.sum(axis=1).cumsum()[:-1])
     for rows, sizes in zip(regressions, cell_sizes, strict=True):
         variances[rows] = _solve(orthonormal[rows], sizes, leverage[rows], residuals[rows] ** 2)
@@ -24,15 +25,17 @@ def cjn_variances(
 
 def _solve(basis: Array, sizes: Array, leverage: Array, squares: Array) -> Array:
     """Take the shortest solution; the hat matrix is 1{same cell} / n_c + U Uᵀ."""
-    n, cell = len(squares), np.arange(len(sizes)).repeat(sizes)
+    n = len(squares)
+    cell = np.arange(len(sizes)).repeat(sizes)
     share = 1 / sizes[cell]
     if n <= _LARGEST_DENSE_SYSTEM:
-        maker = np.eye(n) - (cell[:, None] == cell) * share - basis @ basis.T
+        maker = np.eye(n) - np.where(cell[:, None] == cell, share, 0) - basis @ basis.T
         return np.linalg.lstsq(maker**2, squares, rcond=1e-10)[0]
 
     starts = sizes.cumsum() - sizes
 
     def multiply(values: Array) -> Array:
+        """Compute (M ∘ M) v = (1 − 2 h) v + (hat ∘ hat) v, without an (n, n) matrix."""
         weighted = basis * values[:, None]
         cross = 2 * share[:, None] * np.add.reduceat(weighted, starts)[cell]
         quadratic = np.einsum("ik,ik->i", basis @ (basis.T @ weighted) + cross, basis)

@@ -99,7 +99,7 @@ class CrossFit(Inference):
         """Compute each fit's (Σ v_r)² / Σ (v_r² / ν_r), from g² of shape (arms,)."""
         numerator = (self.welch_sum @ squared) ** 2
         denominator = self.welch_squares @ squared**2
-        without_residuals = self.residual_df @ (squared > 0)  # Nothing to weight ν by.
+        without_residuals = self.residual_df[:, squared > 0].sum(axis=1)  # Nothing to weight ν by.
         df: Array = np.divide(numerator, denominator, out=without_residuals, where=denominator > 0)
         if self.cluster_sums is None:
             return df

@@ -123,12 +123,11 @@ def conclude_each(
     largest = totals.fits[-1]
     diagnostics = _diagnose(totals, request.fits[-1].pooled)
     balance_sums = balance.BalanceSums.of(cells)
-    no_strata = np.zeros(len(cells.stratum_sizes), dtype=bool)
     caveats = Caveats(
         single_unit=cells.sizes == 1,
         high_leverage=(diagnostics.largest_leverage > 0.5 + 1e-8) & (request.variance == "cjn"),
         fell_back={
-            fit.name: no_strata | regressions.fell_back[0]
+            fit.name: np.full(len(cells.stratum_sizes), regressions.fell_back[0])
             for fit, regressions in zip(request.fits, totals.fits, strict=True)
         },
         suspect_features=balance.treatment_dependent(cells, balance_sums, differing),

@@ -25,10 +25,14 @@ class Instrumented:
 
     def confidence_set(self, critical: float) -> list[tuple[float, float]]:
         """Solve Anderson and Rubin's f² δ² ≤ t² (v_r − 2 c δ + v_d δ²) for θ + δ."""
-        f, theta = self.first_stage.estimate, self.effect.estimate
+        f = self.first_stage.estimate
+        theta = self.effect.estimate
+        # Divided by f², this is a δ² + 2 b δ + c ≤ 0.
         a = 1 - (critical * self.first_stage.std_error / f) ** 2
-        b, c = (critical / f) ** 2 * self.cross, -((critical * self.effect.std_error) ** 2)
-        if (discriminant := b * b - a * c) <= 0:
+        b = (critical / f) ** 2 * self.cross
+        c = -((critical * self.effect.std_error) ** 2)
+        discriminant = b * b - a * c
+        if discriminant <= 0:
             return [(-math.inf, math.inf)]
         pivot = -(b + math.copysign(math.sqrt(discriminant), b))  # This root loses no digits.
         other = pivot / a if a else math.copysign(math.inf, pivot)
@@ -39,13 +43,21 @@ class Instrumented:
 def instrument(
     analyse: Callable[[Array], Contrasts], contrast: Array, outcome: Array, received: Array
 ) -> Instrumented:
-    """Divide the effect on the outcome by that on the treatment received."""
-    of_y, of_d = analyse(outcome), analyse(received)
+    """Divide the effect on the outcome by that on the treatment received.
+
+    θ = wᵀ τ(y) / f, for the first stage f = wᵀ τ(d) and the weights w of y − θ̃ d, where θ̃ is
+    unadjusted. With r = y − θ d, the standard error is √v(r) / |f|, and
+    c = [v(r + s d) − v(r − s d)] / 4s for s = √(v(r) / v(d)). y and d are (n,).
+    """
+    of_y = analyse(outcome)
+    of_d = analyse(received)
     negligible = _ROUNDING * of_d.scaling.divisor
-    plain_y, plain_d = (c.by_fit(contrast, c.inference.estimates(contrast)) for c in (of_y, of_d))
+    plain_y = of_y.by_fit(contrast, of_y.inference.estimates(contrast))
+    plain_d = of_d.by_fit(contrast, of_d.inference.estimates(contrast))
     guess = plain_y[0] / plain_d[0] if abs(plain_d[0]) > negligible else 0.0
     weights = analyse(outcome - guess * received).linear(contrast, np.arange(len(plain_y))).weights
-    first, reduced = of_d.weighted(contrast, weights), of_y.weighted(contrast, weights)
+    first = of_d.weighted(contrast, weights)
+    reduced = of_y.weighted(contrast, weights)
     if abs(first.estimate) <= negligible:
         raise SkcarraError(
             "The first stage is zero: the two arms received the same treatment on average, so "
@@ -53,7 +65,7 @@ def instrument(
         )
     theta = reduced.estimate / first.estimate
     residual = outcome - theta * received
-    rest, cross = analyse(residual).weighted(contrast, weights), 0.0
+    rest = analyse(residual).weighted(contrast, weights)
     if rest.std_error <= _ROUNDING * of_y.scaling.divisor:
         raise SkcarraError(
             "The estimate has zero variance, so it has no standard error: the outcome is an exact "
@@ -61,11 +73,11 @@ def instrument(
         )
     if first.std_error <= negligible:
         first = replace(first, std_error=0.0)
+        cross = 0.0
     else:
         step = rest.std_error / first.std_error
-        up, down = (
-            analyse(residual + s * received).weighted(contrast, weights) for s in (step, -step)
-        )
+        up = analyse(residual + step * received).weighted(contrast, weights)
+        down = analyse(residual - step * received).weighted(contrast, weights)
         limit = rest.std_error * first.std_error
         cross = min(max((up.std_error**2 - down.std_error**2) / (4 * step), -limit), limit)
     size = abs(first.estimate)

@@ -9,7 +9,7 @@ from skcarra._typing import Array
 from skcarra.core.inference import balance
 from skcarra.core.inference.base import Analysis, Caveats, CellDiagnostics, Estimates, Inference
 from skcarra.core.inference.combination import published_weights
-from skcarra.core.regression.bases import BLOCK_RANK_TOLERANCE
+from skcarra.core.regression.decomposition import BLOCK_RANK_TOLERANCE
 from skcarra.core.regression.measure import LEVERAGE_ONE_TOLERANCE
 from skcarra.core.regression.prediction import OutcomeModel
 from skcarra.core.regression.roots import cholesky
@@ -66,7 +66,8 @@ def analyse(units: Units, scaling: Scaling, ridge: float) -> Analysis:
     cells, designs = cell_designs(units)
     inference, coefficients, residuals = fit_designs(designs, units)
 
-    rank, largest = np.zeros_like(cells.sizes), np.zeros(units.shape)
+    rank = np.zeros_like(cells.sizes)
+    largest = np.zeros(units.shape)
     leverage = np.empty(len(units))
     for design in designs:
         found = np.minimum(np.einsum("ik,ik->i", design.orthonormal, design.orthonormal), 1)
@@ -74,32 +75,33 @@ def analyse(units: Units, scaling: Scaling, ridge: float) -> Analysis:
         largest[design.cell] = found[1 - found >= LEVERAGE_ONE_TOLERANCE].max(initial=0)
         rank[design.cell] = design.orthonormal.shape[1] - 1
     room = np.where(1 - leverage < LEVERAGE_ONE_TOLERANCE, np.nan, 1 - leverage)
-    variances = {
-        name: inference.combine(
-            inference.covariance, np.array(used), ridge / scaling.divisor / scaling.divisor
-        )[1]
-        for name, used in _ESTIMATORS.items()
-    }
+    working_ridge = ridge / scaling.divisor / scaling.divisor
+    no_variance = []
+    for name, used in _ESTIMATORS.items():
+        _, variance = inference.combine(inference.covariance, np.array(used), working_ridge)
+        if math.isnan(variance):
+            no_variance.append(name)
     differing = balance.count_differing(units, balance.lone_constants(cells))
     sums = balance.BalanceSums.of(cells)
     caveats = Caveats(
         rank_deficient=rank < units.features.shape[1],
         no_residual_df=cells.sizes - 1 - rank < 1,
-        no_variance=tuple(name for name, value in variances.items() if math.isnan(value)),
+        no_variance=tuple(no_variance),
         suspect_features=balance.treatment_dependent(cells, sums, differing),
     )
-    intercepts, slopes = coefficients[..., -1], coefficients[..., :-1]
+    intercepts = coefficients[..., -1]
+    slopes = coefficients[..., :-1]
     return Analysis(
         inference=inference,
         scaling=scaling,
         model=OutcomeModel(intercepts, slopes, cells.stratum_means, scaling),
         cells=CellDiagnostics(
-            cells.sizes,
-            rank,
-            rank / cells.sizes,
-            largest,
-            units.cell_sums(np.isnan(room)).astype(np.intp),
-            np.zeros(units.shape[1], dtype=bool),
+            sizes=cells.sizes,
+            rank=rank,
+            features_per_unit=rank / cells.sizes,
+            largest_below_one=largest,
+            interpolated=units.cell_sums(np.isnan(room)).astype(np.intp),
+            small=np.zeros(units.shape[1], dtype=bool),
         ),
         balance=sums,
         caveats=caveats,
@@ -112,7 +114,8 @@ def cell_designs(units: Units) -> tuple[CellMoments, list[CellDesign]]:
     """Factor every cell, which does not involve the outcome."""
     shape = *units.shape, units.features.shape[1] + 1
     anchors, offsets, squares = np.zeros((3, *shape))
-    members, matrices = dict(zip(np.ndindex(units.shape), units.cell_rows(), strict=True)), {}
+    members = dict(zip(np.ndindex(units.shape), units.cell_rows(), strict=True))
+    matrices = {}
     for cell, rows in members.items():
         matrices[cell] = matrix = np.column_stack([units.features[rows], np.zeros(len(rows))])
         anchors[cell] = matrix[-1]
@@ -127,18 +130,27 @@ def cell_designs(units: Units) -> tuple[CellMoments, list[CellDesign]]:
 
 
 def fit_designs(designs: list[CellDesign], units: Units) -> tuple[Published, Array, Array]:
-    """Return the inference, each cell's coefficients on [x̆, 1], and the residuals."""
-    n, outcome, sizes, own = (
-        len(units),
-        units.only_outcome(),
-        units.sizes,
-        (units.arms, units.strata),
-    )
+    """Return the inference, the coefficients on [x̆, 1] as (2, strata, k + 1), and the residuals.
+
+    With σ² = y e / (1 − P_ii), the fit's unit weights ℓ, plain ones u = p_s / n_c, fitted values
+    f_a = x̆ᵀ β_a, and W_d the variance of fit d's effects across the strata:
+
+        C    = [Σ u (f² − P_ii σ²) − 2 Σ f_0 f_1 / n + W_1] / n,   f being the own arm's
+        V_00 = Σ u² (y − ȳ_as)² + W_0 / n,    V_01 = Σ u ℓ σ² + C,    V_11 = Σ ℓ² σ² + C
+    """
+    n = len(units)
+    outcome = units.only_outcome()
+    sizes = units.sizes
+    own = units.arms, units.strata
     shares = sizes.sum(axis=0) / n
     coefficients = np.zeros((*sizes.shape, designs[0].matrix.shape[1]))
-    cell_means, (weights, projection) = np.zeros(units.shape), np.empty((2, n))
+    cell_means = np.zeros(units.shape)
+    weights = np.empty(n)
+    projection = np.empty(n)
     for design in designs:
-        cell, rows, y = design.cell, design.rows, outcome[design.rows]
+        cell = design.cell
+        rows = design.rows
+        y = outcome[rows]
         cell_means[cell] = y[0] + (y - y[0]).mean()
         coefficients[cell] = design.basis @ (y @ design.orthonormal)
         weights[rows] = shares[cell[1]] * (design.orthonormal @ design.basis[-1])
@@ -147,7 +159,8 @@ def fit_designs(designs: list[CellDesign], units: Units) -> tuple[Published, Arr
     for design in designs:
         fitted[:, design.rows] = coefficients[:, design.cell[1], :-1] @ design.matrix[:, :-1].T
 
-    intercepts, own_fit = coefficients[..., -1], np.where(units.arms, fitted[1], fitted[0])
+    intercepts = coefficients[..., -1]
+    own_fit = np.where(units.arms, fitted[1], fitted[0])
     residuals = outcome - intercepts[own] - own_fit
     room = 1 - projection  # M_ii, without the intercept.
     crossfit = outcome * residuals / np.where(room < LEVERAGE_ONE_TOLERANCE, np.inf, room)
@@ -173,7 +186,7 @@ def _decompose(design: Array) -> tuple[Array, Array, Array]:
         _, basis, accurate = cholesky(design.T @ design, norms)
     if not accurate:
         orthonormal, basis = _pseudo_inverse(design, norms)
-        slopes_only = _pseudo_inverse(design[:, :-1], norms[:-1])[0]
+        slopes_only, _ = _pseudo_inverse(design[:, :-1], norms[:-1])
     else:  # T is triangular, so U's leading columns span x̆.
         orthonormal = design @ basis
         slopes_only = orthonormal[:, :-1]
@@ -185,7 +198,7 @@ def _pseudo_inverse(design: Array, norms: Array) -> tuple[Array, Array]:
     scale = 1 / np.where(norms > 0, norms, 1)
     left, values, right = np.linalg.svd(design * scale, full_matrices=False)
     kept = values > BLOCK_RANK_TOLERANCE * values[0]
-    left, values, right = left[:, kept], values[kept], right[kept]
-    if len(values) == len(norms):
+    left = left[:, kept]
+    if kept.sum() == len(norms):
         return left, scale[:, None] * right.T / values
     return left, np.linalg.pinv(left.T @ design, rcond=0)

@@ -11,8 +11,8 @@ from scipy import sparse
 from skcarra._typing import Array, Mapper
 from skcarra.core.batching.runs import StratumRows, over_strata
 from skcarra.core.inference.balance import BalanceSums, permutation_factors
-from skcarra.core.regression.bases import decompose
 from skcarra.core.regression.clusters import SIZE_EXPONENT, effective_share
+from skcarra.core.regression.decomposition import decompose
 from skcarra.core.regression.measure import LEVERAGE_ONE_TOLERANCE
 from skcarra.core.regression.roots import Root, column_squares
 from skcarra.core.regression.solve import FEWEST_RESIDUAL_DF

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from skcarra._typing import Array
-from skcarra.core.batching.pieces import CHUNK_VALUES
+from skcarra.core.batching.runs import over_rows
 from skcarra.core.matrices import ColumnMatrix, Matrix
 from skcarra.core.scaling import Scaling
 from skcarra.core.units import Units
@@ -20,7 +20,8 @@ def feature_origin(matrix: Matrix) -> Array:
     """Find the features' means, exactly where a column is constant or already centred."""
     if isinstance(matrix, ColumnMatrix):
         return np.concatenate([feature_origin(column[:, None]) for column in matrix.columns])
-    lowest, highest = matrix.min(axis=0), matrix.max(axis=0)
+    lowest = matrix.min(axis=0)
+    highest = matrix.max(axis=0)
     means = matrix.mean(axis=0, dtype=np.float64)
     means[np.abs(means) < 1e-12 * np.subtract(highest, lowest, dtype=np.float64)] = 0
     return np.where(lowest == highest, lowest, means)
@@ -40,13 +41,15 @@ def cluster_totals(matrix: Matrix, clusters: Array, origin: Array) -> tuple[Arra
     sizes = np.bincount(clusters)
     totals, magnitudes = np.zeros((2, len(sizes), matrix.shape[1] + 1))
     totals[:, 0] = sizes
-    step = max(8 * CHUNK_VALUES // max(matrix.shape[1], 1), 1)
-    for first in range(0, len(clusters), step):
-        present, codes = np.unique(clusters[first : first + step], return_inverse=True)
+
+    def add(run: slice) -> None:
+        present, codes = np.unique(clusters[run], return_inverse=True)
         member = sparse.csr_array((np.ones(len(codes)), (codes, np.arange(len(codes)))))
-        rows = matrix[first : first + step] - origin
+        rows = matrix[run] - origin
         totals[present, 1:] += member @ rows
         magnitudes[present, 1:] += member @ np.abs(rows)
+
+    over_rows(add, matrix.shape, chunks=8)
     return totals, magnitudes
 
 
@@ -78,5 +81,5 @@ def less_baseline(
 def effective_share(
     plain: Array, plain_squares: Array, sized: Array, sized_squares: Array
 ) -> Array:
-    """Find the share of the df that unequal clusters leave, from Σ u, Σ u², Σ w and Σ w²."""
+    """Find the share of the df that unequal clusters leave: [(Σw)² / Σw²] / [(Σu)² / Σu²] ≤ 1."""
     return np.minimum((sized**2 / sized_squares) / (plain**2 / plain_squares), 1)

@@ -97,7 +97,7 @@ COMBINE = [np.maximum if name == "largest_below_one" else np.add for name in Uni
 def measure(
     features: Array,
     outcomes: Array,
-    real: Array | None,
+    padding: tuple[Array, ...],
     cell_sizes: Array,
     stratum_sizes: Array,
     n: int,
@@ -107,7 +107,7 @@ def measure(
     """Find the values of some cells' units, in fits whose projections match those cells.
 
     ``features`` is (arms, strata, units, k) and ``outcomes`` (arms, strata, units, m), both less
-    their cell means. With U_j = x_jᵀ T, and the arrays of ``Projection``:
+    their cell means, and ``padding`` indexes the rows that are no units. With U_j = x_jᵀ T:
 
         ℓ_j = p_s / n_c − U_j · mean_shift
         h_j = 1 / n_c + U_j · U_j
@@ -136,9 +136,9 @@ def measure(
         by_cell = U.reshape(*shape, -1)
         noise[d] -= times(by_cell, 2 * stratum_weight * fit.shifts)
         orthonormal[d] = by_cell
-    if real is not None:
-        weights *= real
-        leverage *= real
+    if padding:
+        weights[:, *padding] = 0
+        leverage[:, *padding] = 0
     noise -= n * weights**2
 
     room = np.subtract(1, leverage, out=inflation)
@@ -219,7 +219,7 @@ def _total(weights: Array, variance: UnitVariance) -> tuple[Array, Array]:
     unknown = np.isnan(shared)
     if unknown.any():
         shared = np.where(unknown, 0, shared)
-        per_mse = _dot(weights, unknown)
+        per_mse = np.where(unknown, weights, 0).sum(axis=-1)
     return _dot(variance.by_outcome[:, None], weights * shared), per_mse
 
 

@@ -77,14 +77,14 @@ class Departures:
         return cls(redundancy, np.zeros(size), np.zeros(size))
 
     def add(
-        self, cells: tuple[slice, slice], features: Array, is_new: Array, real: Array | None
+        self, cells: tuple[slice, slice], features: Array, is_new: Array, padding: tuple[Array, ...]
     ) -> None:
         """Add the rows of some cells, of which those marked new had none before."""
         related = features @ self.redundancy.relations
         np.copyto(self.levels[cells], related[:, :, 0], where=is_new[..., None])
         related -= self.levels[cells][:, :, None]
-        if real is not None:
-            related[~real] = 0
+        if padding:
+            related[padding] = 0
         self.squares[cells] += column_squares(related)
 
     def negligible(self, cell_squares: Array) -> bool:

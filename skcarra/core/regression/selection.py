@@ -20,7 +20,7 @@ def comparable_errors(residuals: Array, unadjusted: Array, weights: Array | None
 
 
 def capped_squares(residuals: Array, unadjusted: Array, limit: float) -> Array:
-    """Give each unit's squared error by those rules, in units of the ``limit``."""
+    """Give each unit's squared error by those rules, over the square of the ``limit``."""
     errors = np.minimum(np.abs(residuals) / limit, 1)
     worst = np.fmax(np.fmax.reduce(errors), np.abs(np.nan_to_num(unadjusted)) / limit)
     return np.square(np.where(np.isnan(errors), worst, errors))
@@ -31,6 +31,7 @@ def left_out(analysis: Analysis) -> tuple[Array, Array | None]:
     if analysis.set_residuals is None:
         return analysis.loo_residuals, None
     of_units = analysis.loo_residuals[~np.isnan(analysis.leverage)]
-    n_effects, sizes = len(analysis.set_residuals), analysis.cells.sizes[:, analysis.cells.small]
-    weights = np.append(np.ones(len(of_units)), np.tile(sizes.sum(axis=0) / n_effects, n_effects))
+    n_effects = len(analysis.set_residuals)
+    set_sizes = analysis.cells.sizes[:, analysis.cells.small].sum(axis=0)
+    weights = np.append(np.ones(len(of_units)), np.tile(set_sizes / n_effects, n_effects))
     return np.append(of_units, analysis.set_residuals), weights

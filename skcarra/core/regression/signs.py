@@ -26,7 +26,11 @@ class SignCheck:
 def check_sign(
     score: Array, outcome: Array, beside: Array, arms: Array, strata: Array, clusters: Array | None
 ) -> SignCheck:
-    """Check a score overall and in each stratum, given the features ``beside`` it in the fits."""
+    """Check a score overall and in each stratum, given the features ``beside`` it in the fits.
+
+    ``beside`` is (n, f), and the rest (n,). With the arms' and strata's means taken out of both,
+    r2 = 1 − Σ (y − score)² / Σ y².
+    """
     columns = np.column_stack([score, outcome, beside])
     columns -= columns[0]
     size = np.abs(columns).max(axis=0)
@@ -39,17 +43,19 @@ def check_sign(
     r2 = float(1 - misses @ misses / total) if total else np.nan
     varies = bool(np.abs(overall[:, 0]).max() > _ROUNDING)
     if clusters is not None:
-        overall, in_cells = _sums(overall, clusters), _sums(in_cells, clusters)
-        strata = strata[np.unique(clusters, return_index=True)[1]]
+        overall = _sums(overall, clusters)
+        in_cells = _sums(in_cells, clusters)
+        _, first_rows = np.unique(clusters, return_index=True)
+        strata = strata[first_rows]
     positive = _covaries(overall, np.zeros_like(strata))[0]
     return SignCheck(varies, bool(positive), _covaries(in_cells, strata), r2)
 
 
 def _covaries(centred: Array, groups: Array) -> Array:
     """Tell, by group, whether the first two columns covary positively given the others."""
-    score, outcome = centred[:, 0], centred[:, 1]
+    score, outcome, *others = centred.T
     basis: list[Array] = []
-    for column in (*centred.T[2:], score):  # Gram-Schmidt, in all the groups at once.
+    for column in (*others, score):  # Gram-Schmidt, in all the groups at once.
         for earlier in basis:
             column = column - earlier * np.bincount(groups, earlier * column)[groups]
         norms = np.sqrt(np.bincount(groups, column**2))

@@ -10,7 +10,7 @@ from dataclasses import dataclass, fields, replace
 import numpy as np
 
 from skcarra._typing import Array
-from skcarra.core.regression.bases import Decomposition, decompose
+from skcarra.core.regression.decomposition import Decomposition, decompose
 from skcarra.core.regression.roots import Root, column_squares, in_blocks, times, transposed
 from skcarra.core.regression.summarise import CellMoments, Moments
 from skcarra.core.units import Specification

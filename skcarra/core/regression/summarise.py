@@ -138,7 +138,7 @@ class RunningSums:
         self.sums[cells][..., k:] += ones @ outcomes
         self.squares[cells][..., k:] += column_squares(outcomes)
         if self.departures:
-            self.departures.add(cells, features, is_new, chunk.cut.real)
+            self.departures.add(cells, features, is_new, chunk.cut.padding)
 
         regressions, block_features = self._by_regression(cells, features)
         if self.tall:
