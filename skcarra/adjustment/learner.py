@@ -11,10 +11,11 @@ from sklearn.pipeline import Pipeline
 from sklearn.utils import InputTags, get_tags
 
 from skcarra._memory import require_memory
+from skcarra._notices import warn
 from skcarra._parallel import IN_TURN, count_cores, job_map
 from skcarra._typing import Array
 from skcarra.adjustment.seeds import seeded
-from skcarra.exceptions import SkcarraError
+from skcarra.exceptions import OutcomeLeakWarning, SkcarraError
 from skcarra.inputs.containers import densified
 from skcarra.inputs.folds import refuse_too_many_folds
 from skcarra.inputs.options import counted, listed
@@ -22,6 +23,10 @@ from skcarra.inputs.options import counted, listed
 _FEWEST_ROWS_FOR_A_DUMMY = 20
 _MOST_STRATUM_DUMMIES = 100
 _PROBE_ROWS = 200
+_FROZEN_REMEDY = (
+    "Pass it without FrozenEstimator. Or, if it was fitted on other data than this trial's, add "
+    "its predictions to X as a column, and take it out of learner."
+)
 
 
 def is_learner(value: Any) -> bool:
@@ -135,6 +140,7 @@ def out_of_fold(
 ) -> tuple[Array, list[FoldModel]]:
     """Score each row by a clone that was fitted on the other folds. ``cells`` is (arms, strata)."""
     _refuse_frozen(learner)
+    _warn_of_frozen_parts(learner)
     n_folds = int(folds.max()) + 1
     refuse_too_many_folds("n_folds", n_folds, len(folds))
     learner = seeded(learner, seed)
@@ -228,15 +234,23 @@ def _fit(
 
 def _refuse_frozen(learner: Any) -> None:
     """Raise for a model that the folds cannot refit, since it may have seen their outcomes."""
-    last = learner
-    while isinstance(last, Pipeline):
-        last = last.steps[-1][1]
-    if isinstance(last, FrozenEstimator):
+    if isinstance(learner, FrozenEstimator):
         raise SkcarraError(
-            f"learner is a frozen {type(last.estimator).__name__}, but each fold must fit its "
-            "own. Pass it without FrozenEstimator. Or, if it was fitted on other data than this "
-            "trial's, add its predictions to X as a column, and leave learner as None."
+            f"learner is a frozen {type(learner.estimator).__name__}, but each fold must fit its "
+            f"own. {_FROZEN_REMEDY}"
         )
+
+
+def _warn_of_frozen_parts(learner: Any) -> None:
+    """Warn of a frozen model in a pipeline or an ensemble. It is sound only from other data."""
+    for name, part in learner.get_params().items():
+        if isinstance(part, FrozenEstimator) and hasattr(part, "predict"):
+            message = (
+                f"The learner's {name!r} is a frozen {type(part.estimator).__name__}, which the "
+                "folds cannot refit. If it has seen this trial's outcomes, the estimate and its "
+                f"standard error are wrong. {_FROZEN_REMEDY}"
+            )
+            warn(OutcomeLeakWarning(message))
 
 
 def _classes(learner: Any, outcome: Array) -> Array | None:

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from sklearn.ensemble import StackingRegressor
+from sklearn.ensemble import StackingRegressor, VotingRegressor
 from sklearn.feature_selection import SelectKBest, mutual_info_regression
 from sklearn.frozen import FrozenEstimator
 from sklearn.kernel_approximation import RBFSampler
@@ -14,8 +14,8 @@ from sklearn.tree import ExtraTreeRegressor
 
 from skcarra.adjustment.learner import is_learner
 from skcarra.adjustment.seeds import seeded
-from skcarra.exceptions import SkcarraError
-from tests.trials import assert_same, fit_quietly
+from skcarra.exceptions import OutcomeLeakWarning, SkcarraError
+from tests.trials import assert_same, fit, fit_quietly
 
 STACK = StackingRegressor([("ridge", Ridge())], cv=2)
 
@@ -67,13 +67,19 @@ def test_a_stack_is_a_learner():
 
 def test_a_frozen_learner_is_refused(trial):
     frozen = FrozenEstimator(Ridge().fit(trial.X, trial.y))
-    for learner in (frozen, make_pipeline(StandardScaler(), frozen)):
-        with pytest.raises(SkcarraError, match=r"frozen Ridge.*add its predictions to X"):
-            fit_quietly(trial, learner=learner)
+    with pytest.raises(SkcarraError, match=r"frozen Ridge.*add its predictions to X"):
+        fit_quietly(trial, learner=frozen)
+
+
+def test_a_frozen_model_inside_a_learner_gets_a_warning(trial):
+    frozen = FrozenEstimator(Ridge().fit(np.eye(8), np.arange(8)))
+    for learner in (make_pipeline(frozen), VotingRegressor([("old", frozen)])):
+        with pytest.warns(OutcomeLeakWarning, match="frozen Ridge, which the folds cannot"):
+            fit(trial, learner=learner)
 
 
 def test_a_frozen_step_is_left_alone(trial):
     sampler = RBFSampler(gamma=0.05).fit(np.zeros((1, 8)))
     learner = make_pipeline(FrozenEstimator(sampler), Ridge())
-    assert_same(fit_quietly(trial, learner=learner), fit_quietly(trial, learner=learner))
+    assert_same(fit(trial, learner=learner), fit(trial, learner=learner))
     assert sampler.random_state is None
