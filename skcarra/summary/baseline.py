@@ -13,11 +13,11 @@ from skcarra.adjustment.base import Identifier, vetted
 from skcarra.core.describe import ArmMoments
 from skcarra.exceptions import SkcarraError
 from skcarra.inputs import containers
-from skcarra.inputs.columns import covariate_names, read_covariate, read_outcome, refuse_infinity
+from skcarra.inputs.columns import covariate_names, read_covariate, refuse_infinity
 from skcarra.inputs.design import check_arm_count, read_design
 from skcarra.inputs.labels import MISSING, Labels, read_labels
 from skcarra.inputs.lazy import gathered
-from skcarra.inputs.options import check_choice, counted, listed
+from skcarra.inputs.options import counted, listed
 from skcarra.inputs.reading import read_trial
 from skcarra.inputs.trial import Trial
 from skcarra.summary.formatting import formatter, label, percent, to_precision_of
@@ -77,9 +77,10 @@ def baseline_table(
     >>> baseline_table(trial.X, trial.treatment).to_dict()["n"]
     [72, 143, 72, 143]
     """
-    check_choice("total", total, (False, True))
+    if not isinstance(total, bool | np.bool_):
+        raise SkcarraError(f"total must be True or False; got {total!r}.")
     trial, weights = _read_rows(X, treatment, sampling_weight)
-    sample = _Sample(read_design(trial, control).arms, weights, total)
+    sample = _Sample(read_design(trial, control).arms, weights, bool(total))
     variables = _read_variables(trial.covariates)
     _refuse_too_many_categories(variables, sample.n_arms)
     with_median = _read_medians(medians, variables)
@@ -209,7 +210,14 @@ def _read_rows(X: Any, treatment: Any, sampling_weight: Any) -> tuple[Trial, Arr
 
 
 def _read_weights(column: Any) -> Array:
-    weights = read_outcome(column, "sampling_weight")
+    weights = read_covariate(column, "sampling_weight")
+    if isinstance(weights, Labels):
+        raise SkcarraError(
+            f"sampling_weight holds the categories {listed(weights.values, 3)}. Pass numbers: "
+            "how many of the population each row stands for."
+        )
+    weights = weights.astype(float)
+    refuse_infinity(weights, "sampling_weight")
     wrong = ~(weights >= 0)
     if wrong.any():
         raise SkcarraError(

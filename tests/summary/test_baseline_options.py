@@ -96,6 +96,7 @@ def test_an_arm_named_total_stays_apart():
         ({"sampling_weight": np.full(90, np.inf)}, "sampling_weight.*infinit"),
         ({"sampling_weight": WEIGHT[1:]}, "sampling_weight"),
         ({"sampling_weight": pd.Series(WEIGHT)[::-1]}, "indexes of X and sampling_weight"),
+        ({"sampling_weight": "sex"}, "holds the categories 'f', 'm'"),
         ({"sampling_weight": "w"}, "sampling_weight names 'w'"),
         ({"sampling_weight": ARM}, "zero in every row of arm 0"),
     ],

@@ -70,14 +70,15 @@ def test_a_note_starts_no_list_or_heading():
     assert list(map(markdown_paragraph, notes)) == [r"\* p", r"\- a", r"\# b", r"12\. c"]
 
 
-def test_digits_follow_each_rows_own_error():
-    spreads = np.repeat([1, 10, 10_000, 1e-9], 80)
+@pytest.mark.parametrize(("last", "spec"), [(1e-3, ".7f"), (1e-9, ".4e")])
+def test_digits_follow_each_rows_own_error(last, spec):
+    spreads = np.repeat([1, 10, 10_000, last], 80)
     found = by_subgroup(spreads * NOISE, np.repeat(list("abcd"), 80))
     a, b, c, d = (line.split() for line in str(found).splitlines()[3:7])
     assert a[2:4] == [f"{found['a'].estimate:.4f}", f"{found['a'].std_error:.4f}"]
     assert b[2] == f"{found['b'].estimate:.3f}"
     assert c[2] == f"{found['c'].estimate:.0f}"
-    assert d[2] == f"{found['d'].estimate:.4e}"
+    assert d[2] == f"{found['d'].estimate:{spec}}"
 
 
 def test_like_rows_share_their_digits():
