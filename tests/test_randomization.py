@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_array_equal
 
+from skcarra import CARTreatmentEffect
 from skcarra.exceptions import SkcarraError, UnassignedArmWarning
 from skcarra.randomization import assign
 
@@ -145,6 +146,17 @@ def test_missing_strata_are_refused():
 def test_strata_too_small_for_an_arm_get_a_warning():
     with pytest.warns(UnassignedArmWarning, match='2 of 3 strata: 1, 2.*"blocks"'):
         assert assign([0, 0, 1, 2], "sbr", 0).sum() == 1
+
+
+def test_the_remedy_for_a_minimized_trial_works():
+    rng = np.random.default_rng(0)
+    factors = pd.DataFrame(rng.choice(list("abc"), (150, 4)), columns=list("wxyz"))
+    arms = assign(factors, "minimization", rng)
+    y = (factors == "a").sum(axis=1) + rng.normal(size=150)
+    with pytest.raises(SkcarraError, match=r'one factor as strata and the rest .* slopes="pooled"'):
+        CARTreatmentEffect().fit(None, y, arms, factors)
+    model = CARTreatmentEffect(slopes="pooled", strata_column="w").fit(factors, y, arms)
+    assert model.std_error_ == pytest.approx(2 / np.sqrt(150), rel=0.2)  # Only the noise is left.
 
 
 def test_a_factor_weight_past_64_bits():

@@ -77,7 +77,11 @@ def with_complete_strata(trial: Trial, policy: str, original: Trial | None = Non
             unwanted, f"in {counted(incomplete.sum(), 'stratum')} lacking an arm: {names}"
         )
     stratum, arm = np.argwhere(~present.T)[0]
-    cause, remedy = "", "Merge strata"
+    cause = ""
+    remedy = (
+        "If the strata cross several factors, as after minimization, pass one factor as strata "
+        'and the rest as categorical columns of X, with slopes="pooled". Otherwise merge strata'
+    )
     if original is not None and trial.losses:
         before = _present_cells(original).min(axis=0)[
             strata.codes_among(original.group("strata").values)
