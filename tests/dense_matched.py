@@ -9,6 +9,11 @@ from scipy import stats
 from tests.dense import Dense, best_weights, demean, kish, one_fit
 
 
+def few_sets_factor(w, df):
+    nu = min(d for d, weight in zip(df, w, strict=True) if weight > 0)
+    return 1 + 6 * (1 - sum(w**2)) * max(1 / nu - 1 / 40, 0)
+
+
 class DenseMatched:
     def __init__(self, trial, slopes="stratum", prior=None):
         X, y, arm, stratum, N = (
@@ -93,12 +98,13 @@ class DenseMatched:
         found = self.by_fit(g)
         w = best_weights(found.V)
         estimate = w @ found.means @ g if link is None else np.exp(w @ link(found.means) @ [-1, 1])
+        V = found.V * few_sets_factor(w, found.df)
         return SimpleNamespace(
             estimate=estimate,
-            std_error=np.sqrt(w @ found.V @ w),
+            std_error=np.sqrt(w @ V @ w),
             df=w @ found.df,
             weights=w,
-            covariance=found.V,
+            covariance=V,
         )
 
     def joint(self):
@@ -122,6 +128,7 @@ class DenseMatched:
             )
             C += np.outer(*[[self.by_fit(g).gap for g in effects]] * 2)
             df = min(w @ self.by_fit(g).df for g in pairs)
+        C *= few_sets_factor(w, np.min([self.by_fit(g).df for g in pairs], axis=0))
         t = np.array([w @ self.by_fit(g).means @ g for g in effects])
         statistic = t @ np.linalg.solve(C, t) / (K - 1)
         return statistic, df, stats.f.sf(statistic, K - 1, df)

@@ -29,6 +29,13 @@ def deal(groups: Array, rng: np.random.Generator) -> Array:
     return shuffled[groups[shuffled].argsort(kind="stable")]
 
 
+def has_small_strata(trial: Trial) -> bool:
+    """Tell whether a trial is a matched design, some of whose strata are dealt whole."""
+    _, groups = things_to_deal(trial)
+    n_cells = len(trial.group("treatment").values) * len(trial.group("strata").values)
+    return bool((groups == n_cells).any())
+
+
 def things_to_deal(trial: Trial) -> tuple[Array, Array]:
     """Give each row's unit, cluster or small stratum, and each such thing's group.
 

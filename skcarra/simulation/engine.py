@@ -16,13 +16,16 @@ from sklearn.utils import Bunch
 from skcarra._notices import gathering
 from skcarra._parallel import job_map, one_blas_thread, with_progress
 from skcarra.exceptions import SkcarraError
+from skcarra.inputs.folds import has_small_strata
 from skcarra.inputs.options import MOST_DRAWS, check_integer, check_n_jobs, check_number
+from skcarra.inputs.reading import read_trial
 from skcarra.inputs.trial import ROLES
 from skcarra.simulation import checkpoint as storage
 from skcarra.simulation.checkpoint import Draw
 from skcarra.simulation.performance import Study
 
 _LARGEST_BATCH = 50
+_MATCHED_PROBES = 60
 _ONE_CONTRAST = (
     "With more than two arms, study one contrast: give a function that fits the trial and "
     "returns model.effect(arm)."
@@ -156,6 +159,14 @@ class _Plan:
     def has_clusters(self) -> bool:
         return self._trial(0).get("cluster") is not None
 
+    def is_matched(self) -> bool:
+        drawn = self._trial(0)
+        try:
+            trial = read_trial(None, None, {role: drawn.get(role) for role in ROLES}, {})
+        except SkcarraError:  # Then it is for the user's own functions to read.
+            return False
+        return has_small_strata(trial)
+
     def _trial(self, number: int) -> Bunch:
         trial = self.generate(random_state=(self.first_seed + number) % 2**32)
         trial = Bunch(**(trial if isinstance(trial, Mapping) else getattr(trial, "__dict__", {})))
@@ -209,33 +220,56 @@ def _resume(path: Path, settings: dict[str, Any], plan: _Plan) -> list[Draw]:
     stored, draws = storage.read(path)
     if "parameters" in stored:
         stored["parameters"] = {n: _without_workers(d) for n, d in stored["parameters"].items()}
-    same = all(settings.get(key) == value for key, value in stored.items())
-    reruns = [(draws[i], plan.run(range(i, i + 1))[0]) for i in _probes(draws) if same]
-    if not same or not all(_agree(*pair) for pair in reruns):
-        if same and all(_agree(*pair, n_fields=2) for pair in reruns) and plan.has_clusters():
-            raise SkcarraError(
-                f"{path} cannot be resumed. Its estimates and standard errors still come out the "
-                "same, but its p-values and intervals do not: it predates the correction to the "
-                "degrees of freedom of unequal clusters, and old and new draws must not be mixed. "
-                "Choose another checkpoint; load_study still opens this one."
-            )
+    refusal = "Choose another checkpoint; load_study still opens this one."
+    different = SkcarraError(
+        f"{path} holds a different study: its settings differ, or its draws do not come out "
+        f"the same now. {refusal}"
+    )
+    if any(settings.get(key) != value for key, value in stored.items()):
+        raise different
+    reruns = [(draws[i], plan.run(range(i, i + 1))[0]) for i in _probes(draws, plan)]
+    if not all(_agree(*pair) for pair in reruns):
+        correction = _correction_behind(reruns, plan)
+        if correction is None:
+            raise different
         raise SkcarraError(
-            f"{path} holds a different study: its settings differ, or its draws do not come out "
-            "the same now. Choose another checkpoint; load_study still opens this one."
+            f"{path} cannot be resumed. {correction}, and old and new draws must not be mixed. "
+            f"{refusal}"
         )
     storage.discard_partial_line(path)
     return draws
 
 
-def _probes(draws: list[Draw]) -> list[int]:
+def _correction_behind(reruns: list[tuple[Draw, Draw]], plan: _Plan) -> str | None:
+    """Name the correction of an earlier release that would explain how some draws changed."""
+    if plan.has_clusters() and all(_agree(*pair, n_fields=2) for pair in reruns):
+        return (
+            "Its estimates and standard errors still come out the same, but its p-values and "
+            "intervals do not: it predates the correction to the degrees of freedom of unequal "
+            "clusters"
+        )
+    if plan.is_matched() and all(_agree(*pair, n_fields=1) for pair in reruns):
+        return (
+            "Its estimates still come out the same, but its standard errors do not: it predates "
+            "the correction for few matched sets"
+        )
+    return None
+
+
+def _probes(draws: list[Draw], plan: _Plan) -> list[int]:
     """Pick a few draws, and each estimator's last failure, which a change may have cured."""
+    if not draws:
+        return []
     failures = {
         name: number
         for number, draw in enumerate(draws)
         for name, result in draw["results"].items()
         if isinstance(result, str)
     }
-    return sorted({0, len(draws) // 2, len(draws) - 1, *failures.values()}) if draws else []
+    probes = {0, len(draws) // 2, len(draws) - 1, *failures.values()}
+    if plan.is_matched():  # The correction for few sets changes only draws that mix their fits.
+        probes.update(range(min(len(draws), _MATCHED_PROBES)))
+    return sorted(probes)
 
 
 def _described(estimator: Any) -> str:

@@ -15,7 +15,7 @@ from skcarra import CARTreatmentEffect, CARTreatmentEffectCV, Effect, Polynomial
 from skcarra.datasets import make_experiment
 from skcarra.exceptions import SkcarraError
 from skcarra.simulation import bcs, load_study, run_study, yys
-from tests.trials import clustered_trial
+from tests.trials import PAIRS, clustered_trial, make_trial
 
 GENERATE = partial(make_experiment, 2, 100)
 METHODS = {"default": CARTreatmentEffect(), "BCS": bcs}
@@ -104,7 +104,7 @@ def test_an_interrupted_study_resumes(tmp_path):
     path.write_bytes(path.read_bytes() + b'{"effect": 0.0, "res')
     assert load_study(path)["BCS"].n_draws == 24
     resumed = run_study(METHODS, generate, 40, checkpoint=path)
-    assert len(calls) == 25 + 3 + 16  # Three stored draws are run again, as a check.
+    assert len(calls) == 25 + 3 + 1 + 16  # Three draws are rerun, and one shows the design.
     assert_identical(resumed, run_study(METHODS, GENERATE, 40))
     assert_identical(
         run_study(METHODS, GENERATE, 10, checkpoint=path),
@@ -196,4 +196,19 @@ def test_a_study_of_unequal_clusters_from_before_the_correction(tmp_path):
 
     with pytest.raises(SkcarraError, match="degrees of freedom of unequal clusters"):
         run_study({"a": CARTreatmentEffect()}, generate, 5, checkpoint=path)
+    assert path.read_bytes() == stored
+
+
+def test_a_study_of_few_sets_from_before_the_correction(tmp_path):
+    """The file was written by commit 7eaaf00."""
+    path = tmp_path / "study.jsonl"
+    stored = Path(__file__).with_name("few_sets.jsonl").read_bytes()
+    path.write_bytes(stored)
+    assert load_study(path)["a"].n_draws == 6
+
+    def generate(random_state):
+        return make_trial(random_state, PAIRS) | {"effect": 0.0}
+
+    with pytest.raises(SkcarraError, match="predates the correction for few matched sets"):
+        run_study({"a": CARTreatmentEffect()}, generate, 8, checkpoint=path)
     assert path.read_bytes() == stored

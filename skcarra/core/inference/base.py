@@ -62,6 +62,10 @@ class Inference(Protocol):
         weights[used] = optimal_weights(covariance[used[:, None], used], ridge)
         return weights, float(weights @ covariance @ weights)
 
+    def inflation(self, weights: Array, df: Array) -> float:
+        """Give the factor on V for having chosen the ``weights`` of fits with these df."""
+        return 1.0
+
     def joint_covariance(self, weights: Array, n_arms: int) -> tuple[Array, float]:
         """Give the covariance C of the weighted effects against the control, and its df.
 

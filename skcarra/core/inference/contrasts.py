@@ -97,6 +97,8 @@ class Contrasts:
         ridge = len(pairs) * self._ridge_in(divisor)
         weights, _ = self.inference.combine(total, np.arange(len(total)), ridge)
         covariance, df = self.inference.joint_covariance(weights, n_arms)
+        least_df = np.min([estimates.df for estimates in found.values()], axis=0)
+        covariance = covariance * self.inference.inflation(weights, least_df)
         effects = [weights @ self.by_fit(pairs[0, a], found[0, a]) for a in range(1, n_arms)]
         return f_test(np.array(effects) / divisor, covariance, df, weights)
 
@@ -127,7 +129,7 @@ class Contrasts:
     ) -> Effect:
         """Report wᵀ τ on a scale. Its ``variance`` and V are of estimates over ``divisor``."""
         estimate, slope = scale.of_difference(float(weights @ estimates))
-        divisor *= slope
+        divisor *= slope * math.sqrt(self.inference.inflation(weights, found.df))
         with np.errstate(over="ignore"):  # V can overflow where the standard error does not.
             covariance = found.covariance * divisor * divisor
         return Effect(

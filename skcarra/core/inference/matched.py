@@ -26,6 +26,8 @@ from skcarra.core.regression.clusters import less_baseline
 from skcarra.core.scaling import Scaling
 from skcarra.core.units import Request, Units
 
+_AMPLE_DF = 40
+
 # Each fit's features in the small strata; None is all of them.
 FitColumns = tuple[tuple[int, ...] | None, ...]
 
@@ -79,6 +81,14 @@ class Matched(Inference):
         denominator = from_small.diagonal() ** 2 / small.df + from_large.diagonal() ** 2 / large.df
         df = np.divide(numerator, denominator, out=small.df + large.df, where=denominator > 0)
         return Estimates(q * small.means + (1 - q) * large.means, covariance, df)
+
+    def inflation(self, weights: Array, df: Array) -> float:
+        """Give 1 + 6 (1 − Σ w²) max(1 / ν − 1 / 40, 0), for the least df ν of a fit with weight.
+
+        With few sets the weights chase noise in V, so that wᵀ V w is too small.
+        """
+        shortage = max(1 / df[weights > 0].min() - 1 / _AMPLE_DF, 0)
+        return float(1 + 6 * (1 - weights @ weights) * shortage)
 
     def checks(self, contrast: Array, weights: Array) -> Checks | None:
         """Check the large strata, and scale what is found by their part in the estimate."""

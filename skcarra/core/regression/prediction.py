@@ -6,6 +6,7 @@ import numpy as np
 
 from skcarra._typing import Array
 from skcarra.core.batching.runs import over_rows
+from skcarra.core.matrices import Matrix
 from skcarra.core.scaling import Scaling
 
 
@@ -18,7 +19,9 @@ class OutcomeModel:
     stratum_means: Array  # (strata, k)
     scaling: Scaling
 
-    def predict(self, features: Array, arms: Array, strata: Array, sizes: Array | int = 1) -> Array:
+    def predict(
+        self, features: Matrix, arms: Array, strata: Array, sizes: Array | int = 1
+    ) -> Array:
         """Predict α_as + x̆ᵀ β_a from (n, k) features; for clusters, the mean of their rows."""
         values = self.intercepts[arms, strata]
         blocks = strata if self.slopes.shape[1] > 1 else np.zeros_like(strata)
