@@ -21,13 +21,13 @@ from skcarra.estimation.prediction import predict
 from skcarra.estimation.prepared import InMemory, Prepared
 from skcarra.estimation.result import NO_TREATMENT, Result
 from skcarra.exceptions import SkcarraError
-from skcarra.inputs.containers import as_table, match_columns, refuse_no_columns
+from skcarra.inputs.containers import as_table, match_columns, refuse_no_columns, without_any_of
 from skcarra.inputs.labels import label_array
 from skcarra.inputs.lazy import is_partitioned
 from skcarra.inputs.partitions import Partitions
 from skcarra.inputs.reading import in_memory, named_columns, read_trial
 from skcarra.inputs.trial import ROLES, Trial
-from skcarra.inputs.variables import Outcomes, Unread
+from skcarra.inputs.variables import Outcomes, Unread, split_off
 from skcarra.partitioned.prediction import predict_lazily
 from skcarra.partitioned.prepared import Partitioned
 from skcarra.summary import Summary
@@ -73,11 +73,11 @@ class EffectEstimator(RegressorMixin, BaseEstimator, ABC):
         Parameters
         ----------
         X : array-like, sparse matrix or data frame of shape (n_rows, n_columns), or None
-            Baseline covariates, and any columns named by the ``*_column`` parameters. A
-            Dask frame with such columns is analysed partition by partition, and its ``y``
-            is a Dask series.
-        y : array-like of shape (n_rows,)
-            The outcome.
+            Baseline covariates, and any columns named by ``y`` or by the ``*_column``
+            parameters. A Dask frame with the latter is analysed partition by partition.
+        y : array-like of shape (n_rows,), or str
+            The outcome, or the name of the column of X that holds it, which is then no
+            covariate. With a Dask frame, prefer the name.
         treatment : array-like of shape (n_rows,), optional
             Each unit's arm. Without one the data is a one-arm sample, with no effect.
         strata : array-like of shape (n_rows,) or (n_rows, n_factors), optional
@@ -118,7 +118,9 @@ class EffectEstimator(RegressorMixin, BaseEstimator, ABC):
 
     def _forget(self) -> None:
         for name in list(vars(self)):
-            if name == "_stored" or (name.endswith("_") and not name.startswith("_")):
+            if name in ("_stored", "_outcome_columns") or (
+                name.endswith("_") and not name.startswith("_")
+            ):
                 delattr(self, name)
 
     def _outcome(self, y: Any) -> Unread:
@@ -130,7 +132,7 @@ class EffectEstimator(RegressorMixin, BaseEstimator, ABC):
         """Read the data, and note X's columns. A Dask frame with its own design stays lazy."""
         named = named_columns(self._settings())
         if is_partitioned(X, named):
-            self._match_columns(as_table(X._meta), reset=True)
+            self._match_columns(as_table(X._meta), outcomes, reset=True)
             return Partitions.of(X, outcomes, given, named)
         return self._read(X, outcomes, given, named, reset=True)
 
@@ -144,16 +146,27 @@ class EffectEstimator(RegressorMixin, BaseEstimator, ABC):
     ) -> Trial:
         X, outcomes, given = in_memory(X, outcomes, given, named)
         table = None if X is None else as_table(X)
-        if table is not None:
-            if given["treatment"] is None:  # With one, no covariates still leaves a question.
-                refuse_no_columns(table)
-            self._match_columns(table, reset)
+        if table is not None and given["treatment"] is None:  # One leaves a question to ask.
+            refuse_no_columns(table)
+        table, outcomes = self._match_columns(table, outcomes, reset)
         return read_trial(table, outcomes, given, named)
 
-    def _match_columns(self, table: Any, reset: bool) -> None:
-        if not reset and not hasattr(self, "n_features_in_"):
-            raise SkcarraError("The model was fitted with X=None, so X must be None here too.")
-        match_columns(self, table, reset)
+    def _match_columns(self, table: Any, outcomes: Outcomes, reset: bool) -> tuple[Any, Outcomes]:
+        """Take outcomes out of X, then note its other columns or check them against fit's."""
+        table, outcomes, names = split_off(table, outcomes)
+        if reset:
+            self._outcome_columns = names
+        table = without_any_of(table, self._outcome_columns)
+        if table is not None:
+            if not reset and not hasattr(self, "n_features_in_"):
+                raise SkcarraError("The model was fitted with X=None, so X must be None here too.")
+            match_columns(self, table, reset)
+        return table, outcomes
+
+    def _copy_columns_from(self, other: "EffectEstimator") -> None:
+        """Note the columns that another estimator has read on this one's behalf."""
+        for name in {"n_features_in_", "feature_names_in_", "_outcome_columns"} & set(vars(other)):
+            setattr(self, name, getattr(other, name))
 
     @property
     def _result(self) -> Result:
@@ -303,8 +316,8 @@ class EffectEstimator(RegressorMixin, BaseEstimator, ABC):
         named = result.options.named_columns
         given = {"treatment": treatment, "strata": strata, "cluster": cluster}
         if is_partitioned(X, named):
-            self._match_columns(as_table(X._meta), reset=False)
-            return predict_lazily(result, X, given)
+            table, _ = self._match_columns(as_table(X._meta), {}, reset=False)
+            return predict_lazily(result, X[list(table.columns)], given)
         return predict(result, self._read(X, {}, given, named))
 
     def score(

@@ -11,6 +11,7 @@ __all__ = [
     "NonPositiveVarianceWarning",
     "OutcomeLeakWarning",
     "OutlierWarning",
+    "PartitionWarning",
     "RankDeficiencyWarning",
     "SingleUnitCellWarning",
     "SkcarraError",
@@ -107,3 +108,7 @@ class UnassignedArmWarning(SkcarraWarning):
 
 class GatheredWarning(SkcarraWarning):
     """Dask input was brought into memory whole."""
+
+
+class PartitionWarning(SkcarraWarning):
+    """The answer may depend on how Dask has ordered or cut up the rows."""

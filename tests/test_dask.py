@@ -259,6 +259,6 @@ def test_columns_of_a_frame_without_a_fixed_order_are_gathered_together(trial):
     shuffled = dd.from_map(
         lambda _: data.sample(frac=1, random_state=rng, ignore_index=True), [0], meta=data.iloc[:0]
     )
-    with pytest.warns(GatheredWarning, match="Dask series.$"):
+    with pytest.warns(GatheredWarning, match=r"strata_column and y\.$"):
         model = CARTreatmentEffect().fit(shuffled[["x0"]], shuffled.y, shuffled.treatment)
     assert_same(model, CARTreatmentEffect().fit(data[["x0"]], data.y, data.treatment))

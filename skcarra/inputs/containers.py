@@ -151,6 +151,19 @@ def get_column(frame: Any, name: Any) -> Any:
     return nw.from_native(frame).get_column(name).to_native()
 
 
+def select_columns(frame: Any, names: Sequence[Any]) -> Any:
+    """Take some columns of a frame, as a frame."""
+    if is_pandas_dataframe(frame):
+        return frame[list(names)]
+    return nw.from_native(frame).select(list(names)).to_native()
+
+
+def without_any_of(table: Any, names: Sequence[Any]) -> Any:
+    """Leave out those of some columns that a table has; None if none remain."""
+    present = [name for name in names if is_frame(table) and name in column_names(table)]
+    return drop_columns(table, present) if present else table
+
+
 def drop_columns(frame: Any, names: Sequence[Any]) -> Any:
     """Leave columns out of a frame; None if none remain."""
     if len(set(names)) == frame.shape[1]:

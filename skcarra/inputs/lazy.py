@@ -8,12 +8,14 @@ from narwhals.dependencies import is_dask_dataframe
 
 from skcarra._notices import warn
 from skcarra.exceptions import GatheredWarning, SkcarraError
+from skcarra.inputs.alignment import BY_POSITION, lined_up
 
 IN_MEMORY = (
     "Bring the whole frame, or a sample of it, into memory with one call to compute(), and take "
     "every input from that. Separate calls can give the rows in different orders."
 )
 _MARK = "gathered by skcarra"
+_MOST_NAMES = 20
 
 
 def is_partitioned(X: Any, named: Mapping[str, Any]) -> bool:
@@ -22,35 +24,51 @@ def is_partitioned(X: Any, named: Mapping[str, Any]) -> bool:
 
 
 def gathered(inputs: list[Any], named: Mapping[str, Any] | None = None) -> list[Any]:
-    """Compute any Dask collections among the inputs, X first, with one warning."""
+    """Compute any Dask collections among the inputs, X first, with one warning.
+
+    An input may also be a list of them, as several columns of y or of the strata are.
+    """
     dask = sys.modules.get("dask")
-    if dask is None or not any(map(dask.is_dask_collection, inputs)):
+    if dask is None:
+        return inputs
+    is_list = [
+        isinstance(value, list | tuple) and bool(value) and dask.is_dask_collection(value[0])
+        for value in inputs
+    ]
+    groups = [list(v) if several else [v] for v, several in zip(inputs, is_list, strict=True)]
+    values = [value for group in groups for value in group]
+    if not any(map(dask.is_dask_collection, values)):
         return inputs
     if is_partitioned(inputs[0], named or {}):
         raise SkcarraError(
             f"Only fit and predict work on a Dask frame partition by partition. {IN_MEMORY}"
         )
-    lazy = [position for position, value in enumerate(inputs) if dask.is_dask_collection(value)]
-    frames = [position for position in lazy if hasattr(inputs[position], "divisions")]
+    computed = iter(_computed(dask, values))
+    groups = [[next(computed) for _ in group] for group in groups]
+    return [group if several else group[0] for group, several in zip(groups, is_list, strict=True)]
+
+
+def _computed(dask: Any, values: list[Any]) -> list[Any]:
+    lazy = [position for position, value in enumerate(values) if dask.is_dask_collection(value)]
+    frames = [position for position in lazy if hasattr(values[position], "divisions")]
+    arrays = [position for position in lazy if position not in frames]
+    collections, in_one_order = lined_up([values[position] for position in frames])
     message = (
         "Dask input was gathered into memory. To analyse it partition by partition, keep the "
-        "design in the Dask frame X, name it with treatment_column and strata_column, and pass "
-        "y as a Dask series."
+        "design and the outcome in the Dask frame X, and name their columns with "
+        "treatment_column, strata_column and y."
     )
-    if frames and any(_has_rows(v) for i, v in enumerate(inputs) if i not in frames):
-        message += (
-            " Its rows were matched with the other inputs' by position, which is wrong if Dask "
-            "has merged, shuffled or sorted them. Take every input from the one frame."
-        )
-    warn(GatheredWarning(message), stacklevel=4)
-    found = list(inputs)
-    # Together, since a shuffle gives its rows in another order each time it is computed.
-    for group in (frames, [position for position in lazy if position not in frames]):
-        for position, value in zip(group, dask.compute(*(inputs[i] for i in group)), strict=True):
-            if position in frames:
-                value = value.copy(deep=False)
-                value.attrs = {_MARK: True}
-            found[position] = value
+    n_with_rows = sum(map(_has_rows, values))
+    if n_with_rows > 1 and not (in_one_order and n_with_rows == len(frames)):
+        message += f" {BY_POSITION}"
+    warn(GatheredWarning(message), stacklevel=6)
+
+    found = list(values)
+    for position, frame in zip(frames, dask.compute(*collections), strict=True):
+        found[position] = frame.copy(deep=False)
+        found[position].attrs = {_MARK: True}
+    for position, array in zip(arrays, dask.compute(*(values[i] for i in arrays)), strict=True):
+        found[position] = array
     return found
 
 
@@ -65,4 +83,7 @@ def go_by_position(first: Any, second: Any) -> bool:
 
 
 def _has_rows(value: Any) -> bool:
+    """Tell values from None, and from names of columns."""
+    if isinstance(value, list | tuple) and len(value) <= _MOST_NAMES:
+        return any(map(_has_rows, value))
     return value is not None and not isinstance(value, str | int)

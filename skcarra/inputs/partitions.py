@@ -7,12 +7,14 @@ from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
+from sklearn import config_context, get_config
 
-from skcarra._notices import gathering
+from skcarra._notices import gathering, warn
 from skcarra._optional import require
 from skcarra._parallel import one_blas_thread
 from skcarra._typing import Array
-from skcarra.exceptions import SkcarraError
+from skcarra.exceptions import PartitionWarning, SkcarraError
+from skcarra.inputs.alignment import BY_POSITION, NAME_Y, lined_up
 from skcarra.inputs.containers import as_table
 from skcarra.inputs.reading import names_for
 from skcarra.inputs.variables import Outcomes, named_in
@@ -101,9 +103,10 @@ class _Task:
 
     work: Callable[..., Any]
     token: str = field(default_factory=lambda: uuid.uuid4().hex)
+    config: dict[str, Any] = field(default_factory=get_config)  # scikit-learn's is per thread.
 
     def __call__(self, *arguments: Any) -> Any:
-        with one_blas_thread(), gathering():
+        with one_blas_thread(), gathering(), config_context(**self.config):
             return self.work(*arguments)
 
     def __dask_tokenize__(self) -> str:
@@ -131,28 +134,41 @@ def _map_partitions(work: Callable[..., Any], frames: Sequence[Any], meta: Any) 
 
 def _as_series(y: Any) -> list[Any]:
     """Split an outcome that comes beside a Dask frame into its Dask series."""
-    if not isinstance(y, require("dask.dataframe", "dask").Series):
+    frames = require("dask.dataframe", "dask")
+    if isinstance(y, frames.DataFrame):
+        return [y[column] for column in y.columns]
+    several = list(y) if isinstance(y, list | tuple) and y else [y]
+    if not all(isinstance(series, frames.Series) for series in several):
         raise SkcarraError(
-            f"With a Dask frame, y must be a Dask series, such as data['outcome']; got a "
+            "With a Dask frame, y must be the name of one of its columns, or a Dask series; got a "
             f"{type(y).__name__}."
         )
-    return [y]
+    return several
 
 
 def _joined(X: Any, beside: Mapping[str, Any]) -> Any:
     """Add some series to a frame as its last columns, partition by partition."""
-    inputs = [X]
-    for y in beside.values():
-        if X.known_divisions and y.known_divisions and X.divisions != y.divisions:
-            y = y.repartition(divisions=X.divisions, force=True)
-        if X.npartitions != y.npartitions:
-            raise SkcarraError(
-                f"X has {X.npartitions:,} partitions and y has {y.npartitions:,}. Take both from "
-                "one Dask frame."
-            )
-        inputs.append(y)
+    (X, *series), in_one_order = lined_up([X, *beside.values()])
+    inputs = [X, *(_partitioned_as(X, y) for y in series)]
+    if not in_one_order:
+        warn(PartitionWarning(BY_POSITION))
     join = partial(_join_partition, list(beside))
     return _map_partitions(join, inputs, join(*(frame._meta for frame in inputs)))
+
+
+def _partitioned_as(X: Any, y: Any) -> Any:
+    if X.known_divisions and y.known_divisions and X.divisions != y.divisions:
+        if y.divisions[0] < X.divisions[0] or y.divisions[-1] > X.divisions[-1]:
+            raise SkcarraError(
+                f"The index of X runs from {X.divisions[0]} to {X.divisions[-1]}, and that of y "
+                f"from {y.divisions[0]} to {y.divisions[-1]}, so their rows differ. {NAME_Y}"
+            )
+        y = y.repartition(divisions=X.divisions, force=True)
+    if X.npartitions != y.npartitions:
+        raise SkcarraError(
+            f"X has {X.npartitions:,} partitions and y has {y.npartitions:,}. {NAME_Y}"
+        )
+    return y
 
 
 def _join_partition(names: Sequence[str], X: Any, *series: Any) -> Any:
@@ -161,7 +177,7 @@ def _join_partition(names: Sequence[str], X: Any, *series: Any) -> Any:
         if not X.index.equals(y.index):
             raise SkcarraError(
                 "The partitions of X and y have different indexes, so their rows may not be the "
-                "same units. Take both from one Dask frame."
+                f"same units. {NAME_Y}"
             )
         joined[name] = y.array
     return joined

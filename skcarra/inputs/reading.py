@@ -11,7 +11,7 @@ from skcarra.inputs import containers
 from skcarra.inputs.labels import MISSING, Labels, crossed, read_labels
 from skcarra.inputs.lazy import gathered
 from skcarra.inputs.trial import ROLES, Trial
-from skcarra.inputs.variables import Outcomes, Reader, named_in, outcome_names, read_numbers
+from skcarra.inputs.variables import Outcomes, Reader, named_in, read_numbers, split_off
 
 # The roles that hold numbers. All others hold labels.
 _READERS: dict[str, Reader] = {"received": read_numbers}
@@ -31,8 +31,10 @@ def read_trial(
     """
     X, outcomes, given = in_memory(X, outcomes or {}, given, named)
     table = None if X is None else containers.as_table(X)
+    n_rows = None if table is None else table.shape[0]
+    table, outcomes, _ = split_off(table, outcomes)
     inputs = [] if table is None else [("X", table)]
-    of_outcomes = {role: outcome.columns(table, role) for role, outcome in outcomes.items()}
+    of_outcomes = {role: outcome.columns(role, n_rows) for role, outcome in outcomes.items()}
     inputs += _each_column(of_outcomes)
     n_rows = containers.check_aligned(inputs) if inputs else None
 
@@ -47,10 +49,10 @@ def read_trial(
     for role, found in columns.items():
         if role not in _READERS:
             labels[role], holed_columns[role] = _read_factors(role, found)
-    variables = {role: outcomes[role].read(found, table) for role, found in of_outcomes.items()}
+    variables = {role: outcomes[role].read(found) for role, found in of_outcomes.items()}
     for role in _READERS.keys() & columns.keys():
         variables[role] = _READERS[role](columns[role], [role])
-    if taken := [*taken, *outcome_names(outcomes, table)]:
+    if taken:
         table = containers.drop_columns(table, taken)
     return Trial(
         covariates=table if table is not None and table.shape[1] else None,

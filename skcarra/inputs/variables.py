@@ -92,26 +92,24 @@ class Unread:
             return []  # A word for each row.
         return list(given)
 
-    def columns(self, table: Any, role: str) -> list[Any]:
-        """Give the outcome's columns, still as the user's types."""
-        if names := self.names_in(table):
-            return named_in(table, names, role)
+    def columns(self, role: str, n_rows: int | None) -> list[Any]:
+        """Split the outcome into its columns, still as the user's types."""
         given = self.given
         if fields := getattr(getattr(given, "dtype", None), "names", None):
             return [given[field] for field in fields]
         if isinstance(given, list) and given and isinstance(given[0], tuple):
             given = np.array(given, dtype=object)  # Rows, as zip makes them.
-        columns = containers.as_columns(given, role, None if table is None else table.shape[0])
+        columns = containers.as_columns(given, role, n_rows)
         if not columns:
             raise SkcarraError(f"{role} has no columns.")
         return columns
 
-    def read(self, columns: Sequence[Any], table: Any) -> Variable:
+    def read(self, columns: Sequence[Any]) -> Variable:
         """Read the ``columns``, each under the name that the user knows it by."""
         if len(columns) == 1:
             return self.reader(columns, ["y"])
         given = self.given
-        names = self.names_in(table) or getattr(getattr(given, "dtype", None), "names", None)
+        names = getattr(getattr(given, "dtype", None), "names", None)
         if not names and containers.is_frame(given):
             names = containers.column_names(given)
         if not names:
@@ -122,10 +120,18 @@ class Unread:
 Outcomes = Mapping[str, Unread]  # By role. A single outcome has the role "y".
 
 
-def outcome_names(outcomes: Outcomes, table: Any) -> list[Any]:
-    """List the columns of X that hold any of the outcomes."""
-    names = (name for outcome in outcomes.values() for name in outcome.names_in(table))
-    return list(dict.fromkeys(names))
+def split_off(table: Any, outcomes: Outcomes) -> tuple[Any, Outcomes, list[Any]]:
+    """Move the outcomes that are given by name out of X, and list those names."""
+    found = dict(outcomes)
+    taken = []
+    for role, outcome in outcomes.items():
+        if names := outcome.names_in(table):
+            containers.check_has_columns(table, names, role)
+            if len(set(names)) < len(names):
+                raise SkcarraError(f"{role} names a column twice: {names!r}.")
+            found[role] = replace(outcome, given=containers.select_columns(table, names))
+            taken += names
+    return containers.drop_columns(table, taken) if taken else table, found, taken
 
 
 def named_in(table: Any, names: Sequence[Any], argument: str) -> list[Any]:

@@ -121,8 +121,7 @@ class CARTreatmentEffectCV(EffectEstimator):
         result = steps.fit(prepare(options, data))
         result = replace(result, notes=(*result.notes, found.note))
         best._adopt(result)
-        for name in {"n_features_in_", "feature_names_in_"} & vars(self).keys():
-            setattr(best, name, getattr(self, name))
+        best._copy_columns_from(self)
         return replace(result, warnings=(*found.warnings, *result.warnings))
 
     def _prepare(self, trial: Trial) -> InMemory:

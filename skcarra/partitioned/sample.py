@@ -1,6 +1,10 @@
 """Settle which rows of a Dask frame a fit uses, and fit the adjustment on a sample of them."""
 
 from dataclasses import dataclass, replace
+from itertools import compress
+from typing import Any
+
+import numpy as np
 
 from skcarra._notices import gathering
 from skcarra.adjustment.feature_map import FeatureMap
@@ -8,13 +12,16 @@ from skcarra.adjustment.missing import holes_behind, without_holes
 from skcarra.estimation.options import Options
 from skcarra.estimation.sample import Sample, analysable_rows
 from skcarra.estimation.screening import screen
-from skcarra.exceptions import SkcarraError
+from skcarra.exceptions import PartitionWarning, SkcarraError, SkcarraWarning
+from skcarra.inputs.options import listed
 from skcarra.inputs.partitions import CHANGED, Partitions
 from skcarra.inputs.trial import Trial
 from skcarra.inputs.variables import Variable
 from skcarra.partitioned.rules import Rules
 from skcarra.partitioned.survey import Survey, Surveyor
 from skcarra.partitioned.tally import Tally
+
+_ROUNDING = 1e-5  # Of a feature's range; enough for single precision.
 
 
 @dataclass(frozen=True)
@@ -60,6 +67,8 @@ def settle(options: Options, partitions: Partitions) -> Settled:
                 rules = replace(rules, needed=tuple(sorted({*rules.needed, *holes})))
                 continue
             left_out, found = screen(examples, feature_map, features)
+            if surveyor.learns:
+                found += _looks_at_other_rows(feature_map, examples, features)
         notes = []
         if surveyor.learns and examples.count() < cells.count():
             notes.append(
@@ -75,6 +84,33 @@ def settle(options: Options, partitions: Partitions) -> Settled:
             notes=tuple(notes),
         )
         return Settled(rules, survey, sample, examples)
+
+
+def _looks_at_other_rows(
+    feature_map: FeatureMap, examples: Trial, features: Any
+) -> list[SkcarraWarning]:
+    """Warn if each half of some rows, transformed alone, does not get the features it had."""
+    if len(examples.rows) < 2 or not feature_map.names:
+        return []
+    together = np.asarray(features, dtype=np.float64)
+    tolerance = _ROUNDING * np.ptp(together, axis=0) + 1e-12 * np.abs(together[0])
+    differs = np.zeros(together.shape[1], dtype=bool)
+    for half in np.array_split(np.arange(len(together)), 2):
+        try:
+            alone = np.asarray(feature_map.transform(examples.take(half)), dtype=np.float64)
+        except SkcarraError:  # As when it scales by a column's spread, and that is zero here.
+            differs[:] = True
+        else:
+            differs |= (np.abs(alone - together[half]) > tolerance).any(axis=0)
+    if not differs.any():
+        return []
+    message = (
+        f"The adjustment's output for a row depends on the rows beside it, in the features "
+        f"{listed(compress(feature_map.names, differs))}. Each partition is transformed alone, so "
+        "the answer depends on how the frame is cut up. Use a transformer that learns in fit, "
+        "such as StandardScaler or SimpleImputer, or compute those columns in the frame itself."
+    )
+    return [PartitionWarning(message)]
 
 
 def _tallied_trial(rules: Rules, tally: Tally) -> Trial:

@@ -1,0 +1,158 @@
+"""X and y are matched by position in silence only where that is right.
+
+The expected numbers are those of the same rows in memory.
+"""
+
+import dask
+import dask.dataframe as dd
+import numpy as np
+import pandas as pd
+import polars as pl
+import pytest
+import sklearn
+from distributed import Client
+from numpy.testing import assert_allclose
+from scipy import stats
+from sklearn.compose import make_column_transformer
+from sklearn.impute import SimpleImputer
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import FunctionTransformer, StandardScaler
+
+from skcarra import (
+    CARTreatmentEffect,
+    CARTreatmentEffectCV,
+    complier_effect,
+    randomization_test,
+    subgroup_effects,
+)
+from skcarra.exceptions import GatheredWarning, PartitionWarning, SkcarraError
+from tests.trials import as_frame, assert_same, make_trial
+
+TRIAL = make_trial(sizes=((60, 70), (65, 55)), k=1)
+DATA = as_frame(TRIAL).assign(y=TRIAL.y, id=np.arange(250), unused=np.arange(250) % 7)
+COLUMNS = ["x0", "treatment", "strata"]
+
+
+def model(**options):
+    return CARTreatmentEffect(treatment_column="treatment", strata_column="strata", **options)
+
+
+EXPECTED = model().fit(DATA[COLUMNS], DATA.y)
+
+
+def in_a_new_order_each_run():
+    """Stand in for a shuffle, which the optimiser runs once for each set of columns."""
+    rng = np.random.default_rng(0)
+
+    def read(rows, columns=None):
+        part = DATA.iloc[rows].sample(frac=1, random_state=rng, ignore_index=True)
+        return part[columns or list(DATA)]
+
+    return dd.from_map(read, np.array_split(np.arange(250), 3), meta=DATA.iloc[:0])
+
+
+def merged():
+    outcomes = DATA[["id", "y"]].sample(frac=1, random_state=1, ignore_index=True)
+    baseline = dd.from_pandas(DATA.drop(columns="y"), npartitions=4)
+    return baseline.merge(dd.from_pandas(outcomes, npartitions=3), on="id")
+
+
+FRAMES = {
+    "merged": merged,
+    "sorted": lambda: dd.from_pandas(DATA, npartitions=4).sort_values("unused", ignore_index=True),
+    "shuffled": lambda: dd.from_pandas(DATA, npartitions=4).shuffle("unused", ignore_index=True),
+    "unordered": in_a_new_order_each_run,
+    "persisted": lambda: merged().persist(),
+}
+OUTCOMES = {
+    "column": lambda data: data.y,
+    "computed": lambda data: data.y + data.x0 - data.x0 + 0 * data.y.mean(),
+    "eval": lambda data: data.eval("y + 0"),
+    "mapped": lambda data: data.map_partitions(lambda part: part.y),
+}
+
+
+@pytest.mark.parametrize("outcome", OUTCOMES)
+@pytest.mark.parametrize("frame", FRAMES)
+def test_inputs_from_one_frame_line_up(frame, outcome):
+    data = FRAMES[frame]()
+    assert_same(model().fit(data[COLUMNS], OUTCOMES[outcome](data)), EXPECTED)
+
+
+@pytest.mark.parametrize("frame", ["merged", "unordered"])
+def test_gathered_inputs_from_one_frame_line_up(frame):
+    data = FRAMES[frame]()
+    y = OUTCOMES["mapped"](data)
+    with pytest.warns(GatheredWarning, match=r"and y\.$"):
+        found = CARTreatmentEffect().fit(data[["x0"]], y, data.treatment, [data.strata])
+    assert_same(found, EXPECTED)
+
+
+def test_on_the_distributed_scheduler_and_from_parquet(tmp_path):
+    dd.from_pandas(DATA, npartitions=12).to_parquet(tmp_path)
+    stored = dd.read_parquet(tmp_path)
+    assert_same(model().fit(stored.map_partitions(lambda p: p[COLUMNS]), stored.y), EXPECTED)
+    with Client(processes=False, n_workers=1, threads_per_worker=2, dashboard_address=None):
+        data = merged()
+        assert_same(model().fit(data[COLUMNS], data.eval("y + 0")), EXPECTED)
+        assert_same(model().fit(data[[*COLUMNS, "y"]], "y"), EXPECTED)
+
+
+def test_collections_persisted_apart_work_and_warn():
+    data = dd.from_pandas(DATA, npartitions=3)
+    with pytest.warns(PartitionWarning, match="by position.*name its columns"):
+        assert_same(model().fit(data[COLUMNS].persist(), data.y.persist()), EXPECTED)
+
+
+def test_collections_from_memory_need_no_warning():
+    X, y = dd.from_pandas(DATA[COLUMNS], npartitions=3), dd.from_pandas(DATA.y, npartitions=2)
+    assert_same(model().fit(X, y), EXPECTED)
+    with pytest.raises(SkcarraError, match="from 100 to 249.*from 0 to 249"):
+        model().fit(X.loc[100:], y)
+
+
+@pytest.mark.parametrize(
+    "function", [stats.zscore, lambda X: X - X.mean(), lambda X: X.cumsum(), lambda X: X.rank()]
+)
+def test_a_transformer_that_looks_at_other_rows(function):
+    data = dd.from_pandas(DATA[[*COLUMNS, "y"]], npartitions=1)
+    with pytest.warns(PartitionWarning, match="depends on the rows beside it"):
+        model(adjustment=FunctionTransformer(function)).fit(data, "y")
+
+
+def test_scikit_learns_configuration_reaches_the_workers():
+    adjustment = make_pipeline(SimpleImputer(), make_column_transformer((StandardScaler(), ["x0"])))
+    data = dd.from_pandas(DATA[[*COLUMNS, "y"]], npartitions=3)
+    with sklearn.config_context(transform_output="pandas"), dask.config.set(scheduler="threads"):
+        assert_same(model(adjustment=adjustment).fit(data, "y"), EXPECTED)
+
+
+@pytest.mark.parametrize("container", [pd.DataFrame, pl.from_pandas, dd.from_pandas])
+def test_y_by_name_is_no_covariate(container):
+    data = container(DATA[["y", *COLUMNS]])
+    found = model().fit(data, "y")
+    assert_same(found, EXPECTED)
+    assert found.feature_names_in_.tolist() == COLUMNS
+    for X in (data, data[COLUMNS]):
+        assert_allclose(np.asarray(found.predict(X)), EXPECTED.predict(DATA[COLUMNS]))
+
+
+def test_y_by_name_wherever_data_is_passed():
+    named, apart = (DATA[["y", *COLUMNS]], "y"), (DATA[COLUMNS], DATA.y)
+    search = CARTreatmentEffectCV(model(), {"slopes": ["pooled", "stratum"]})
+    took = DATA.treatment * (DATA.unused > 1)
+    for ask in (
+        lambda data: model().fit(*data).score(*data),
+        lambda data: search.fit(*data).best_estimator_.score(*data),
+        lambda data: complier_effect(model(), *data, received=took).estimate,
+        lambda data: subgroup_effects(model(), *data, by=DATA.id % 2).heterogeneity.pvalue,
+        lambda data: randomization_test(model(), *data, n_draws=3).statistic,
+    ):
+        assert ask(named) == pytest.approx(ask(apart))
+
+
+def test_a_name_that_x_lacks():
+    with pytest.raises(SkcarraError, match="y names 'outcome', but X has the columns 'x0'"):
+        model().fit(DATA[COLUMNS], "outcome")
+    with pytest.raises(SkcarraError, match="y needs X to be a data frame"):
+        CARTreatmentEffect().fit(TRIAL.X, "y", TRIAL.treatment)
