@@ -66,6 +66,10 @@ class CARTreatmentEffect(EffectEstimator):
     random_state : int, Generator, RandomState or None, default=0
         Deals those folds, and fills in any of the learner's seeds that is unset. With a
         Dask frame, it draws the sample that the adjustment is fitted on.
+    adjust_for_size : bool, default=True
+        With clusters, whether every fit adjusts for their size. That is right only if
+        size was settled before assignment. Set False where treatment may add or remove
+        rows, as with sessions of users.
 
     Attributes
     ----------
@@ -125,6 +129,7 @@ class CARTreatmentEffect(EffectEstimator):
         learner: Any = None,
         n_folds: int = 10,
         random_state: Seed = 0,
+        adjust_for_size: bool = True,
     ) -> None:
         self.adjustment = adjustment
         self.slopes = slopes
@@ -141,6 +146,7 @@ class CARTreatmentEffect(EffectEstimator):
         self.learner = learner
         self.n_folds = n_folds
         self.random_state = random_state
+        self.adjust_for_size = adjust_for_size
 
     def __sklearn_tags__(self) -> Tags:
         """Accept missing covariates if they go straight to a learner that does."""

@@ -3,12 +3,15 @@
 __all__ = [
     "BiasWarning",
     "CategoryAsNumberWarning",
+    "ClusterSizeWarning",
     "DomainWarning",
     "FailedCandidateWarning",
     "GatheredWarning",
     "HighLeverageWarning",
     "IdentifierWarning",
+    "LikelyMistakeWarning",
     "NonPositiveVarianceWarning",
+    "NotEstimableWarning",
     "OutcomeLeakWarning",
     "OutlierWarning",
     "PartitionWarning",
@@ -17,6 +20,7 @@ __all__ = [
     "SkcarraError",
     "SkcarraWarning",
     "SkewWarning",
+    "SmallSampleWarning",
     "SplitClusterWarning",
     "SuspectCategoriesWarning",
     "TooFewUnitsWarning",
@@ -95,7 +99,7 @@ class OutcomeLeakWarning(SkcarraWarning):
 
 
 class OutlierWarning(SkcarraWarning):
-    """An outcome is so extreme that it may be a code for missing."""
+    """An outcome is so extreme that it decides the estimate."""
 
 
 class SuspectCategoriesWarning(SkcarraWarning):
@@ -112,3 +116,19 @@ class GatheredWarning(SkcarraWarning):
 
 class PartitionWarning(SkcarraWarning):
     """The answer may depend on how Dask has ordered or cut up the rows."""
+
+
+class SmallSampleWarning(SkcarraWarning):
+    """Few events or few clusters, in unequal arms, make the t-test unreliable."""
+
+
+class ClusterSizeWarning(SkcarraWarning):
+    """Treatment appears to change the sizes of the clusters."""
+
+
+class NotEstimableWarning(SkcarraWarning):
+    """A subgroup could not be analysed, and was left out."""
+
+
+class LikelyMistakeWarning(SkcarraWarning):
+    """An argument is valid, but is probably not what was meant."""

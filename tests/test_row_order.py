@@ -107,7 +107,7 @@ def test_collections_persisted_apart_work_and_warn():
 def test_collections_from_memory_need_no_warning():
     X, y = dd.from_pandas(DATA[COLUMNS], npartitions=3), dd.from_pandas(DATA.y, npartitions=2)
     assert_same(model().fit(X, y), EXPECTED)
-    with pytest.raises(SkcarraError, match="from 100 to 249.*from 0 to 249"):
+    with pytest.raises(SkcarraError, match=r"from 100 to 249.*from 0 to 249"):
         model().fit(X.loc[100:], y)
 
 

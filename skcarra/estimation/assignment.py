@@ -7,6 +7,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from skcarra._cached import cached_property
 from skcarra._notices import warn
 from skcarra._typing import Array
 from skcarra.core.matrices import ColumnMatrix, Matrix, ScaledColumns
@@ -14,6 +15,7 @@ from skcarra.core.regression.clusters import cluster_features, feature_origin
 from skcarra.core.regression.prediction import OutcomeModel
 from skcarra.core.scaling import Scaling
 from skcarra.core.units import Specification, Units
+from skcarra.estimation.options import Options
 from skcarra.exceptions import SplitClusterWarning
 from skcarra.inputs.design import Design, check_clusters, per_cluster
 from skcarra.inputs.labels import Labels, label_array
@@ -72,7 +74,7 @@ class Clusters(Assignment):
 
     noun = "cluster"
     counted_as = "cluster"
-    own_features = ("cluster size",)
+    own_features: ClassVar[tuple[str, ...]] = ("cluster size",)
 
     labels: list[Any]
     arms: Array
@@ -84,6 +86,22 @@ class Clusters(Assignment):
     sizes_with_dropped: Array
     checksums: Array
     outcome_totals: Array = field(default_factory=lambda: np.empty(0))  # T, on its working scale.
+
+    @cached_property
+    def shares(self) -> Array:
+        """Each cluster's u ∝ n_s / n_c, which sums to one in each arm: (clusters,)."""
+        cells = self.arms * self.shape[1] + self.strata
+        shares = np.bincount(self.strata)[self.strata] / np.bincount(cells)[cells]
+        return np.asarray(shares / np.bincount(self.arms, shares)[self.arms])
+
+    @cached_property
+    def mean_sizes(self) -> Array:
+        """N̄_a = Σ u N: (arms,)."""
+        return np.bincount(self.arms, self.shares * self.sizes)
+
+    def row_means(self, totals: Array) -> Array:
+        """Give m_a = Σ u T / N̄_a, the mean of an arm's rows, from their ``totals``: (arms,)."""
+        return np.bincount(self.arms, self.shares * totals) / self.mean_sizes
 
     @classmethod
     def of(cls, original: Trial, design: Design, totals: Array, origin: Array) -> "Clusters":
@@ -186,6 +204,54 @@ class Clusters(Assignment):
             warn(SplitClusterWarning(message), stacklevel=6)
 
 
+@dataclass(frozen=True)
+class ClustersOfFreeSize(Clusters):
+    """Clusters whose size treatment may have changed, so that no fit adjusts for it.
+
+    A unit's outcome is m_a + (T − m_a N) / N̄_a, and its features are (F − x̄ N) / N̄_a.
+    """
+
+    own_features = ()
+
+    def fits(self, fits: Sequence[Specification]) -> Sequence[Specification]:
+        """Leave the fits as they are."""
+        return fits
+
+    def _units(
+        self, features: Matrix, outcomes: Matrix, scalings: Sequence[Scaling]
+    ) -> tuple[Units, Sequence[Scaling]]:
+        mean_sizes = self.mean_sizes[self.arms]
+        excesses = []
+        with_baselines = []
+        for totals, scaling in zip(np.asarray(outcomes).T, scalings, strict=True):
+            means = self.row_means(totals)
+            excesses.append((totals - means[self.arms] * self.sizes) / mean_sizes)
+            with_baselines.append(replace(scaling, baseline=means, mean_size=self.sizes.mean()))
+        units = Units(
+            features=np.asarray(features)[:, 1:] / mean_sizes[:, None],
+            outcome=ColumnMatrix(excesses),
+            arms=self.arms,
+            strata=self.strata,
+            shape=self.shape,
+            cluster_sizes=self.sizes,
+            adjusts_for_size=False,
+        )
+        return units, with_baselines
+
+    def _predict_means(
+        self, model: OutcomeModel, totals: Array, arms: Array, strata: Array
+    ) -> Array:
+        mean_sizes = self.mean_sizes[arms]
+        features = totals[:, 1:] / mean_sizes[:, None]
+        relative_sizes = totals[:, 0] / mean_sizes
+        return model.predict(features, arms, strata, relative_sizes * model.scaling.mean_size)
+
+
+def kind_of_clusters(options: Options) -> type[Clusters]:
+    """Choose how to treat the clusters' sizes."""
+    return Clusters if options.adjust_for_size else ClustersOfFreeSize
+
+
 def on_working_scales(outcomes: Sequence[Array], scalings: Sequence[Scaling]) -> ColumnMatrix:
     """View outcomes as the columns (y − level) / divisor, without copying them."""
     levels = [scaling.level for scaling in scalings]
@@ -193,10 +259,12 @@ def on_working_scales(outcomes: Sequence[Array], scalings: Sequence[Scaling]) ->
     return ScaledColumns(outcomes, levels, divisors)
 
 
-def assign(original: Trial, design: Design, features: Matrix) -> tuple[Assignment, Matrix]:
+def assign(
+    options: Options, original: Trial, design: Design, features: Matrix
+) -> tuple[Assignment, Matrix]:
     """Find what was assigned, and give it a row of features."""
     if design.clusters is None:
         return Assignment(), features
     origin = feature_origin(features)
     totals = cluster_features(features, design.clusters.codes, origin)
-    return Clusters.of(original, design, totals, origin), totals
+    return kind_of_clusters(options).of(original, design, totals, origin), totals

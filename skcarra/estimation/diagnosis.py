@@ -7,6 +7,7 @@ import numpy as np
 from skcarra._typing import Array
 from skcarra.core.inference.checks import Checks
 from skcarra.core.results import Effect
+from skcarra.estimation.fragility import fragilities
 from skcarra.estimation.result import Result
 from skcarra.exceptions import (
     BiasWarning,
@@ -54,8 +55,8 @@ def diagnose(result: Result, effects: Effects) -> Iterator[SkcarraWarning]:
             "dummies, send those columns through RawFeatures(); for a number, drop their "
             "categorical type."
         )
-    if caveats.suspect_features:
-        names = [result.column_names[position] for position in caveats.suspect_features]
+    first = len(result.assignment.own_features)  # A cluster's size has a warning of its own.
+    if names := [result.column_names[c] for c in caveats.suspect_features if c >= first]:
         yield TreatmentLeakWarning(
             f"The arms differ far more than chance allows in {counted(len(names), 'feature')}: "
             f"{listed(names)}. A feature computed from the treatment, or measured after it, "
@@ -63,6 +64,7 @@ def diagnose(result: Result, effects: Effects) -> Iterator[SkcarraWarning]:
             "and keep the treatment column away from earlier pipeline steps."
         )
     yield from _of_effects(result, effects)
+    yield from fragilities(result, list(effects))
 
 
 def _of_effects(result: Result, effects: Effects) -> Iterator[SkcarraWarning]:

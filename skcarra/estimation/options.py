@@ -45,6 +45,7 @@ class Options:
     learner: Any
     n_folds: int
     seed: int  # Drawn once from random_state, so that every refit deals the same way.
+    adjust_for_size: bool
     estimand: Estimand
 
     @classmethod
@@ -72,6 +73,8 @@ class Options:
         check_choice("missing", self.missing, _POLICIES)
         check_choice("incomplete_strata", self.incomplete_strata, _POLICIES)
         check_number("weight_ridge", self.weight_ridge, low=0, ends="[)")
+        if not isinstance(self.adjust_for_size, bool | np.bool_):
+            check_choice("adjust_for_size", self.adjust_for_size, (True, False))
         check_n_jobs(self.n_jobs)
         if not _is_none_or_has(self.adjustment, "fit", "transform", "get_params"):
             raise SkcarraError(

@@ -6,15 +6,19 @@ from typing import Any
 import numpy as np
 
 from skcarra._typing import Array
+from skcarra.estimands.arms import count_higher
+from skcarra.estimands.rows import Rows
 from skcarra.estimation.prepared import Derived, Prepared
-from skcarra.estimation.screening import column_of, dense, rows_like
+from skcarra.estimation.screening import SCREENING_ROWS, column_of, dense
 from skcarra.exceptions import OutcomeLeakWarning, OutlierWarning, SkcarraWarning
 from skcarra.inputs.options import listed
 from skcarra.inputs.trial import Trial
 
+_ROWS_TO_TRY_FIRST = 4096
 _FEWEST_DF = 8  # With fewer, a correlation near one can be chance.
 _SUSPECT_R2 = 0.98  # In the few rows that find suspects.
 _OUTCOME_CORRELATION = 0.9999
+_FEWEST_ROWS_FOR_A_SHARE = 500
 
 
 def doubts_about(outcome: Derived, prepared: Prepared) -> Iterator[SkcarraWarning]:
@@ -27,6 +31,7 @@ def doubts_about(outcome: Derived, prepared: Prepared) -> Iterator[SkcarraWarnin
         known = slice(None) if y.needs == "all" else np.flatnonzero(~np.isnan(values))
         if position in averaged:
             yield from codes_for_missing(values[known], examples.rows[known], name)
+            yield from _one_row_dominates(outcome.rows, position, values, examples.rows, name)
         copies = _copies(values, known, examples, sample.features)
         if copies:
             yield OutcomeLeakWarning(
@@ -62,6 +67,28 @@ def codes_for_missing(values: Array, input_rows: Array, name: str) -> Iterator[S
         )
 
 
+def _one_row_dominates(
+    rows: Rows, column: int, values: Array, input_rows: Array, name: str
+) -> Iterator[SkcarraWarning]:
+    """Warn of a row whose (y − ȳ)² is over half of Σ (y − ȳ)². The ``values`` have the extremes."""
+    moments = rows.moments(column)
+    if moments.counts.sum() < _FEWEST_ROWS_FOR_A_SHARE or not moments.counts.all():
+        return
+    whole = moments.merged(np.zeros(len(moments.counts), dtype=np.intp), 1)
+    (n,), (mean,), (spread,) = whole.counts, whole.means, whole.spreads
+    if not spread:
+        return
+    extreme = max(rows.extremes(column), key=lambda value: abs(value - mean))
+    share = ((extreme - mean) / spread) ** 2 / n
+    if share > 0.5 and count_higher(rows, column) is None:
+        row = input_rows[(values == extreme).argmax()]
+        yield OutlierWarning(
+            f"Row {row} (counting from 0), where {name} is {extreme:.6g}, holds {share:.0%} of its "
+            "sum of squares, so the estimate and its standard error rest on that row. Check it. "
+            "If it is right, consider estimand=WinsorizedMean(), or randomization_test."
+        )
+
+
 def _copies(values: Array, known: Array | slice, trial: Trial, features: Any) -> list[int]:
     """Find the features that track an outcome within cells, among the rows that have it."""
     outcome = values[known]
@@ -71,9 +98,9 @@ def _copies(values: Array, known: Array | slice, trial: Trial, features: Any) ->
     strata = trial.group("strata").codes[known]
 
     top = int(outcome.argmax())  # With this row, even a rare event varies among a few rows.
-    few = rows_like(top, arms, strata)
+    few = _rows_like(top, arms, strata)
     if len(few) <= _FEWEST_DF:
-        few = rows_like(top, arms)
+        few = _rows_like(top, arms)
     few = np.append(few, top)
     x = _centred(dense(features[few if isinstance(known, slice) else known[few]]))
     y = _centred(outcome[few, None])[:, 0]
@@ -83,6 +110,16 @@ def _copies(values: Array, known: Array | slice, trial: Trial, features: Any) ->
         for column in suspects.tolist()
         if _tracks(column_of(features, column)[known], outcome, arms, strata)
     ]
+
+
+def _rows_like(row: int, *codes: Array) -> Array:
+    """Find the first few rows that share some codes with one row."""
+    for stop in (_ROWS_TO_TRY_FIRST, len(codes[0])):
+        alike = np.logical_and.reduce([column[:stop] == column[row] for column in codes])
+        found = np.flatnonzero(alike)
+        if len(found) >= SCREENING_ROWS:
+            break
+    return found[:SCREENING_ROWS]
 
 
 def _centred(columns: Array) -> Array:

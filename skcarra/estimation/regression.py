@@ -1,7 +1,7 @@
 """Regress any number of outcomes on a sample's regressors."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -16,6 +16,7 @@ from skcarra.core.inference.base import Analysis
 from skcarra.core.inference.contrasts import Contrasts
 from skcarra.core.matrices import Matrix
 from skcarra.core.scaling import Scaling, level_and_divisor
+from skcarra.core.units import Units, list_fits
 from skcarra.estimation.assignment import Assignment, assign
 from skcarra.estimation.methods import analyse
 from skcarra.estimation.options import Options
@@ -67,7 +68,7 @@ class Regression:
         """Make the regressors. A learner makes a score for each ``scored`` outcome, by role."""
         regressors, values = make_regressors(options, sample, design, scored)
         with within_cores(options.n_jobs):
-            assignment, features = assign(sample.original, design, values)
+            assignment, features = assign(options, sample.original, design, values)
         groups = dummy_groups(sample.feature_map, regressors.names, values)
         return cls(options, design, regressors, assignment, features, groups)
 
@@ -97,6 +98,18 @@ class Regression:
             )
             for position, analysis in enumerate(analyses)
         ]
+
+
+def unadjusted(
+    options: Options, outcome: Array, arms: Array, strata: Array, shape: tuple[int, int]
+) -> Contrasts:
+    """Compare the arms on a value per unit, with no features, for a check of the design."""
+    level, divisor = level_and_divisor(outcome.min(), outcome.max())
+    units = Units(np.empty((len(arms), 0)), (outcome - level) / divisor, arms, strata, shape)
+    scaling = Scaling(level, divisor, baseline=np.zeros(shape[0]))
+    plain = replace(options, variance="crossfit")
+    (analysis,) = analyse(plain, units, [scaling], list_fits("stratum", None))
+    return Contrasts(analysis.inference, analysis.scaling, ridge=0)
 
 
 def working_scale(outcome: Array, design: Design) -> Scaling:

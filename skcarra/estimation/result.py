@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from skcarra._notices import about
+from skcarra._notices import about, warn
 from skcarra._typing import Array
 from skcarra.adjustment.feature_map import FeatureMap
 from skcarra.core.inference.base import Analysis, Influence
@@ -19,7 +19,7 @@ from skcarra.estimation.description import Description
 from skcarra.estimation.options import Options
 from skcarra.estimation.regression import Fitted
 from skcarra.estimation.regressors import Regressors
-from skcarra.exceptions import DomainWarning, SkcarraError, SkcarraWarning
+from skcarra.exceptions import DomainWarning, LikelyMistakeWarning, SkcarraError, SkcarraWarning
 from skcarra.inputs.design import find_arm, find_pair, read_contrast
 from skcarra.inputs.options import check_choice, listed
 
@@ -233,4 +233,14 @@ def named_results(models: Any) -> dict[Any, Result]:
     results = {name: result_of(model) for name, model in models.items()}
     if without := [name for name, result in results.items() if len(result.arms) == 1]:
         raise SkcarraError(f"{listed(without)}: {NO_TREATMENT}")
+    names_by_result: dict[int, list[Any]] = {}
+    for name, result in results.items():
+        names_by_result.setdefault(id(result), []).append(name)
+    for names in names_by_result.values():
+        if len(names) > 1:
+            message = (
+                f"{listed(names)} are one fitted model, so all show its last fit. Calling fit "
+                "again overwrites a model: make a new one, or a clone, for each outcome."
+            )
+            warn(LikelyMistakeWarning(message), stacklevel=3)
     return results

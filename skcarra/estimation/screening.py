@@ -1,6 +1,6 @@
 """Look for the treatment among the features. A few rows find suspects, and all rows judge them."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -11,13 +11,15 @@ from skcarra._typing import Array
 from skcarra.adjustment.feature_map import FeatureMap
 from skcarra.adjustment.raw import RawFeatures
 from skcarra.exceptions import SkcarraWarning, TreatmentLeakWarning
-from skcarra.inputs.containers import columns_of, take_rows, with_cells_from
+from skcarra.inputs.containers import columns_of, plain_numbers, take_rows, with_cells_from
 from skcarra.inputs.labels import distinct_values
 from skcarra.inputs.options import counted, listed
 from skcarra.inputs.trial import Trial
 
 SCREENING_ROWS = 48
-_ROWS_TO_TRY_FIRST = 4096
+
+# Marks the columns, (rows, k), that repeat a key, (rows,), given rows where the key differs.
+Test = Callable[[Array, Array, Array], Array]
 
 
 def screen(
@@ -28,64 +30,70 @@ def screen(
     arms = trial.group("treatment")
     if not names or len(arms.values) == 1:
         return [], []
-    left_out = _functions_of(arms.codes, len(arms.values), trial, feature_map, features)
-    if not left_out:
-        return [], []
-    warning = TreatmentLeakWarning(
-        f"Left out {counted(len(left_out), 'feature')}: {listed(names[c] for c in left_out)}. "
-        "A column that is constant within each arm is the treatment in disguise, and would "
-        "make the standard error wrong. Keep only baseline covariates in X."
-    )
-    return left_out, [warning]
+    examples = np.array([(arms.codes == arm).argmax() for arm in range(len(arms.values))])
+    of_arm = _repeats(_constant_by_group, arms.codes, examples, trial, feature_map, features)
+    of_received = set()
+    if "received" in trial.variables:
+        received = trial.variables["received"].values
+        examples = np.array([received.argmin(), received.argmax()])
+        of_received = _repeats(_on_a_line, received, examples, trial, feature_map, features)
+    reasons = {
+        "A column that is constant within each arm is the treatment in disguise, and would make "
+        "the standard error wrong.": of_arm,
+        "A copy of received came after assignment, and would make the estimate wrong.": (
+            of_received - of_arm
+        ),
+    }
+    warnings: list[SkcarraWarning] = [
+        TreatmentLeakWarning(
+            f"Left out {counted(len(found), 'feature')}: "
+            f"{listed(names[c] for c in sorted(found))}. "
+            f"{reason} Keep only baseline covariates in X."
+        )
+        for reason, found in reasons.items()
+        if found
+    ]
+    return sorted(of_arm | of_received), warnings
 
 
-def rows_like(row: int, *codes: Array) -> Array:
-    """Find the first few rows that share some codes with one row."""
-    for stop in (_ROWS_TO_TRY_FIRST, len(codes[0])):
-        alike = np.logical_and.reduce([column[:stop] == column[row] for column in codes])
-        found = np.flatnonzero(alike)
-        if len(found) >= SCREENING_ROWS:
-            break
-    return found[:SCREENING_ROWS]
+def _constant_by_group(columns: Array, groups: Array, examples: Array) -> Array:
+    """Mark the columns that are constant within each group, and not across them."""
+    by_group = columns[examples]
+    varies = (by_group != by_group[0]).any(axis=0)
+    return np.asarray(varies & (columns == by_group[groups]).all(axis=0))
 
 
-def _functions_of(
-    groups: Array, n_groups: int, trial: Trial, feature_map: FeatureMap, features: Any
-) -> list[int]:
-    """Find features that tell only a row's group, or are made from a covariate that does."""
-    # RawFeatures never mixes columns, so its output shows all that its input would.
-    mixes_columns = not (
-        type(feature_map.adjustment) is RawFeatures or sparse.issparse(trial.covariates)
-    )
-    in_one_group = dense(features[rows_like(0, groups)])
-    suspects = np.flatnonzero((in_one_group == in_one_group[0]).all(axis=0))
-    if not (len(suspects) or mixes_columns):
-        return []
-
-    examples = np.full(n_groups, len(groups))  # Each group's first row.
-    np.minimum.at(examples, groups, np.arange(len(groups)))
-    of_examples = dense(features[examples])[:, suspects]
-    suspects = suspects[(of_examples != of_examples[0]).any(axis=0)]
-    found = {c for c in suspects.tolist() if _follows(column_of(features, c), groups, examples)}
-    if mixes_columns:
-        for position in _covariates_that_follow(groups, examples, trial):
-            found.update(_made_from(trial, feature_map, dense(features), position, examples))
-    return sorted(found)
+def _on_a_line(columns: Array, key: Array, examples: Array) -> Array:
+    """Mark the columns that are a + b × key, with b ≠ 0. The examples have the key's extremes."""
+    lowest, highest = examples
+    fractions = (key - key[lowest]) / ((key[highest] - key[lowest]) or 1)
+    shifted = columns.astype(np.float64) - columns[lowest]
+    misses = np.abs(shifted - np.outer(fractions, shifted[highest])).max(axis=0)
+    return np.asarray(misses < 1e-6 * np.abs(shifted[highest]))
 
 
-def _follows(values: Array, groups: Array, examples: Array) -> bool:
-    """Tell whether a column is constant within the groups, and not across them."""
-    by_group = values[examples]
-    return bool((by_group != by_group[0]).any() and (values == by_group[groups]).all())
+def _repeats(
+    test: Test, key: Array, examples: Array, trial: Trial, feature_map: FeatureMap, features: Any
+) -> set[int]:
+    """Find the features that repeat a key, or are made from a covariate that does."""
+    few = np.append(examples, np.arange(min(len(key), SCREENING_ROWS)))
 
+    def in_a_few(columns: Array) -> Array:
+        return test(columns, key[few], np.arange(len(examples)))
 
-def _covariates_that_follow(groups: Array, examples: Array, trial: Trial) -> Iterator[int]:
-    few = np.append(examples, np.arange(min(len(groups), SCREENING_ROWS)))
+    def in_all(column: Array) -> bool:
+        return bool(test(column[:, None], key, examples)[0])
+
+    suspects = np.flatnonzero(in_a_few(dense(features[few]))).tolist()
+    found = {position for position in suspects if in_all(column_of(features, position))}
+    if type(feature_map.adjustment) is RawFeatures or sparse.issparse(trial.covariates):
+        return found  # No feature mixes columns.
     for position, column in enumerate(columns_of(take_rows(trial.covariates, few))):
-        if not _follows(_comparable(column), groups[few], np.arange(len(examples))):
+        if not in_a_few(_comparable(column)[:, None])[0]:
             continue
-        if _follows(_comparable(columns_of(trial.covariates)[position]), groups, examples):
-            yield position
+        if in_all(_comparable(columns_of(trial.covariates)[position])):
+            found.update(_made_from(trial, feature_map, dense(features), position, examples))
+    return found
 
 
 def _made_from(
@@ -101,8 +109,9 @@ def _made_from(
 
 
 def _comparable(column: Any) -> Array:
-    if isinstance(column, np.ndarray) and column.dtype.kind in "biuf":
-        return column
+    numbers = plain_numbers(column)
+    if numbers is not None and not np.isnan(numbers).any():
+        return numbers
     try:
         return distinct_values(column, "X").codes
     except TypeError:  # Such values are for the user's own transformer to read.

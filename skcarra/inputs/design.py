@@ -7,13 +7,16 @@ from typing import Any
 import numpy as np
 
 from skcarra._cached import cached_property
+from skcarra._notices import warn
 from skcarra._typing import Array
-from skcarra.exceptions import SkcarraError
+from skcarra.exceptions import LikelyMistakeWarning, SkcarraError
 from skcarra.inputs.labels import Labels, combinations_of
 from skcarra.inputs.options import check_number, counted, listed
 from skcarra.inputs.trial import Trial
 
 MOST_ARMS = 50
+_ROUNDING = 1e-14
+_NEARLY_ZERO = 0.06  # As are 0.3, 0.3, 0.3 and -1, over the sum of their sizes.
 _SPANNING_REMEDIES = {
     "treatment": "If units were assigned one by one within these groups, they are no clusters: "
     "leave out cluster, and pass them as strata. Only if whole clusters were assigned, and their "
@@ -181,6 +184,12 @@ def read_contrast(arms: list[Any], weights: Any) -> Array:
         contrast[find_arm(arms, label, "arm")] += weight
     if not contrast.any():
         raise SkcarraError("The contrast's weights are all zero, so there is nothing to estimate.")
+    if _ROUNDING < abs(contrast.sum()) / np.abs(contrast).sum() <= _NEARLY_ZERO:
+        message = (
+            f"The contrast's weights sum to {contrast.sum():.3g}, so it includes that much of the "
+            "outcome's level. If they should sum to zero, write fractions, such as 1 / 3."
+        )
+        warn(LikelyMistakeWarning(message), stacklevel=4)
     return contrast
 
 

@@ -11,10 +11,10 @@ from skcarra.inputs import containers
 from skcarra.inputs.labels import MISSING, Labels, crossed, read_labels
 from skcarra.inputs.lazy import gathered
 from skcarra.inputs.trial import ROLES, Trial
-from skcarra.inputs.variables import Outcomes, Reader, named_in, read_numbers, split_off
+from skcarra.inputs.variables import Outcomes, Reader, named_in, read_received, split_off
 
 # The roles that hold numbers. All others hold labels.
-_READERS: dict[str, Reader] = {"received": read_numbers}
+_READERS: dict[str, Reader] = {"received": read_received}
 
 
 def named_columns(owner: Any) -> dict[str, Any]:

@@ -20,7 +20,7 @@ class Variable:
     columns: tuple[Array, ...]
     names: tuple[str, ...]  # What messages call each column.
     needs: Literal["all", "any", "none"] = "all"  # The columns that a row must have to be used.
-    levels: tuple[Any, ...] = ()  # The categories, where the numbers are places among them.
+    levels: tuple[Any, ...] = ()  # The categories, where the column had a categorical type.
 
     @property
     def values(self) -> Array:
@@ -61,6 +61,14 @@ def read_one_outcome(columns: Sequence[Any], names: Sequence[str]) -> Variable:
     """Read an outcome that must be one numeric column."""
     refuse_several(columns)
     return read_numbers(columns, names)
+
+
+def read_received(columns: Sequence[Any], names: Sequence[str]) -> Variable:
+    """Read the treatment received, and note its categories if it has a categorical type."""
+    received = read_numbers(columns, names)
+    if not containers.is_categorical(columns[0]):
+        return received
+    return replace(received, levels=tuple(np.unique(received.values[~received.missing]).tolist()))
 
 
 def refuse_several(columns: Sequence[Any]) -> None:

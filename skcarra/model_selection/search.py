@@ -22,6 +22,7 @@ from skcarra.model_selection.scoring import or_failure, results_by_candidate
 from skcarra.model_selection.split import CellKFold
 
 _DATA_PARAMETERS = {
+    "adjust_for_size",
     "control",
     "missing",
     "random_state",

@@ -19,7 +19,7 @@ from skcarra.core.regression.summarise import Moments
 from skcarra.core.units import Request, small_strata
 from skcarra.estimands.base import RowWiseEstimand
 from skcarra.estimands.rows import Rows
-from skcarra.estimation.assignment import Assignment, Clusters
+from skcarra.estimation.assignment import Assignment, kind_of_clusters
 from skcarra.estimation.options import Options
 from skcarra.estimation.prepared import Derived
 from skcarra.estimation.regression import Fitted, Regression, references, working_scale
@@ -204,7 +204,8 @@ class Partitioned:
         totals, magnitudes, outcomes = np.split(tally.sums, [width, 2 * width], axis=1)
         totals, shift = _about_the_mean(totals, magnitudes)
         design = read_design(tally.as_trial(self.partitions.named), self.options.control)
-        clusters = Clusters.of(self.sample.original, design, totals, origin + shift)
+        kind = kind_of_clusters(self.options)
+        clusters = kind.of(self.sample.original, design, totals, origin + shift)
         regression = Regression(self.options, design, reader.regressors, clusters, totals, groups)
         return regression.fit_units(outcomes, reader.scalings)
 

@@ -14,7 +14,6 @@ from skcarra.estimation.result import NO_TREATMENT, Result, named_results, resul
 from skcarra.exceptions import SkcarraError
 from skcarra.inputs.options import check_choice, check_number
 from skcarra.plotting import style
-from skcarra.summary.columns import f_test_text
 from skcarra.summary.formatting import to_precision_of
 from skcarra.summary.subgroups import SubgroupEffects
 
@@ -100,22 +99,26 @@ def plot_subgroups(subgroups: SubgroupEffects, ax: Any = None, *, level: float =
     if not isinstance(subgroups, SubgroupEffects):
         raise SkcarraError(f"Expected what subgroup_effects returns; got {subgroups!r:.60}.")
     check_number("level", level, 0, 1)
-    overall, effects = subgroups.overall, [*subgroups.values(), subgroups.overall]
-    names = [*(style.wrapped(name, 24) for name in subgroups), "Overall"]
-    ticks = [f"{name} (n = {size:,})" for name, size in zip(names, subgroups.sizes, strict=True)]
+    overall = subgroups.overall
+    lines = [*subgroups._lines, ("Overall", subgroups.overall_size, overall)]
+    names = [style.wrapped(name, 24) for name, _, _ in lines]
+    ticks = [f"{name} (n = {line[1].rows:,})" for name, line in zip(names, lines, strict=True)]
+    effects = [effect for _, _, effect in lines]
     per_row = 0.17 * (2 + max(name.count("\n") for name in names))
     ax = style.axes(ax, height=1.3 + per_row * len(effects), width=8)
     scale = replace(scale_named(overall.scale), words=overall.name)
     write = to_precision_of([scale.spread(overall.estimate, overall.std_error)], 2)
     for row, effect in enumerate(effects):
+        if effect is None:
+            style.note(ax, row, "not estimable")
+            continue
         _draw(ax, row, effect, level, style.series(2 * (effect is overall)), effect is overall)
         low, high = map(write, effect.conf_int(level))
         text = f"{write(effect.estimate)} ({low} to {high})".replace("-", "\N{MINUS SIGN}")
         style.beside(ax, row, text)
     ax.axvline(overall.estimate, color=style.series(2)["color"], linewidth=0.8, linestyle=":")
     _finish(ax, ticks, scale, level, f" of {_versus(*subgroups.arms)}".replace("\n", " "))
-    test = f"All subgroups equal: {f_test_text(subgroups.heterogeneity)}"
-    ax.set_title(test, loc="left", fontsize="medium", **style.PLAIN_TEXT)
+    ax.set_title(subgroups._test_text, loc="left", fontsize="medium", **style.PLAIN_TEXT)
     return ax
 
 

@@ -3,13 +3,18 @@
 from collections.abc import Iterable
 from typing import Any
 
+import numpy as np
 from sklearn.base import clone
 
 from skcarra._base import EffectEstimator
 from skcarra._notices import one_per_class, warn
+from skcarra._typing import Array
+from skcarra.core.inference.heterogeneity import Membership
 from skcarra.estimation.prepared import InMemory
+from skcarra.estimation.result import Result
 from skcarra.exceptions import SkcarraError, SkcarraWarning
 from skcarra.inputs.reading import named_columns, read_trial
+from skcarra.inputs.trial import Trial
 
 
 def prepare(estimator: Any, X: Any, y: Any, **given: Any) -> InMemory:
@@ -36,9 +41,21 @@ def unfitted(estimator: Any) -> EffectEstimator:
     return cloned
 
 
-def warn_once(found: Iterable[SkcarraWarning]) -> list[str]:
+def membership(whole: Trial, input_rows: Array, result: Result) -> Membership:
+    """Find the units and the strata of a fit to some input rows in the whole trial."""
+    units = np.searchsorted(whole.rows, input_rows)
+    strata = whole.group("strata").codes[units]
+    if "cluster" in whole.labels:  # A fit takes its clusters in order of appearance.
+        clusters = whole.labels["cluster"].codes[units]
+        first_rows = np.sort(np.unique(clusters, return_index=True)[1])
+        units = clusters[first_rows]
+        strata = strata[first_rows]
+    return Membership(np.unique(strata), result.analysis.cells.small, units, strata)
+
+
+def warn_once(found: Iterable[SkcarraWarning], stacklevel: int = 3) -> list[str]:
     """Give one warning of each class, with its distinct messages joined, and return their text."""
     joined = one_per_class(found)
     for warning in joined:
-        warn(warning, stacklevel=3)
+        warn(warning, stacklevel=stacklevel)
     return [str(warning) for warning in joined]

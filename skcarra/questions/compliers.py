@@ -1,5 +1,6 @@
 """The effect among those who take the treatment because they were assigned to it."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -15,8 +16,10 @@ from skcarra.estimation.diagnosis import diagnose
 from skcarra.estimation.outcome_checks import codes_for_missing
 from skcarra.estimation.prepared import Target
 from skcarra.estimation.regression import Regression
-from skcarra.exceptions import SkcarraError, WeakInstrumentWarning
+from skcarra.exceptions import LikelyMistakeWarning, SkcarraError, WeakInstrumentWarning
 from skcarra.inputs.design import find_pair, read_design
+from skcarra.inputs.options import listed
+from skcarra.inputs.variables import Variable
 from skcarra.questions.common import prepare, warn_once
 from skcarra.summary.columns import effect_columns, effect_values
 from skcarra.summary.formatting import label, to_precision_of
@@ -149,6 +152,7 @@ def complier_effect(
     met = [
         *diagnose(of_outcome, {pair: found.intention_to_treat}),
         *codes_for_missing(taken, trial.rows, "received"),
+        *_doubts_about_coding(trial.variables["received"], found.first_stage, pair),
     ]
     if (strength := found.first_stage.statistic**2) < _WEAK_F:
         met.append(
@@ -166,3 +170,22 @@ def complier_effect(
         _title=f"Effect of the treatment received, from {names}",
         _notes=[*of_outcome.notes, *warn_once(met)],
     )
+
+
+def _doubts_about_coding(
+    received: Variable, first_stage: Effect, pair: tuple[int, int]
+) -> Iterator[LikelyMistakeWarning]:
+    """Warn of codes, such as 1 for yes and 2 for no, that are being taken for amounts."""
+    if len(received.levels) > 2:
+        yield LikelyMistakeWarning(
+            f"received has the categories {listed(received.levels)}, which are used as amounts. If "
+            "they are codes, pass 1 for those who took the treatment and 0 for the others. If "
+            "they are amounts, drop the categorical type."
+        )
+    arm_is_control = pair[0] == 0
+    if (first_stage.estimate < 0) != arm_is_control:
+        yield LikelyMistakeWarning(
+            f"Assignment lowers received, by {abs(first_stage.estimate):.3g}, and the effect is "
+            "per unit more of it. If its larger value stands for not taking the treatment, the "
+            "sign is reversed: pass 1 for those who took it and 0 for the others."
+        )

@@ -1,24 +1,21 @@
 """Fisher's test, which compares the trial with the assignments that it could have had."""
 
 import math
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from itertools import chain, combinations, islice, product
+from itertools import chain
 from typing import Any
 
 import numpy as np
-from scipy import special
 
 from skcarra._parallel import job_map, one_blas_thread, with_progress
 from skcarra._typing import Array, Seed
 from skcarra.adjustment.learner import classifies
 from skcarra.estimation import steps
 from skcarra.estimation.diagnosis import diagnose
-from skcarra.estimation.prepared import InMemory
-from skcarra.exceptions import SkcarraError, SkewWarning
-from skcarra.inputs.design import find_pair, per_cluster, read_design
-from skcarra.inputs.folds import deal
-from skcarra.inputs.labels import Labels
+from skcarra.estimation.options import Options
+from skcarra.estimation.prepared import InMemory, Target
+from skcarra.exceptions import SkcarraError, SkewWarning, SmallSampleWarning
+from skcarra.inputs.design import find_pair, read_design
 from skcarra.inputs.options import (
     MOST_DRAWS,
     check_choice,
@@ -28,6 +25,7 @@ from skcarra.inputs.options import (
     random_generator,
 )
 from skcarra.inputs.trial import Trial
+from skcarra.questions.assignments import Assignments
 from skcarra.questions.common import prepare, warn_once
 from skcarra.summary.columns import COUNT
 from skcarra.summary.formatting import formatter, label, pvalue
@@ -36,6 +34,7 @@ from skcarra.summary.table import Column, Table, Tabulated
 _SIGNED = {"two-sided": np.abs, "greater": np.positive, "less": np.negative}
 _TIE = 1e-9
 _N_BATCHES = 24
+_ANSWERED_BY_THIS_TEST = SkewWarning, SmallSampleWarning
 
 
 @dataclass(frozen=True, repr=False)
@@ -48,7 +47,8 @@ class RandomizationTest(Tabulated):
         The share of assignments whose statistic is at least as extreme, the trial's own
         among them.
     statistic : float
-        The combined estimate's distance from the null, in standard errors.
+        The combined estimate's distance from the null, in standard errors. It is
+        infinite where the arms' outcomes are perfectly separated.
     n_draws : int
         The assignments that were tried.
     exact : bool
@@ -73,40 +73,6 @@ class RandomizationTest(Tabulated):
         ]
         row = [self.statistic, self.pvalue, self.n_draws, self.exact]
         return Table(self._title, columns, [row], self._notes)
-
-
-@dataclass(frozen=True)
-class _Assignments:
-    """The ways to swap two arms' labels within strata. A unit here may be a cluster."""
-
-    arms: Array  # Each unit's code in the trial.
-    movable: Array  # The units of the two arms, by stratum.
-    strata: Array  # Their strata.
-    first: int  # One of the two arms' codes,
-    second: int  # and the other.
-
-    def count(self, limit: int) -> int | None:
-        """Count the assignments, or give None if they are more than a limit."""
-        sizes = np.bincount(self.strata)
-        chosen = np.bincount(self.strata, self.arms[self.movable] == self.first)
-        log_count = (-np.log(sizes + 1) - special.betaln(chosen + 1, sizes - chosen + 1)).sum()
-        count = round(math.exp(min(log_count, math.log(2 * limit))))
-        return count if count <= limit else None
-
-    def every(self) -> Iterator[Array]:
-        """List all the assignments."""
-        by_stratum = np.split(self.movable, np.bincount(self.strata).cumsum()[:-1])
-        ways = (combinations(units, (self.arms[units] == self.first).sum()) for units in by_stratum)
-        for chosen in product(*ways):
-            arms = self.arms.copy()
-            arms[self.movable], arms[list(chain(*chosen))] = self.second, self.first
-            yield arms
-
-    def draw(self, rng: np.random.Generator) -> Array:
-        """Draw one assignment."""
-        arms = self.arms.copy()
-        arms[self.movable] = self.arms[self.movable[deal(self.strata, rng)]]
-        return arms
 
 
 def randomization_test(
@@ -172,55 +138,35 @@ def randomization_test(
     check_integer("n_draws", n_draws, 1, MOST_DRAWS)
     check_n_jobs(n_jobs)
     seed = int(random_generator(random_state).integers(2**63))
-    choice = prepare(estimator, X, y, treatment=treatment, strata=strata, cluster=cluster)
-    trial, learner = choice.sample.trial, choice.options.learner
-    if null and learner is not None and classifies(learner):
-        raise SkcarraError(
-            "A classifier needs an outcome with two values, which any null but 0 would shift. "
-            "Use a regressor as the learner."
-        )
-    names = read_design(trial, choice.options.control).arms.values
-    pair, arms = find_pair(names, arm, versus), trial.labels["treatment"]
+    prepared = prepare(estimator, X, y, treatment=treatment, strata=strata, cluster=cluster)
+    trial = prepared.sample.trial
+    arms = trial.labels["treatment"]
+    names = read_design(trial, prepared.options.control).arms.values
+    pair = find_pair(names, arm, versus)
     first, second = (arms.values.index(names[position]) for position in pair)
-    shifted = choice.options.estimand._shifted(trial.variables["y"], null * (arms.codes == first))
-    under_null = trial.with_variable("y", shifted)
-    observed = steps.analyse(choice.again(under_null))
-    effect = observed.effect(*pair)
-    met = list(diagnose(observed, {pair: effect}))
-    if math.isnan(effect.std_error):
-        raise SkcarraError(
-            "The trial's own estimate has no standard error. Use the default variance."
-        )
+    if null:
+        trial = _under_the_null(prepared.options, trial, null * (arms.codes == first))
 
-    units = trial.labels.get("cluster") or Labels(np.arange(len(trial.rows)), list(trial.rows))
-    unit_arms, unit_strata = (
-        per_cluster(c, units) for c in (arms.codes, trial.group("strata").codes)
-    )
-    movable = np.flatnonzero(np.isin(unit_arms, [first, second]))
-    movable = movable[unit_strata[movable].argsort(kind="stable")]
-    assignments = _Assignments(unit_arms, movable, unit_strata[movable], first, second)
+    observed = prepared.again(trial)
+    statistic = _statistic(observed, pair)
+    notes = _notes(observed, pair, statistic)
+
+    assignments = Assignments.of(trial, first, second)
     total = assignments.count(n_draws)
     count = total or int(n_draws)
-    step, shared = -(-count // _N_BATCHES), (choice, under_null, units.codes, assignments, pair)
-    tasks = (
-        (*shared, range(count)[at : at + step], None if total else seed)
-        for at in range(0, count, step)
-    )
-    running = chain.from_iterable(job_map(_statistics, tasks, n_jobs))
+    refits = _Refits(prepared, trial, assignments, pair, None if total else seed)
+    step = math.ceil(count / _N_BATCHES)
+    batches = ((range(count)[start : start + step],) for start in range(0, count, step))
+    running = chain.from_iterable(job_map(refits.statistics, batches, n_jobs))
     draws = np.fromiter(with_progress(running, count, "draw", progress), float)
 
-    own, signed = _SIGNED[alternative](effect.statistic), _SIGNED[alternative](draws)
-    extreme = count - int(np.count_nonzero(signed < own - _TIE * max(abs(own), 1)))
-    notes = [
-        *observed.notes,
-        *warn_once(w for w in met if not isinstance(w, SkewWarning)),
-    ]
+    extreme = _count_extreme(_SIGNED[alternative](draws), _SIGNED[alternative](statistic))
     if failed := np.isnan(draws).sum():
-        notes.append(f"{failed:,} of the draws had no standard error, and count as extreme.")
+        notes.append(f"{failed:,} of the draws could not be analysed, and count as extreme.")
     compared = " against ".join(label(names[position]) for position in pair)
     return RandomizationTest(
         pvalue=extreme / count if total else (1 + extreme) / (1 + count),
-        statistic=effect.statistic,
+        statistic=statistic,
         n_draws=count,
         exact=total is not None,
         _title=f"Randomization test ({alternative}) that every effect of {compared} is {null:g}",
@@ -228,28 +174,68 @@ def randomization_test(
     )
 
 
-def _statistics(
-    choice: InMemory,
-    trial: Trial,
-    units: Array,
-    assignments: _Assignments,
-    pair: tuple[int, int],
-    numbers: range,
-    seed: int | None,
-) -> list[float]:
-    """Refit under some of the assignments: drawn from a seed, or listed if there is none."""
-    drawn: Iterator[Array] = islice(assignments.every(), numbers.start, numbers.stop)
-    if seed is not None:
-        drawn = (assignments.draw(np.random.default_rng([seed, number])) for number in numbers)
-    found = []
-    with one_blas_thread():
-        for arms in drawn:
-            labels = trial.labels | {
-                "treatment": Labels(arms[units], trial.labels["treatment"].values)
-            }
-            try:
-                again = choice.again(replace(trial, labels=labels))
-                found.append(steps.analyse(again).effect(*pair).statistic)
-            except SkcarraError:
-                found.append(math.nan)
-    return found
+def _under_the_null(options: Options, trial: Trial, effects: Array) -> Trial:
+    """Take the supposed effects out of the outcomes."""
+    if options.learner is not None and classifies(options.learner):
+        raise SkcarraError(
+            "A classifier needs an outcome with two values, which any null but 0 would shift. "
+            "Use a regressor as the learner."
+        )
+    return trial.with_variable("y", options.estimand._shifted(trial.variables["y"], effects))
+
+
+def _statistic(prepared: InMemory, pair: tuple[int, int]) -> float:
+    """Give the combined t, by only those steps of a fit that it needs."""
+    options = prepared.options
+    design = read_design(prepared.sample.trial, options.control)
+    outcome = steps.derive(prepared, design, Target("y", options.estimand))
+    (fitted,) = prepared.regress(design, [outcome])
+    every_fit = np.arange(len(fitted.regressors.fits))
+    return fitted.contrasts.statistic(fitted.contrasts.difference(*pair), every_fit)
+
+
+def _notes(observed: InMemory, pair: tuple[int, int], statistic: float) -> list[str]:
+    """Refuse the trial's own fit if it has no statistic, and pass on what it has to say."""
+    if math.isnan(statistic):
+        raise SkcarraError(
+            "The trial's own estimate has no standard error. Use the default variance."
+        )
+    result = steps.analyse(observed)
+    if math.isinf(statistic):
+        effects = {}
+        notes = [*result.notes, "The arms are perfectly separated, so the statistic is infinite."]
+    else:
+        effects = {pair: result.effect(*pair)}
+        notes = list(result.notes)
+    met = (w for w in diagnose(result, effects) if not isinstance(w, _ANSWERED_BY_THIS_TEST))
+    return notes + warn_once(met, stacklevel=4)
+
+
+def _count_extreme(draws: Array, own: float) -> int:
+    """Count the draws that reach the trial's own statistic, or have none."""
+    threshold = own if math.isinf(own) else own - _TIE * max(abs(own), 1)
+    return len(draws) - int(np.count_nonzero(draws < threshold))
+
+
+@dataclass(frozen=True)
+class _Refits:
+    """What a worker needs to refit under any assignment."""
+
+    prepared: InMemory
+    trial: Trial
+    assignments: Assignments
+    pair: tuple[int, int]
+    seed: int | None  # None lists the assignments instead of drawing them.
+
+    def statistics(self, numbers: range) -> list[float]:
+        """Give the statistic under each of some assignments; NaN where there is none."""
+        with one_blas_thread():
+            return [self._refit(arms) for arms in self.assignments.some(numbers, self.seed)]
+
+    def _refit(self, arms: Array) -> float:
+        treatment = replace(self.trial.labels["treatment"], codes=arms)
+        trial = replace(self.trial, labels=self.trial.labels | {"treatment": treatment})
+        try:
+            return _statistic(self.prepared.again(trial), self.pair)
+        except SkcarraError:
+            return math.nan

@@ -1,5 +1,6 @@
 """An effect in each subgroup, and the test that they are all the same."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
@@ -7,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from skcarra._notices import about
+from skcarra._typing import Array
 from skcarra.core.inference.heterogeneity import (
     Membership,
     correlations,
@@ -18,13 +20,13 @@ from skcarra.estimation import steps
 from skcarra.estimation.diagnosis import diagnose
 from skcarra.estimation.prepared import InMemory
 from skcarra.estimation.result import Result
-from skcarra.exceptions import SkcarraError, SkcarraWarning
+from skcarra.exceptions import NotEstimableWarning, OutlierWarning, SkcarraError, SkcarraWarning
 from skcarra.inputs.design import find_pair
 from skcarra.inputs.labels import Labels
 from skcarra.inputs.options import listed
 from skcarra.inputs.trial import Trial
-from skcarra.questions.common import prepare, warn_once
-from skcarra.summary.subgroups import SubgroupEffects
+from skcarra.questions.common import membership, prepare, warn_once
+from skcarra.summary.subgroups import Size, SubgroupEffects
 
 MOST_SUBGROUPS = 50
 
@@ -74,7 +76,8 @@ def subgroup_effects(
     mapping
         From each subgroup's label to its ``Effect``, with ``overall`` (an ``Effect``),
         ``heterogeneity`` (a ``JointTest``) and ``table``. It prints as that table, and
-        converts as tables do.
+        converts as tables do. A subgroup that cannot be analysed gets a warning, and
+        stays out of the mapping and the test; ``not_estimable`` has the reason.
 
     Examples
     --------
@@ -93,29 +96,42 @@ def subgroup_effects(
     pair = find_pair(whole.arms, arm, versus)
     overall = whole.effect(*pair, scale)
     found = {}
+    not_estimable = {}
+    sizes = {}
+    in_pair = trial.labels["treatment"].codes_among([whole.arms[arm] for arm in pair]) >= 0
     for code, name in enumerate(groups.values):
-        with about(f"Subgroup {name!r}"):
-            own = replace(trial.take(np.flatnonzero(groups.codes == code)), losses=())
-            if absent := [a for a in whole.arms if a not in own.labels["treatment"].values]:
-                raise SkcarraError(
-                    f"It has no unit in arm {listed(absent)}. Merge it with another subgroup, or "
-                    "leave its rows out."
-                )
-            found[name] = _fit(prepared.again(own), trial, pair, scale)
+        rows = np.flatnonzero(groups.codes == code)
+        try:
+            found[name] = _fit(prepared, rows, pair, scale)
+            sizes[name] = _size(found[name].result, pair)
+        except SkcarraError as error:
+            not_estimable[name] = str(error)
+            sizes[name] = Size(int(in_pair[rows].sum()), None)
+    reasons = [f"Subgroup {name!r} is not estimable. {why}" for name, why in not_estimable.items()]
+    if not found:
+        raise SkcarraError(f"No subgroup can be analysed. {reasons[0]}")
 
     met = _warnings(whole, pair, overall)
     met += _in_subgroups({name: group.warnings for name, group in found.items()}, met)
+    met += map(NotEstimableWarning, reasons)
     notes = list(whole.notes)
     notes += [f"Subgroup {name!r}: {note}" for name, group in found.items() for note in group.notes]
-    results = *(group.result for group in found.values()), whole
     return SubgroupEffects(
         effects={name: group.effect for name, group in found.items()},
-        sizes=[int(r.description.outcomes.counts[list(pair)].sum()) for r in results],
+        not_estimable=not_estimable,
+        sizes=sizes,
         overall=overall,
-        heterogeneity=_heterogeneity(list(found.values()), pair, scale),
+        overall_size=_size(whole, pair),
+        heterogeneity=_heterogeneity(list(found.values()), whole, pair, scale),
         arms=(whole.arms[pair[0]], whole.arms[pair[1]]),
         notes=notes + warn_once(met),
     )
+
+
+def _size(result: Result, pair: tuple[int, int]) -> Size:
+    arms = result.description.outcomes
+    events = None if arms.events is None else int(arms.events[list(pair)].sum())
+    return Size(int(arms.counts[list(pair)].sum()), events)
 
 
 def _subgroups(trial: Trial) -> Labels:
@@ -133,16 +149,20 @@ def _subgroups(trial: Trial) -> Labels:
     return groups.reordered(groups.shown_order())
 
 
-def _fit(prepared: InMemory, whole: Trial, pair: tuple[int, int], scale: str) -> _Subgroup:
+def _fit(whole: InMemory, rows: Array, pair: tuple[int, int], scale: str) -> _Subgroup:
+    """Fit some of the rows, with the features that they have in the whole trial."""
+    trial = whole.sample.trial
+    own = replace(trial.take(rows), losses=())
+    present = own.labels["treatment"].values
+    if absent := [arm for arm in trial.labels["treatment"].values if arm not in present]:
+        raise SkcarraError(
+            f"It has no unit in arm {listed(absent)}. Merge it with another subgroup, or leave "
+            "its rows out."
+        )
+    prepared = whole.again(own)
     result = steps.analyse(prepared, keep_influence=True)
     effect = result.effect(*pair, scale)
-    rows = np.searchsorted(whole.rows, prepared.input_rows)
-    strata, units = whole.group("strata").codes[rows], rows
-    if "cluster" in whole.labels:  # A fit takes its clusters in order of appearance.
-        clusters = whole.labels["cluster"].codes[rows]
-        first = np.sort(np.unique(clusters, return_index=True)[1])
-        strata, units = strata[first], clusters[first]
-    member = Membership(np.unique(strata), result.analysis.cells.small, units, strata)
+    member = membership(trial, prepared.input_rows, result)
     return _Subgroup(result, effect, member, list(result.notes), _warnings(result, pair, effect))
 
 
@@ -159,21 +179,28 @@ def _in_subgroups(
     by_class: dict[type[SkcarraWarning], dict[Any, SkcarraWarning]] = {}
     for name, met in found.items():
         for warning in met:
-            if str(warning) not in said:
+            repeats = isinstance(warning, OutlierWarning) and OutlierWarning in map(type, known)
+            if str(warning) not in said and not repeats:
                 by_class.setdefault(type(warning), {})[name] = warning
     merged = []
     for category, by_name in by_class.items():
         first, *others = by_name
-        likewise = f" (and likewise in {listed(others)})" * bool(others)
+        likewise = f" (and likewise in {listed(others)})" if others else ""
         merged.append(category(f"In subgroup {first!r}{likewise}: {by_name[first]}"))
     return merged
 
 
-def _heterogeneity(groups: list[_Subgroup], pair: tuple[int, int], scale: str) -> JointTest:
-    members, correlation = [group.member for group in groups], np.eye(len(groups))
-    if "cluster" in groups[0].result.roles or any(member.small.any() for member in members):
+def _heterogeneity(
+    groups: list[_Subgroup], whole: Result, pair: tuple[int, int], scale: str
+) -> JointTest:
+    if len(groups) < 2:
+        return JointTest(math.nan, 0, math.nan, math.nan, np.empty(0))
+    members = [group.member for group in groups]
+    small = whole.analysis.cells.small
+    correlation = np.eye(len(groups))
+    if "cluster" in whole.roles or small.any():  # Otherwise the subgroups share nothing.
         influences = [g.result.influence(*pair, scale, g.effect.weights) for g in groups]
-        correlation = correlations(members, influences)
+        correlation = correlations(members, influences, small)
     with about("The test that the subgroups' effects are equal"):
         effects = [group.effect for group in groups]
-        return heterogeneity_test(effects, correlation, share_only_small_strata(members))
+        return heterogeneity_test(effects, correlation, share_only_small_strata(members, small))

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
+from skcarra._notices import about
 from skcarra.estimation.comparisons import compare
 from skcarra.estimation.result import named_results
 from skcarra.inputs.options import check_choice, check_integer, check_number
@@ -70,7 +71,8 @@ def results_table(
         check_integer("digits", digits, 0, _MOST_DIGITS)
     in_frame, shown, notes = list[Entry](), [], []
     for name, result in named_results(models).items():
-        found = compare(result, scale, "control")
+        with about(label(name)):
+            found = compare(result, scale, "control")
         entries = {pair: Entry(name, result, pair[0], e) for pair, e in found.effects.items()}
         in_frame += entries.values()
         shown += [entries[pair] for pair in found.shown]

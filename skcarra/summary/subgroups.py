@@ -1,13 +1,21 @@
 """The effects in several subgroups, as people read them."""
 
+import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 from skcarra.core.results import Effect, JointTest
 from skcarra.summary.columns import COUNT, effect_columns, effect_values, f_test_text
 from skcarra.summary.formatting import label
 from skcarra.summary.table import Column, Table, Tabulated
+
+
+class Size(NamedTuple):
+    """The rows of the two compared arms, and their events if the outcome has any."""
+
+    rows: int
+    events: int | None
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -20,13 +28,18 @@ class SubgroupEffects(Tabulated, Mapping[Any, Effect]):
         The effect in all the rows.
     heterogeneity : JointTest
         The test that the subgroups' effects are equal; for ratios, on their logarithms.
+        Its p-value is NaN if only one subgroup could be analysed.
+    not_estimable : dict
+        The reason, by label, for each subgroup that could not be analysed.
     table : Table
         The subgroups' rows in the two arms, and their effects; then the overall ones.
     """
 
     effects: dict[Any, Effect]
-    sizes: list[int]  # Rows in the two arms: of each subgroup, then of the whole.
+    not_estimable: dict[Any, str]
+    sizes: dict[Any, Size]  # Of every subgroup, in the order to show them.
     overall: Effect
+    overall_size: Size
     heterogeneity: JointTest
     arms: tuple[Any, Any]
     notes: list[str]
@@ -41,18 +54,28 @@ class SubgroupEffects(Tabulated, Mapping[Any, Effect]):
         return len(self.effects)
 
     @property
+    def _lines(self) -> list[tuple[Any, Size, Effect | None]]:
+        return [(name, size, self.effects.get(name)) for name, size in self.sizes.items()]
+
+    @property
+    def _test_text(self) -> str:
+        if len(self) < 2:
+            return "No test that subgroups are equal: only one could be analysed"
+        return f"All subgroups equal: {f_test_text(self.heterogeneity)}"
+
+    @property
     def table(self) -> Table:
         """The subgroups' sizes and effects, then the overall ones."""
-        names, effects = [*self, "overall"], [*self.values(), self.overall]
+        of_effects = effect_columns([*self.values(), self.overall])
+        columns = [Column("subgroup", "subgroup"), Column("rows", "rows", COUNT), *of_effects]
+        if self.not_estimable:
+            columns.append(Column("note", ""))
+        rows = []
+        for name, size, effect in [*self._lines, ("overall", self.overall_size, self.overall)]:
+            values = [math.nan] * len(of_effects) if effect is None else effect_values(effect)
+            rows.append([name, size.rows, *values])
+            if self.not_estimable:
+                rows[-1].append("not estimable" if effect is None else "")
         arm, versus = map(label, self.arms)
-        rows = zip(names, self.sizes, effects, strict=True)
-        return Table(
-            f"Effects ({self.overall.name}) of {arm} against {versus}, by subgroup",
-            [
-                Column("subgroup", "subgroup"),
-                Column("rows", "rows", COUNT),
-                *effect_columns(effects),
-            ],
-            [[name, size, *effect_values(effect)] for name, size, effect in rows],
-            [f"All subgroups equal: {f_test_text(self.heterogeneity)}.", *self.notes],
-        )
+        title = f"Effects ({self.overall.name}) of {arm} against {versus}, by subgroup"
+        return Table(title, columns, rows, [f"{self._test_text}.", *self.notes])

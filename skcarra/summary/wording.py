@@ -39,14 +39,23 @@ def design(result: Result) -> Iterator[str]:
         if n_large := (~cells.small).sum():
             line += f"; and {counted(n_large, 'large stratum')}, with the variance within cells"
         yield f"{line}."
-    if isinstance(result.assignment, Clusters) and result.analysis.balance.squares[0]:
-        adjusts = ~cells.small & ~result.analysis.caveats.fell_back["unadjusted"]
-        if adjusts.any():
-            where = "" if adjusts.all() else f" in {adjusts.sum():,} of {len(adjusts):,} strata"
-            yield (
-                f"Clusters have {_span(result.assignment.sizes)} rows, and even the unadjusted fit "
-                f"adjusts for cluster size{where}."
-            )
+    if isinstance(result.assignment, Clusters) and np.ptp(result.assignment.sizes):
+        yield f"Clusters have {_span(result.assignment.sizes)} rows, and {_use_of_size(result)}."
+
+
+def _use_of_size(result: Result) -> str:
+    if not result.assignment.own_features:
+        return "no fit adjusts for cluster size, so treatment may have changed it"
+    analysis = result.analysis
+    adjusts = ~analysis.cells.small & ~analysis.caveats.fell_back["unadjusted"]
+    if not adjusts.any():
+        use = "adjusted fits may adjust for cluster size"
+    elif adjusts.all():
+        use = "even the unadjusted fit adjusts for cluster size"
+    else:
+        where = f"{adjusts.sum():,} of {len(adjusts):,} strata"
+        use = f"even the unadjusted fit adjusts for cluster size in {where}"
+    return f"{use}, which assumes that treatment did not change it"
 
 
 def learner(result: Result, variance_saved: Sequence[float]) -> Iterator[str]:

@@ -80,12 +80,11 @@ def test_workers_do_not_change_the_result(trial):
     assert randomization_test(MODEL, **trial, null=-50, n_draws=9).to_dict()["pvalue"] == [0.1]
 
 
-def test_a_draw_without_a_standard_error_is_extreme():
+def test_a_separated_draw_is_extreme_in_its_own_tail():
     found = randomization_test(
         MODEL, None, [0, 0, 1, 1, 1, 0], [0, 0, 0, 1, 1, 1], alternative="greater"
     )
-    assert found.pvalue == 11 / 20  # 9 have two ones treated, and 2 have all or none.
-    assert "2 of the draws had no standard error" in str(found)
+    assert found.pvalue == 10 / 20  # 9 have two ones treated, and 1 has all three.
 
 
 def test_a_skewed_outcome_with_unequal_arms_is_sent_here():

@@ -9,9 +9,8 @@ from sklearn.preprocessing import FunctionTransformer
 from statsmodels.stats import multivariate
 
 from skcarra import CARTreatmentEffect, CARTreatmentEffectCV, subgroup_effects
-from skcarra.exceptions import SkcarraError, TooFewUnitsWarning
+from skcarra.exceptions import NotEstimableWarning, SkcarraError, TooFewUnitsWarning
 from tests.dense import Dense
-from tests.dense_matched import DenseMatched
 from tests.trials import as_frame, changed, fit, make_trial, numbers, rows_of
 
 MODEL = CARTreatmentEffect()
@@ -78,35 +77,27 @@ def test_shared_clusters():
     assert_allclose(found.heterogeneity.statistic, wald(found, *parts))
 
 
-def test_subgroups_that_share_pairs_get_hotellings_test():
+def test_subgroups_that_share_pairs_of_clusters_get_hotellings_test():
     rng, pair = np.random.default_rng(0), np.arange(12).repeat(6)
     arm, by = np.tile([0, 1], 36), np.tile([0, 0, 1, 1, 2, 2], 12)
     y = rng.normal(size=12)[pair] * arm + rng.normal(size=72)
     effects = (y[1::2] - y[::2]).reshape(12, 3)
     expected = multivariate.test_mvmean(effects[:, 1:] - effects[:, :1])
-    found = subgroup_effects(MODEL, None, y, arm, pair, by=by).heterogeneity
+    found = subgroup_effects(MODEL, None, y, arm, pair, 2 * pair + arm, by=by).heterogeneity
     assert_allclose(
         [found.statistic, found.df, found.pvalue],
         [expected.statistic, expected.df[1], expected.pvalue],
     )
 
 
-def test_strata_that_are_small_in_one_subgroup_only():
+def test_strata_that_are_small_in_one_subgroup_only_tie_nothing():
     first, second = (
         make_trial(0, ([1] * 9 + [8], [1] * 9 + [9]), k=0),
         make_trial(1, [[3] * 10] * 2, k=0),
     )
     trial = changed(first, **{name: np.concatenate([first[name], second[name]]) for name in first})
     found = subgroup_effects(MODEL, **trial, by=np.repeat([0, 1], [35, 60]))
-    mixed, w = DenseMatched(first), found[0].weights
-    own = np.r_[
-        mixed.q * w @ mixed.small(np.array([-1.0, 1])).psi,
-        (1 - mixed.q) * unit_influence(mixed.large, w),
-    ]
-    means = pd.Series(second.y).groupby([second.treatment, second.strata]).mean()
-    whole = (means[1] - means[0] - found[1].estimate)[:9] / 10
-    units = unit_influence(Dense(second), found[1].weights)[second.strata == 9]
-    expected = wald(found, np.r_[own, 0 * units], np.r_[whole, 0 * own[9:], units])
+    expected = wald(found, np.array([1, 0]), np.array([0, 1]))
     assert_allclose(found.heterogeneity.statistic, expected)
 
 
@@ -139,9 +130,7 @@ def test_one_warning_for_all_the_subgroups():
 def test_a_stratum_that_lacks_an_arm_in_a_subgroup(trial):
     by = np.where((trial.strata == 2) & (trial.treatment == 1), 0, halves(trial))
     trial = changed(trial, X=None)
-    with pytest.raises(
-        SkcarraError, match=r'Subgroup 1: An arm is absent.*incomplete_strata="drop"'
-    ):
+    with pytest.warns(NotEstimableWarning, match=r'1 is not estimable. An arm is absent.*"drop"'):
         subgroup_effects(MODEL, **trial, by=by)
     found = subgroup_effects(CARTreatmentEffect(incomplete_strata="drop"), **trial, by=by)
     assert "Subgroup 1: Dropped" in str(found)
@@ -151,7 +140,7 @@ def test_bad_input(trial):
     for by, message in [
         (trial.X[:, 0], "looks continuous.*Bin it"),
         (np.ones(126), "one value only"),
-        (trial.treatment, "Subgroup 0: It has no unit in arm 1"),
+        (trial.treatment, "No subgroup can be analysed.*It has no unit in arm 1"),
     ]:
         with pytest.raises(SkcarraError, match=message):
             subgroup_effects(MODEL, **trial, by=by)

@@ -15,6 +15,10 @@ from skcarra.core.scaling import Scaling
 from skcarra.exceptions import SkcarraError
 
 
+class ZeroVarianceError(SkcarraError):
+    """A fit leaves no residual, as when the arms' outcomes are perfectly separated."""
+
+
 @dataclass(frozen=True)
 class Estimates:
     """Every fit's view of one contrast g, for the outcome in working units."""
@@ -53,7 +57,7 @@ class Inference(Protocol):
     def combine(self, covariance: Array, used: Array, ridge: float) -> tuple[Array, float]:
         """Give the weights w of the ``used`` fits, and wᵀ V w, for a contrast of size about one."""
         if covariance.diagonal()[used].min() <= max(1e-31, 1e-24 * covariance[0, 0]):
-            raise SkcarraError(
+            raise ZeroVarianceError(
                 "The estimate has zero variance, so it has no standard error: in the arms "
                 "concerned, the outcome is constant or an exact function of the features. "
                 "Check y, and that X does not contain it."

@@ -1,4 +1,4 @@
-"""Signs that the t-test may mislead: "Two checks" in docs/method.md."""
+"""Signs that the t-test may mislead: "Checks" in docs/method.md."""
 
 from dataclasses import dataclass
 

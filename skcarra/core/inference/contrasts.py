@@ -9,14 +9,16 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import special
 
 from skcarra._typing import Array
-from skcarra.core.inference.base import Estimates, Inference, pair_contrasts
+from skcarra.core.inference.base import Estimates, Inference, ZeroVarianceError, pair_contrasts
 from skcarra.core.results import Effect, JointTest, f_test
 from skcarra.core.scales import DIFFERENCE, RatioOfArms, Scale
 from skcarra.core.scaling import Scaling
 
 _ROUNDING = 1e-13  # Of an arm's mean, in working units.
+_NO_EFFECT = 1e-9
 
 
 @dataclass(frozen=True)
@@ -56,6 +58,24 @@ class Contrasts:
         found = self.inference.estimates(contrast / size)
         estimates = size * self.by_fit(contrast / size, found)
         return self._combine(estimates, found, size * self.scaling.divisor, used, scale)
+
+    def statistic(self, contrast: Array, used: Array) -> float:
+        """Give a contrast's t statistic. With no variance it is infinite, or 0 with no effect."""
+        try:
+            return self.linear(contrast, used).statistic
+        except ZeroVarianceError:
+            found = self.inference.estimates(contrast)
+        exact_fit = used[found.covariance.diagonal()[used].argmin()]
+        estimate = self.by_fit(contrast, found)[exact_fit]
+        if abs(estimate) <= _NO_EFFECT * self.scaling.divisor:
+            return 0.0
+        return math.copysign(math.inf, estimate)
+
+    def unadjusted_pvalue(self, contrast: Array) -> float:
+        """Test a contrast by the first fit alone, even if it has no variance."""
+        statistic = self.statistic(contrast, np.array([0]))
+        df = self.inference.estimates(contrast).df[0]
+        return float(2 * special.stdtr(df, -abs(statistic)))
 
     def weighted(self, contrast: Array, weights: Array) -> Effect:
         """Estimate a difference with weights w that were chosen elsewhere."""

@@ -18,12 +18,6 @@ from skcarra.core.scaling import Scaling
 from skcarra.core.units import Request, Specification, Units
 
 
-def analyse(units: Units, scaling: Scaling, request: Request) -> Analysis:
-    """Analyse units with one outcome, which is on its working scale."""
-    (analysis,) = analyse_each(units, [scaling], request)
-    return analysis
-
-
 def analyse_each(units: Units, scalings: Sequence[Scaling], request: Request) -> list[Analysis]:
     """Analyse each outcome, on its working scale, doing the work on the features once."""
     units.check_count(scalings)

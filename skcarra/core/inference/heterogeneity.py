@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse import csgraph
 
 from skcarra._typing import Array
 from skcarra.core.inference.base import Influence
@@ -22,28 +23,55 @@ class Membership:
     unit_strata: Array  # and of their strata.
 
 
-def correlations(members: Sequence[Membership], influences: Sequence[Influence]) -> Array:
-    """Take the cosines of the subgroups' influence values, matched by what they belong to."""
-    n_strata = 1 + max(member.strata.max() for member in members)
-    whole = np.zeros(n_strata, dtype=bool)  # Strata that have one value each.
-    for member in members:
-        whole[member.strata[member.small]] = True
-    values, places = [], []
-    for member, influence in zip(members, influences, strict=True):
-        strata, units = whole[member.strata], ~whole[member.unit_strata]
-        values.append(np.append(influence.strata[strata], influence.units[units]))
-        places.append(np.append(member.strata[strata], n_strata + member.units[units]))
+def correlations(
+    members: Sequence[Membership], influences: Sequence[Influence], small: Array
+) -> Array:
+    """Take the cosines of G subgroups' influence values, as (G, G).
+
+    ``small`` marks the strata that are small in the whole trial. Values are summed in blocks: such
+    a stratum is one block, and so are the units of a stratum that is small in one subgroup, since
+    they have one value between them. Any other unit is a block of its own.
+    """
+    n_strata = len(small)
+    n_units = 1 + max(member.units.max() for member in members)
+    # The nodes are the units, the trial's strata, and then each subgroup's own strata.
+    nodes = []
+    values = []
+    links = []
+    for number, (member, influence) in enumerate(zip(members, influences, strict=True), start=1):
+        stratum_nodes = n_units + np.arange(n_strata) + np.where(small, 0, number * n_strata)
+        has_one_value = small.copy()
+        has_one_value[member.strata[member.small]] = True
+        strata = has_one_value[member.strata]
+        tied = has_one_value[member.unit_strata]
+        nodes.append(np.append(stratum_nodes[member.strata[strata]], member.units[~tied]))
+        values.append(np.append(influence.strata[strata], influence.units[~tied]))
+        links.append([member.units[tied], stratum_nodes[member.unit_strata[tied]]])
+
+    n_nodes = n_units + (len(members) + 1) * n_strata
+    units, strata = np.hstack(links)
+    graph = sparse.csr_matrix((np.ones(len(units)), (units, strata)), (n_nodes, n_nodes))
+    _, blocks = csgraph.connected_components(graph, directed=False)
     rows = np.arange(len(members)).repeat([len(found) for found in values])
-    matrix = sparse.csr_array((np.concatenate(values), (rows, np.concatenate(places))))
-    products = (matrix @ matrix.T).toarray()
-    np.fill_diagonal(products, np.where(products.diagonal() > 0, products.diagonal(), 1))
-    return np.asarray(products / np.sqrt(np.outer(products.diagonal(), products.diagonal())))
+    by_block = sparse.csr_array((np.concatenate(values), (rows, blocks[np.concatenate(nodes)])))
+    return cosines((by_block @ by_block.T).toarray())
 
 
-def share_only_small_strata(members: Sequence[Membership]) -> bool:
-    """Tell whether subgroups have small strata in common, and no large ones at all."""
-    strata = np.concatenate([member.strata for member in members])
-    return all(member.small.all() for member in members) and np.bincount(strata).max() > 1
+def cosines(products: Array) -> Array:
+    """Turn the inner products of some vectors into their cosines; a zero vector has none."""
+    lengths = np.sqrt(np.where(products.diagonal() > 0, products.diagonal(), 1))
+    found: Array = products / np.outer(lengths, lengths)
+    np.fill_diagonal(found, 1)
+    return found
+
+
+def share_only_small_strata(members: Sequence[Membership], small: Array) -> bool:
+    """Tell whether subgroups have no large strata, and share clusters or the trial's small ones."""
+    if not all(member.small.all() for member in members):
+        return False
+    strata = np.bincount(np.concatenate([member.strata for member in members]), None, len(small))
+    units = np.bincount(np.concatenate([member.units for member in members]))
+    return bool((strata[small] > 1).any() or units.max() > 1)
 
 
 def heterogeneity_test(effects: Sequence[Effect], correlation: Array, from_sets: bool) -> JointTest:

@@ -147,12 +147,6 @@ class Matched(Inference):
         return float(gap * np.sqrt(q * (1 - q) / len(self.in_small)))
 
 
-def analyse(units: Units, scaling: Scaling, request: Request, small: Array) -> Analysis:
-    """Analyse one outcome of a design in which the marked strata are small."""
-    (analysis,) = analyse_each(units, [scaling], request, small)
-    return analysis
-
-
 def analyse_each(
     units: Units, scalings: Sequence[Scaling], request: Request, small: Array
 ) -> list[Analysis]:

@@ -1,0 +1,87 @@
+"""Designs in which a test is fragile though every fit succeeds: see docs/method.md."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from skcarra._typing import Array
+from skcarra.estimation.assignment import Clusters
+from skcarra.estimation.regression import unadjusted
+from skcarra.estimation.result import Result
+from skcarra.exceptions import ClusterSizeWarning, SkcarraWarning, SmallSampleWarning
+from skcarra.inputs.options import counted
+
+_FEW_EVENTS = 10
+_UNEQUAL_FOR_EVENTS = 1.5  # The larger arm over the smaller.
+_FEW_CLUSTERS = 5
+_UNEQUAL_FOR_CLUSTERS = 2
+_SIZE_PVALUE = 0.01
+_SIZE_GAP = 0.5  # In standard errors.
+_UNADJUSTED = np.array([0])
+_CONFIRM = (
+    'Compare it with the unadjusted estimate, effect(estimator="unadjusted"), and confirm it '
+    "with randomization_test."
+)
+
+Pairs = Sequence[tuple[int, int]]  # (arm, versus)
+
+
+def fragilities(result: Result, pairs: Pairs) -> Iterator[SkcarraWarning]:
+    """Warn of few events, of few clusters, and of clusters whose size follows the arm."""
+    arms = result.description.outcomes
+    if arms.rare_events is not None:
+        few = _few(arms.rare_events, _FEW_EVENTS, arms.counts, _UNEQUAL_FOR_EVENTS, pairs)
+        if few:
+            yield _small_sample(result, few, arms.rare_events, "event")
+    clusters = result.assignment
+    if not isinstance(clusters, Clusters):
+        return
+    counts = result.counts["cluster"]
+    if few := _few(counts, _FEW_CLUSTERS, counts, _UNEQUAL_FOR_CLUSTERS, pairs):
+        yield _small_sample(result, few, counts, "cluster")
+    if clusters.own_features and np.ptp(clusters.sizes):
+        yield from _size_follows_the_arm(result, clusters, pairs)
+
+
+def _few(counts: Array, fewest: int, sizes: Array, ratio: float, pairs: Pairs) -> list[int]:
+    """List the arms with too low a count, in comparisons of arms whose sizes are unequal."""
+    unequal = [pair for pair in pairs if sizes[list(pair)].max() >= ratio * sizes[list(pair)].min()]
+    return sorted({arm for pair in unequal for arm in pair if counts[arm] < fewest})
+
+
+def _small_sample(result: Result, few: list[int], counts: Array, noun: str) -> SmallSampleWarning:
+    found = [f"arm {result.arms[arm]!r} has only {counted(counts[arm], noun)}" for arm in few]
+    return SmallSampleWarning(
+        f"The arms are of unequal size, and {', and '.join(found)}, so the test may reject too "
+        f"often. {_CONFIRM}"
+    )
+
+
+def _size_follows_the_arm(
+    result: Result, clusters: Clusters, pairs: Pairs
+) -> Iterator[ClusterSizeWarning]:
+    """Warn where sizes differ by arm, and adjusting for them moves the estimate."""
+    beyond_doubt = 0 in result.analysis.caveats.suspect_features  # Size is the first feature.
+    if not (beyond_doubt or any(_size_matters(result, clusters, *pair) for pair in pairs)):
+        return
+    sizes = ", ".join(
+        f"{size:.4g} in arm {arm!r}"
+        for arm, size in zip(result.arms, clusters.mean_sizes, strict=True)
+    )
+    yield ClusterSizeWarning(
+        f"The clusters' mean size differs between the arms: {sizes}. The fits adjust for size, "
+        "which is wrong if treatment changed it. Unless size was settled before assignment, "
+        "set adjust_for_size=False."
+    )
+
+
+def _size_matters(result: Result, clusters: Clusters, arm: int, versus: int) -> bool:
+    difference = result.contrasts.difference(arm, versus)
+    at_equal_size = result.contrasts.linear(difference, _UNADJUSTED)
+    of_rows = clusters.row_means(clusters.outcome_totals) @ difference
+    gap = abs(result.analysis.scaling.divisor * of_rows - at_equal_size.estimate)
+    if not gap > _SIZE_GAP * at_equal_size.std_error:
+        return False
+    cells = clusters.arms, clusters.strata, clusters.shape
+    of_sizes = unadjusted(result.options, clusters.sizes, *cells)
+    return of_sizes.unadjusted_pvalue(difference) < _SIZE_PVALUE
