@@ -59,10 +59,10 @@ TRIALS = {
 
 
 def cell(study, name):
-    """Give the size among the fits that ran, their spread, and the share that did not."""
+    """Give the size among the fits that ran, their spread, and the number that did not."""
     draws = study.draws[name]
     ran = np.isfinite(draws["pvalue"])
-    failed = f"{percent(1 - ran.mean())}% fail"
+    failed = f"{np.count_nonzero(~ran):,} failed"
     if ran.sum() < 1000:
         return failed
     size = percent(np.mean(draws["pvalue"][ran] < 0.05))
