@@ -8,7 +8,7 @@ from typing import Any
 from skcarra.core.results import Effect
 from skcarra.core.scales import Scale
 from skcarra.estimation.result import ESTIMATORS, Result
-from skcarra.summary.formatting import formatter, label, to_precision_of
+from skcarra.summary.formatting import formatter, label, percent, to_precision_of
 from skcarra.summary.table import Column, Table, by_column
 
 _STARS = 0.1, 0.05, 0.01
@@ -185,7 +185,7 @@ def _clinical(in_frame: Sequence[Entry], shown: Sequence[Entry], style: Style) -
         kinds["events/n (%)" if binary else "mean (sd); n"] = None
         for entry in entries:
             observed = [
-                f"{n * mean:,.0f}/{n:,} ({mean:.1%})"
+                f"{n * mean:,.0f}/{n:,} ({percent(mean)})"
                 if binary
                 else f"{of_means(mean)} ({of_means(sd)}); {n:,}"
                 for n, mean, sd in map(entry.observed, (entry.arm, 0))

@@ -1,6 +1,7 @@
 """The summary of one fitted model."""
 
 from functools import cached_property
+from os import PathLike
 from typing import Any
 
 from skcarra.estimation.comparisons import compare
@@ -10,6 +11,7 @@ from skcarra.summary import wording
 from skcarra.summary.diagnostics import balance_table, brief_cells_table, cells_table
 from skcarra.summary.effects import arms_table, effects_table, effects_title, precision_table
 from skcarra.summary.formatting import one_line
+from skcarra.summary.plain_text import markdown_paragraph
 from skcarra.summary.table import Table, html_paragraph, wrap
 
 
@@ -104,6 +106,33 @@ class Summary:
         """
         title = f"{effects_title(self._result, self._found)}: {wording.heading(self._result)}."
         return self.effects._with_notes([title, *self._preamble(), *self.notes]).to_latex()
+
+    def to_markdown(self) -> str:
+        """Write the whole summary as Markdown.
+
+        Returns
+        -------
+        str
+        """
+        above = map(markdown_paragraph, [wording.heading(self._result), *self._preamble()])
+        tables = (table.to_markdown() for table in self._printed_tables())
+        notes = (markdown_paragraph(f"Note: {note}") for note in self.notes)
+        return "\n\n".join([*above, *tables, *notes])
+
+    def to_csv(self, path: str | PathLike[str] | None = None) -> str | None:
+        """Write the effects, unrounded, as CSV.
+
+        Parameters
+        ----------
+        path : str or path-like, optional
+            The file to write, in UTF-8.
+
+        Returns
+        -------
+        str or None
+            The text, if there is no path.
+        """
+        return self.effects.to_csv(path)
 
     def to_frame(self) -> Any:
         """Give the effects, unrounded, as a data frame.

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from skcarra import baseline_table
+from skcarra import CARTreatmentEffect, baseline_table, results_table
 from skcarra.summary.formatting import percent
 from skcarra.summary.latex import latex_text
 
@@ -57,6 +57,12 @@ def test_latin_labels_compile(tmp_path):
 )
 def test_only_none_prints_as_none(share, expected):
     assert percent(share) == expected
+
+
+def test_rare_events_in_the_clinical_layout():
+    row = np.arange(200_000)
+    model = CARTreatmentEffect().fit(None, row < 60, row % 2)
+    assert "30/100,000 (0.030%)" in str(results_table({"Death": model}, layout="clinical"))
 
 
 def test_a_rare_category_at_baseline():
