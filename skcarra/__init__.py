@@ -1,6 +1,14 @@
 """Treatment effects in stratified randomized experiments with many covariates."""
 
-from skcarra import datasets, exceptions, planning, plotting, randomization, simulation  # noqa: F401
+from skcarra import (  # noqa: F401
+    datasets,
+    estimands,
+    exceptions,
+    planning,
+    plotting,
+    randomization,
+    simulation,
+)
 from skcarra.adjustment import PolynomialSieve, RawFeatures, SaturatedDummies, SplineSieve
 from skcarra.core.results import Effect, JointTest, WaldTest
 from skcarra.estimator import CARTreatmentEffect

@@ -16,8 +16,9 @@ from sklearn.utils.validation import check_is_fitted
 from skcarra._notices import gathering, warn
 from skcarra._typing import Array
 from skcarra.core.results import Effect, JointTest
-from skcarra.estimation.options import Options
-from skcarra.estimation.prediction import predict
+from skcarra.estimands.mean import Mean
+from skcarra.estimation.options import Options, estimand_of
+from skcarra.estimation.prediction import check_can_predict, predict
 from skcarra.estimation.prepared import InMemory, Prepared
 from skcarra.estimation.result import NO_TREATMENT, Result
 from skcarra.exceptions import SkcarraError
@@ -75,9 +76,10 @@ class EffectEstimator(RegressorMixin, BaseEstimator, ABC):
         X : array-like, sparse matrix or data frame of shape (n_rows, n_columns), or None
             Baseline covariates, and any columns named by ``y`` or by the ``*_column``
             parameters. A Dask frame with the latter is analysed partition by partition.
-        y : array-like of shape (n_rows,), or str
+        y : array-like of shape (n_rows,) or (n_rows, n_parts), str, or list of str
             The outcome, or the name of the column of X that holds it, which is then no
-            covariate. With a Dask frame, prefer the name.
+            covariate. With a Dask frame, prefer the name. An estimand of several columns
+            takes a frame, an array or a list of names, in its own order.
         treatment : array-like of shape (n_rows,), optional
             Each unit's arm. Without one the data is a one-arm sample, with no effect.
         strata : array-like of shape (n_rows,) or (n_rows, n_factors), optional
@@ -124,7 +126,10 @@ class EffectEstimator(RegressorMixin, BaseEstimator, ABC):
                 delattr(self, name)
 
     def _outcome(self, y: Any) -> Unread:
-        return Unread(required_outcome(y))
+        estimand = estimand_of(self._settings())
+        if y is None or isinstance(estimand, Mean):
+            y = required_outcome(y)
+        return Unread(y, estimand._read)
 
     def _read_to_fit(
         self, X: Any, outcomes: Outcomes, given: Mapping[str, Any]
@@ -215,7 +220,8 @@ class EffectEstimator(RegressorMixin, BaseEstimator, ABC):
         versus : label, optional
             The arm to compare it with; the control by default.
         scale : {"difference", "ratio", "odds_ratio"}, default="difference"
-            How to compare the two arms' means.
+            How to compare the two arms' values. A hazard ratio or a win probability
+            takes the default to mean its own scale.
         estimator : str, default="combined"
             "combined" for the best combination of the fits, "adjusted" for the largest
             fit, or any name in ``fits_``, such as "unadjusted".
@@ -232,7 +238,7 @@ class EffectEstimator(RegressorMixin, BaseEstimator, ABC):
         return effect
 
     def mean(self, arm: Any = None, *, estimator: str = "combined") -> Effect:
-        """Estimate the mean outcome if every unit were in one arm.
+        """Estimate the mean outcome, or the estimand's value, if every unit were in one arm.
 
         Parameters
         ----------
@@ -313,6 +319,7 @@ class EffectEstimator(RegressorMixin, BaseEstimator, ABC):
             frame whose design is in named columns, it is a lazy series.
         """
         result = self._result
+        check_can_predict(result)
         named = result.options.named_columns
         given = {"treatment": treatment, "strata": strata, "cluster": cluster}
         if is_partitioned(X, named):
@@ -343,8 +350,11 @@ class EffectEstimator(RegressorMixin, BaseEstimator, ABC):
         float
         """
         result = self._result
+        check_can_predict(result)
         given = {"treatment": treatment, "strata": strata, "cluster": cluster}
-        trial = self._read(X, {"y": self._outcome(y)}, given, result.options.named_columns)
+        trial = self._read(
+            X, {"y": Unread(required_outcome(y))}, given, result.options.named_columns
+        )
         predicted = predict(result, trial)
         kept = ~np.isnan(predicted)
         weights = None if sample_weight is None else np.asarray(sample_weight)[kept]

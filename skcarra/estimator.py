@@ -70,6 +70,9 @@ class CARTreatmentEffect(EffectEstimator):
         With clusters, whether every fit adjusts for their size. That is right only if
         size was settled before assignment. Set False where treatment may add or remove
         rows, as with sessions of users.
+    estimand : estimand, optional
+        What to estimate, from ``skcarra.estimands``, such as ``HazardRatio()``. None is
+        the mean. Effects, tables and figures are then about it, and on its own scale.
 
     Attributes
     ----------
@@ -130,6 +133,7 @@ class CARTreatmentEffect(EffectEstimator):
         n_folds: int = 10,
         random_state: Seed = 0,
         adjust_for_size: bool = True,
+        estimand: Any = None,
     ) -> None:
         self.adjustment = adjustment
         self.slopes = slopes
@@ -147,6 +151,7 @@ class CARTreatmentEffect(EffectEstimator):
         self.n_folds = n_folds
         self.random_state = random_state
         self.adjust_for_size = adjust_for_size
+        self.estimand = estimand
 
     def __sklearn_tags__(self) -> Tags:
         """Accept missing covariates if they go straight to a learner that does."""

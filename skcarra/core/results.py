@@ -76,8 +76,9 @@ class Effect:
         The weight of each fit, in the order of the model's ``fits_``.
     covariance : ndarray of shape (n_fits, n_fits)
         The covariance of the fits' estimates, V.
-    scale : {"difference", "ratio", "odds_ratio"}
-        The scale of the estimate. An arm's mean counts as a difference.
+    scale : {"difference", "ratio", "odds_ratio", "probability"}
+        The scale of the estimate. An arm's mean counts as a difference, a hazard ratio as a
+        ratio, and a win probability as a probability.
     name : str
         What is estimated, in words.
     """
@@ -146,7 +147,7 @@ class Effect:
         ----------
         null : float, optional
             The value under the null, on the scale of ``estimate``. The default is
-            no effect: 0 for a difference and 1 for a ratio.
+            no effect: 0 for a difference, 1 for a ratio and 1/2 for a win probability.
         alternative : {"two-sided", "greater", "less"}, default="two-sided"
             Where the truth lies, relative to ``null``, under the alternative.
 

@@ -122,13 +122,42 @@ class OddsRatioOfArms(RatioOfArms):
             )
 
 
+@dataclass(frozen=True)
+class WinChance(Scale):
+    """The chance θ that one arm beats another, where the arms differ by θ − ½."""
+
+    null: float = 0.5
+
+    def interval(self, estimate: float, margin: float) -> tuple[float, float]:
+        """Keep the limits between 0 and 1."""
+        lower, upper = np.clip(super().interval(estimate, margin), 0, 1).tolist()
+        return lower, upper
+
+
+@dataclass(frozen=True)
+class WinOdds(LogScale):
+    """The odds θ / (1 − θ) that one arm beats another, where the arms differ by θ − ½."""
+
+    def of_difference(self, difference: float) -> tuple[float, float]:
+        """Give the odds, and the slope 1 / (θ (1 − θ)) of their logarithm."""
+        chance = 0.5 + difference
+        if not 0 < chance < 1:
+            raise SkcarraError(
+                f"The win probability is estimated at {chance:.4g}, which has no odds. Leave "
+                "scale at its default."
+            )
+        return chance / (1 - chance), 1 / (chance * (1 - chance))
+
+
 DIFFERENCE = Scale("difference", "difference")
 RATIO = RatioOfArms("ratio", "ratio")
 ODDS_RATIO = OddsRatioOfArms("odds_ratio", "odds ratio")
+WIN_PROBABILITY = WinChance("probability", "probability")
 
-SCALES = {scale.name: scale for scale in (DIFFERENCE, RATIO, ODDS_RATIO)}
+SCALES = {scale.name: scale for scale in (DIFFERENCE, RATIO, ODDS_RATIO)}  # Of two arms' means.
+_BY_NAME = SCALES | {WIN_PROBABILITY.name: WIN_PROBABILITY}
 
 
 def scale_named(name: str) -> Scale:
     """Find the scale that an ``Effect`` names. Any other name is that of a ratio."""
-    return SCALES.get(name, RATIO)
+    return _BY_NAME.get(name, RATIO)

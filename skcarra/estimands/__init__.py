@@ -1,3 +1,20 @@
-"""What to estimate. Each estimand turns y into one number per row, whose mean is its value."""
+"""What to estimate, if not the mean. Pass one as ``CARTreatmentEffect(estimand=...)``."""
 
-__all__: list[str] = []
+from skcarra.estimands.hazard import HazardRatio
+from skcarra.estimands.index import SummaryIndex
+from skcarra.estimands.quantile import Quantile
+from skcarra.estimands.ratio import RatioOfMeans
+from skcarra.estimands.survival import RestrictedMean, SurvivalProbability
+from skcarra.estimands.wins import WinProbability
+from skcarra.estimands.winsorized import WinsorizedMean
+
+__all__ = [
+    "HazardRatio",
+    "Quantile",
+    "RatioOfMeans",
+    "RestrictedMean",
+    "SummaryIndex",
+    "SurvivalProbability",
+    "WinProbability",
+    "WinsorizedMean",
+]

@@ -2,10 +2,12 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
 from skcarra._typing import Array
+from skcarra.estimands.kaplan_meier import KaplanMeier
 from skcarra.estimands.rows import Rows
 
 
@@ -21,7 +23,24 @@ class ArmValues:
     events: Array | None = None  # Ones among zeros, or uncensored times.
     rare_events: Array | None = None  # The rarer of two values, or uncensored times.
     more: Mapping[str, Array] = field(default_factory=dict)  # Other values, by heading.
+    levels: tuple[Any, ...] = ()  # The ordered categories that ``values`` are positions among.
+    curves: tuple[KaplanMeier, ...] = ()
     notes: tuple[str, ...] = ()
+
+
+def plain_means(name: str, rows: Rows) -> ArmValues:
+    """Describe the arms by the mean and the standard deviation of y's only column."""
+    moments = rows.moments(0)
+    extremes = rows.extremes(0)
+    return ArmValues(
+        name=name,
+        counts=moments.counts,
+        values=moments.means,
+        extremes=extremes,
+        sds=moments.sds,
+        events=count_higher(rows) if extremes == (0, 1) else None,
+        rare_events=count_rarer(rows),
+    )
 
 
 def count_higher(rows: Rows, column: int = 0) -> Array | None:

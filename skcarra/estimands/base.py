@@ -3,17 +3,19 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any, ClassVar
+from typing import ClassVar
 
+import numpy as np
 from sklearn.base import BaseEstimator
 
+from skcarra._notices import about
 from skcarra._typing import Array
 from skcarra.core.scales import DIFFERENCE, RATIO, SCALES, Scale
 from skcarra.estimands.arms import ArmValues
 from skcarra.estimands.rows import Rows
 from skcarra.exceptions import SkcarraError
 from skcarra.inputs.options import check_choice, listed
-from skcarra.inputs.variables import Variable, read_one_outcome
+from skcarra.inputs.variables import RawColumns, Variable, read_one_outcome
 
 # Gives z for any rows, from y's columns and the rows' arms.
 Rule = Callable[[Sequence[Array], Array], Array]
@@ -26,6 +28,7 @@ class Estimand(BaseEstimator, ABC):
     """
 
     _comparisons: ClassVar[tuple[Scale, ...]] = DIFFERENCE, RATIO  # Of two arms' values.
+    _is_of_a_pair: ClassVar[bool] = False
 
     @property
     @abstractmethod
@@ -39,9 +42,9 @@ class Estimand(BaseEstimator, ABC):
     def _check_parameters(self) -> None:
         """Refuse parameters that make no sense."""
 
-    def _read(self, columns: Sequence[Any], names: Sequence[str]) -> Variable:
+    def _read(self, raw: RawColumns) -> Variable:
         """Read and check the user's columns."""
-        return read_one_outcome(columns, names)
+        return read_one_outcome(raw)
 
     def _describe(self, rows: Rows, z: Array) -> ArmValues:
         """Give each arm's plug-in value, θ = Σ u z."""
@@ -57,13 +60,20 @@ class Estimand(BaseEstimator, ABC):
 
     def _scale(self, name: str) -> Scale:
         """Find the scale that a user asks for."""
-        check_choice("scale", name, SCALES)
         scales = self._scales()
+        check_choice("scale", name, SCALES | scales)
         if name not in scales:
             raise SkcarraError(
                 f"scale={name!r} has no meaning for {self!r}. Its scales are {listed(scales)}."
             )
         return scales[name]
+
+    def _scale_of_a_value(self) -> Scale:
+        """Give the scale of one arm's value."""
+        return replace(DIFFERENCE, words=self._name)
+
+    def _require_arm_values(self, question: str) -> None:
+        """Raise if the arms have no values of their own, which a question needs."""
 
     def _averaged_columns(self, y: Variable) -> Sequence[int]:
         """List the columns of y in which one extreme value would decide the estimate."""
@@ -92,3 +102,59 @@ class RowWiseEstimand(Estimand):
 
     def _averaged_columns(self, y: Variable) -> Sequence[int]:
         return range(len(y.columns))
+
+
+class ArmWiseEstimand(Estimand):
+    """An estimand whose z in one arm needs only that arm's rows."""
+
+    @abstractmethod
+    def _of_arm(self, columns: Sequence[Array], shares: Array) -> Array:
+        """Give z for one arm's rows, from y's columns and the shares u."""
+
+    def _derive(self, rows: Rows) -> Array:
+        z = np.empty(len(rows.arms))
+        for arm in range(len(rows.labels)):
+            own = rows.of_arm(arm)
+            with about(rows.title(arm)):
+                z[own] = self._of_arm([column[own] for column in rows.y.columns], rows.shares[own])
+        return z
+
+
+class PairEstimand(Estimand):
+    """An estimand that belongs to one arm and the control, and is their difference in z."""
+
+    _is_of_a_pair = True
+
+    @abstractmethod
+    def _of_pair(self, rows: Rows) -> Array:
+        """Give z for the rows of two arms."""
+
+    def _derive(self, rows: Rows) -> Array:
+        """With more arms, give the control the mean of its z's. That serves only to diagnose."""
+        n_pairs = len(rows.labels) - 1
+        if n_pairs == 0:
+            raise SkcarraError(
+                f"{self!r} compares two arms. Pass treatment to fit, or set treatment_column."
+            )
+        if n_pairs == 1:
+            return self._of_pair(rows)
+        z = np.zeros(len(rows.arms))
+        for arm in range(1, n_pairs + 1):
+            both = np.flatnonzero((rows.arms == arm) | (rows.arms == 0))
+            z[both] += self._of_pair(rows.take(both))
+        z[rows.arms == 0] /= n_pairs
+        return z
+
+    def _require_arm_values(self, question: str) -> None:
+        raise SkcarraError(
+            f"{question} is not available, since a {self._name} belongs to one arm and the control "
+            "together. Use effect(arm), and to compare other arms make one of them the control."
+        )
+
+
+class InfiniteEffectError(SkcarraError):
+    """The arms are so far apart that an estimand has no finite estimate."""
+
+    def __init__(self, message: str, sign: float = 1.0) -> None:
+        super().__init__(message)
+        self.sign = sign  # Of the arm's effect against the control.

@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 
 from skcarra._typing import Array
-from skcarra.core.scales import SCALES, Scale
-from skcarra.estimands.arms import ArmValues, count_higher, count_rarer
+from skcarra.core.scales import DIFFERENCE, SCALES, Scale
+from skcarra.estimands.arms import ArmValues, plain_means
 from skcarra.estimands.base import RowWiseEstimand, Rule
 from skcarra.estimands.rows import Rows
 from skcarra.inputs.variables import Variable
@@ -21,20 +21,13 @@ class Mean(RowWiseEstimand):
         return _unchanged
 
     def _describe(self, rows: Rows, z: Array) -> ArmValues:
-        moments = rows.moments(0)
-        extremes = rows.extremes(0)
-        return ArmValues(
-            name=self._name,
-            counts=moments.counts,
-            values=moments.means,
-            extremes=extremes,
-            sds=moments.sds,
-            events=count_higher(rows) if extremes == (0, 1) else None,
-            rare_events=count_rarer(rows),
-        )
+        return plain_means(self._name, rows)
 
     def _scales(self) -> dict[str, Scale]:
         return SCALES
+
+    def _scale_of_a_value(self) -> Scale:
+        return DIFFERENCE
 
     def _shifted(self, y: Variable, amounts: Array) -> Variable:
         return y.with_values(y.values - amounts)

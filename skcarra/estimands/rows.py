@@ -1,6 +1,6 @@
 """What an estimand is given: the outcome, with each row's place in the design."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -33,6 +33,18 @@ class Rows:
     def of_arm(self, arm: int) -> Array:
         """Find the positions of one arm's rows."""
         return np.flatnonzero(self.arms == arm)
+
+    def title(self, arm: int) -> str:
+        """Name an arm in an error."""
+        return "In the sample" if self.labels == [None] else f"In arm {self.labels[arm]!r}"
+
+    def take(self, positions: Array) -> "Rows":
+        """Keep some rows, and only the arms that they have."""
+        return Rows(self.y.take(positions), self.design.take(positions))
+
+    def with_values(self, values: Array) -> "Rows":
+        """Put one column of numbers in place of y."""
+        return replace(self, y=Variable((values,), ("y",)))
 
     def arm_sums(self, values: Array | None) -> Array:
         """Add up a value per row, arm by arm. None counts the rows."""

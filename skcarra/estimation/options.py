@@ -5,6 +5,7 @@ from dataclasses import dataclass, fields
 from typing import Any, Literal, get_args
 
 import numpy as np
+from sklearn.base import clone
 
 from skcarra.adjustment.feature_map import FeatureMap
 from skcarra.adjustment.learner import is_learner
@@ -26,6 +27,7 @@ Slopes = Literal["stratum", "pooled", "both"]
 Variance = Literal["crossfit", "published", "hc3", "homoskedastic", "cjn"]
 Policy = Literal["raise", "drop"]
 _SLOPES, _VARIANCES, _POLICIES = map(get_args, (Slopes, Variance, Policy))
+_MAY_BE_RANDOM = "learner", "adjustment", "estimand"
 
 
 @dataclass(frozen=True)
@@ -56,13 +58,13 @@ class Options:
             several = isinstance(prior, Iterable) and not isinstance(prior, str)
             prior = tuple(prior) if several else (prior,)
         seed = 0
-        if estimator.learner is not None or estimator.adjustment is not None:
+        if any(getattr(estimator, name) is not None for name in _MAY_BE_RANDOM):
             seed = int(random_generator(estimator.random_state).integers(2**31))
         read: dict[str, Any] = {
             "prior": prior,
             "named_columns": named_columns(estimator),
             "seed": seed,
-            "estimand": Mean(),
+            "estimand": estimand_of(estimator),
         }
         rest = (field.name for field in fields(cls) if field.name not in read)
         return cls(**read, **{name: getattr(estimator, name) for name in rest})
@@ -116,6 +118,20 @@ class Options:
             return tuple(sorted(positions))
         wanted = {names[position] for position in positions}
         return tuple(i for i, name in enumerate(feature_map.names) if name in wanted)
+
+
+def estimand_of(estimator: Any) -> Estimand:
+    """Give a checked copy of an estimator's estimand, which later changes leave alone."""
+    if estimator.estimand is None:
+        return Mean()
+    if not isinstance(estimator.estimand, Estimand):
+        raise SkcarraError(
+            "estimand must be None, for the mean, or an instance of a class in skcarra.estimands, "
+            f"such as HazardRatio() or Quantile(0.5); got {estimator.estimand!r}."
+        )
+    estimand: Estimand = clone(estimator.estimand)
+    estimand._check_parameters()
+    return estimand
 
 
 def _is_none_or_has(value: Any, *methods: str) -> bool:

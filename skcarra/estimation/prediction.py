@@ -7,11 +7,22 @@ import numpy as np
 from skcarra._parallel import within_cores
 from skcarra._typing import Array
 from skcarra.adjustment.missing import without_unusable_rows
+from skcarra.estimands.mean import Mean
 from skcarra.estimation.result import Result
 from skcarra.exceptions import SkcarraError
 from skcarra.inputs.labels import UNSEEN, Labels
 from skcarra.inputs.options import listed
 from skcarra.inputs.trial import ROLES, Trial, at_input_rows
+
+
+def check_can_predict(result: Result) -> None:
+    """Raise if the fits ran on a derived outcome, whose predictions would mean nothing."""
+    if not isinstance(result.options.estimand, Mean):
+        raise SkcarraError(
+            f"With estimand={result.options.estimand!r}, the fits are of each row's influence on "
+            "the estimate, so predict and score have no meaning. To tune the adjustment, use "
+            "CARTreatmentEffectCV."
+        )
 
 
 def predict(result: Result, trial: Trial) -> Array:

@@ -1,7 +1,7 @@
 """The result of a fit: the core's arrays, joined again with the user's labels."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import compress
 from typing import Any
 
@@ -44,6 +44,8 @@ class Result:
     rows: Array | None  # The input's positions of the rows used, unless it was partitioned.
     n_input_rows: int
     notes: tuple[str, ...]
+    # By arm, where there are several and the estimand belongs to one of them and the control.
+    pairs: Mapping[int, "Result"] = field(default_factory=dict)
     effects: tuple[Effect, ...] = ()  # Combined, of each arm against the control.
     warnings: tuple[SkcarraWarning, ...] = ()  # At first, only those about the input.
 
@@ -129,12 +131,22 @@ class Result:
         self, arm: int, versus: int, scale: str = "difference", estimator: str = "combined"
     ) -> Effect:
         """Estimate the effect of one arm against another, given by position."""
+        if self.pairs:
+            return self.of_pair(arm, versus).effect(min(arm, 1), min(versus, 1), scale, estimator)
         chosen = self.scale(scale)
         used = self._fits_for(estimator)
         with about(self.comparison(arm, versus)):
             if isinstance(chosen, RatioOfArms):
                 return self.contrasts.of_ratio(self._ratio(arm, versus, chosen, used[0]), used)
             return self.contrasts.linear(self.contrasts.difference(arm, versus), used, chosen)
+
+    def of_pair(self, arm: int, versus: int) -> "Result":
+        """Give the result that a comparison comes from, which may be a fit to two arms alone."""
+        if not self.pairs:
+            return self
+        if arm and versus:
+            self.options.estimand._require_arm_values(self.comparison(arm, versus))
+        return self.pairs[arm or versus]
 
     def scale(self, name: str) -> Scale:
         """Find the scale that a user asks for."""
@@ -160,20 +172,24 @@ class Result:
 
     def mean(self, arm: Any, estimator: str) -> Effect:
         """Estimate the mean of an arm, given by label."""
+        estimand = self.options.estimand
+        estimand._require_arm_values("An arm's own value")
         used = self._fits_for(estimator)
         position = find_arm(self.arms, arm, "arm")
-        with about(f"The mean of {'the sample' if arm is None else f'arm {arm!r}'}"):
+        with about(f"The {estimand._name} of {'the sample' if arm is None else f'arm {arm!r}'}"):
             self.analysis.inference.require("An arm's mean")
-            return self.contrasts.linear(np.eye(len(self.arms))[position], used)
+            only_this_arm = np.eye(len(self.arms))[position]
+            return self.contrasts.linear(only_this_arm, used, estimand._scale_of_a_value())
 
     def contrast(self, weights: Any, estimator: str) -> Effect:
         """Estimate a weighted sum of the means of arms, given by label."""
+        self.options.estimand._require_arm_values("A contrast")
         used = self._fits_for(estimator)
         contrast = read_contrast(self.arms, weights)
         if contrast.sum():
             self.analysis.inference.require("A contrast whose weights do not sum to zero")
         with about("The contrast"):
-            return self.contrasts.linear(contrast, used)
+            return self.contrasts.linear(contrast, used, self.scale("difference"))
 
     def influence(self, arm: int, versus: int, scale: str, weights: Array) -> Influence:
         """Split the error of a combined effect among the units, and among the strata."""
@@ -186,6 +202,7 @@ class Result:
         """Test that all arms are equal."""
         if len(self.arms) == 1:
             raise SkcarraError(NO_TREATMENT)
+        self.options.estimand._require_arm_values("The joint test")
         self.analysis.inference.require("The joint test")
         return self.contrasts.joint_test()
 

@@ -7,10 +7,10 @@ from skcarra._notices import about, gathering, one_per_class
 from skcarra.estimation.description import Description
 from skcarra.estimation.diagnosis import diagnose
 from skcarra.estimation.outcome_checks import doubts_about
-from skcarra.estimation.prepared import Derived, Prepared, Target
+from skcarra.estimation.prepared import Derived, InMemory, Prepared, Target
 from skcarra.estimation.regression import Fitted
 from skcarra.estimation.result import Result
-from skcarra.inputs.design import Design, read_design
+from skcarra.inputs.design import Design, of_two_arms, read_design
 
 
 def fit(prepared: Prepared) -> Result:
@@ -31,7 +31,8 @@ def analyse_each(
     design = read_design(prepared.sample.trial, prepared.options.control)
     outcomes = [derive(prepared, design, target) for target in targets]
     fitted = prepared.regress(design, outcomes, keep_influence)
-    return [labelled(prepared, design, *pair) for pair in zip(outcomes, fitted, strict=True)]
+    results = [labelled(prepared, design, *pair) for pair in zip(outcomes, fitted, strict=True)]
+    return [with_pairs(prepared, *pair) for pair in zip(targets, results, strict=True)]
 
 
 def derive(prepared: Prepared, design: Design, target: Target) -> Derived:
@@ -68,8 +69,28 @@ def labelled(prepared: Prepared, design: Design, outcome: Derived, fitted: Fitte
     )
 
 
+def with_pairs(prepared: Prepared, target: Target, result: Result) -> Result:
+    """Fit each arm apart with the control, if there are several and the estimand is of a pair."""
+    if not target.estimand._is_of_a_pair or len(result.arms) == 2:
+        return result
+    pairs = {}
+    notes = list(result.notes)
+    for arm in range(1, len(result.arms)):
+        rows = of_two_arms(prepared.sample.original, result.arms[0], result.arms[arm])
+        with about(target.title), about(result.comparison(arm, 0)):
+            (pairs[arm],) = analyse_each(InMemory.of(prepared.options, rows), [target])
+        new = (note for note in pairs[arm].notes if note not in result.notes)
+        notes += [f"{result.comparison(arm, 0)}: {note}" for note in new]
+    return replace(result, pairs=pairs, notes=tuple(notes))
+
+
 def concluded(result: Result) -> Result:
     """Add the effects against the control, and the warnings."""
+    if result.pairs:
+        pairs = [concluded(pair) for pair in result.pairs.values()]
+        met = [*result.warnings, *(warning for pair in pairs for warning in pair.warnings)]
+        effects = tuple(pair.effects[0] for pair in pairs)
+        return replace(result, effects=effects, warnings=one_per_class(met))
     effects = result.effects_against_control()  # One without a standard error is an error.
     warnings = diagnose(result, {(arm, 0): effect for arm, effect in enumerate(effects, start=1)})
     return replace(result, effects=effects, warnings=one_per_class(warnings))

@@ -10,7 +10,7 @@ from skcarra._cached import cached_property
 from skcarra._notices import warn
 from skcarra._typing import Array
 from skcarra.exceptions import LikelyMistakeWarning, SkcarraError
-from skcarra.inputs.labels import Labels, combinations_of
+from skcarra.inputs.labels import UNSEEN, Labels, combinations_of
 from skcarra.inputs.options import check_number, counted, listed
 from skcarra.inputs.trial import Trial
 
@@ -38,6 +38,11 @@ class Design:
     def shape(self) -> tuple[int, int]:
         """The numbers of arms and of strata."""
         return len(self.arms.values), len(self.strata.values)
+
+    def take(self, positions: Array) -> "Design":
+        """Keep some rows, and only the labels that they have."""
+        clusters = None if self.clusters is None else self.clusters.take(positions)
+        return Design(self.arms.take(positions), self.strata.take(positions), clusters)
 
     @cached_property
     def cells(self) -> Array:
@@ -138,7 +143,7 @@ def read_design(trial: Trial, control: Any) -> Design:
     """Put the control first, and the clusters in order of appearance."""
     arms, strata = trial.group("treatment"), trial.group("strata")
     if "treatment" in trial.labels:
-        arms = _control_first(arms, control)
+        arms = control_first(arms, control)
     elif control is not None:
         raise SkcarraError(
             f"control={control!r} is set, but there is no treatment. Pass treatment to fit, "
@@ -148,6 +153,12 @@ def read_design(trial: Trial, control: Any) -> Design:
     if clusters is not None:
         clusters = clusters.reordered(combinations_of([clusters.codes])[1].argsort())
     return Design(arms, strata, clusters)
+
+
+def of_two_arms(trial: Trial, first: Any, second: Any) -> Trial:
+    """Leave out the rows that are known to be in other arms than two, given by label."""
+    codes = trial.labels["treatment"].codes_among([first, second])
+    return trial if (codes != UNSEEN).all() else trial.take(np.flatnonzero(codes != UNSEEN))
 
 
 def find_arm(arms: list[Any], label: Any, name: str) -> int:
@@ -193,7 +204,8 @@ def read_contrast(arms: list[Any], weights: Any) -> Array:
     return contrast
 
 
-def _control_first(arms: Labels, control: Any) -> Labels:
+def control_first(arms: Labels, control: Any) -> Labels:
+    """Reorder the arms so that the control comes first."""
     if control is None:
         whole = all(isinstance(arm, Real) and arm == int(float(arm)) for arm in arms.values)
         if not (whole and 0 in arms.values):

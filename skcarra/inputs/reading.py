@@ -11,7 +11,14 @@ from skcarra.inputs import containers
 from skcarra.inputs.labels import MISSING, Labels, crossed, read_labels
 from skcarra.inputs.lazy import gathered
 from skcarra.inputs.trial import ROLES, Trial
-from skcarra.inputs.variables import Outcomes, Reader, named_in, read_received, split_off
+from skcarra.inputs.variables import (
+    Outcomes,
+    RawColumns,
+    Reader,
+    named_in,
+    read_received,
+    split_off,
+)
 
 # The roles that hold numbers. All others hold labels.
 _READERS: dict[str, Reader] = {"received": read_received}
@@ -51,7 +58,7 @@ def read_trial(
             labels[role], holed_columns[role] = _read_factors(role, found)
     variables = {role: outcomes[role].read(found) for role, found in of_outcomes.items()}
     for role in _READERS.keys() & columns.keys():
-        variables[role] = _READERS[role](columns[role], [role])
+        variables[role] = _READERS[role](RawColumns(columns[role], argument=role))
     if taken:
         table = containers.drop_columns(table, taken)
     return Trial(

@@ -19,6 +19,7 @@ class Variable:
 
     columns: tuple[Array, ...]
     names: tuple[str, ...]  # What messages call each column.
+    keys: tuple[Any, ...] = ()  # What the user calls them: their names, or else their positions.
     needs: Literal["all", "any", "none"] = "all"  # The columns that a row must have to be used.
     levels: tuple[Any, ...] = ()  # The categories, where the column had a categorical type.
 
@@ -48,34 +49,54 @@ class Variable:
         return replace(self, columns=(values,))
 
 
-# Makes a variable from the user's columns and their names.
-Reader = Callable[[Sequence[Any], Sequence[str]], Variable]
+@dataclass(frozen=True)
+class RawColumns:
+    """A variable's columns as the user's own types."""
+
+    columns: Sequence[Any]
+    keys: Sequence[Any] = ()  # Their names, or else their positions.
+    argument: str = "y"
+    are_fields: bool = False  # Of a structured array.
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """What messages call each column."""
+        if len(self.columns) == 1:
+            return (self.argument,)
+        return tuple(f"{self.argument} column {key!r}" for key in self.keys)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """Rows and columns."""
+        return len(self.columns[0]), len(self.columns)
 
 
-def read_numbers(columns: Sequence[Any], names: Sequence[str]) -> Variable:
+Reader = Callable[[RawColumns], Variable]
+
+
+def read_numbers(raw: RawColumns) -> Variable:
     """Read any number of numeric columns."""
-    return Variable(tuple(map(read_outcome, columns, names)), tuple(names))
+    columns = tuple(map(read_outcome, raw.columns, raw.names))
+    return Variable(columns, raw.names, tuple(raw.keys))
 
 
-def read_one_outcome(columns: Sequence[Any], names: Sequence[str]) -> Variable:
+def read_one_outcome(raw: RawColumns) -> Variable:
     """Read an outcome that must be one numeric column."""
-    refuse_several(columns)
-    return read_numbers(columns, names)
+    if len(raw.columns) != 1:
+        raise SkcarraError(
+            f"y must be one column; got shape {raw.shape}. For times and events, set "
+            "estimand=HazardRatio() or RestrictedMean(horizon), and for a numerator and a "
+            "denominator RatioOfMeans(), from skcarra.estimands."
+        )
+    return read_numbers(raw)
 
 
-def read_received(columns: Sequence[Any], names: Sequence[str]) -> Variable:
+def read_received(raw: RawColumns) -> Variable:
     """Read the treatment received, and note its categories if it has a categorical type."""
-    received = read_numbers(columns, names)
-    if not containers.is_categorical(columns[0]):
+    received = read_numbers(raw)
+    if not containers.is_categorical(raw.columns[0]):
         return received
     return replace(received, levels=tuple(np.unique(received.values[~received.missing]).tolist()))
-
-
-def refuse_several(columns: Sequence[Any]) -> None:
-    """Raise unless y is one column."""
-    if len(columns) != 1:
-        shape = len(columns[0]), len(columns)
-        raise SkcarraError(f"y must be one column; got shape {shape}.")
 
 
 @dataclass(frozen=True)
@@ -114,15 +135,14 @@ class Unread:
 
     def read(self, columns: Sequence[Any]) -> Variable:
         """Read the ``columns``, each under the name that the user knows it by."""
-        if len(columns) == 1:
-            return self.reader(columns, ["y"])
-        given = self.given
-        names = getattr(getattr(given, "dtype", None), "names", None)
-        if not names and containers.is_frame(given):
-            names = containers.column_names(given)
-        if not names:
-            names = [getattr(column, "name", None) or at for at, column in enumerate(columns)]
-        return self.reader(columns, [f"y column {name!r}" for name in names])
+        fields = getattr(getattr(self.given, "dtype", None), "names", None)
+        if fields:
+            keys = list(fields)
+        elif containers.is_frame(self.given):
+            keys = containers.column_names(self.given)
+        else:
+            keys = [getattr(column, "name", None) or at for at, column in enumerate(columns)]
+        return self.reader(RawColumns(columns, keys, are_fields=bool(fields)))
 
 
 Outcomes = Mapping[str, Unread]  # By role. A single outcome has the role "y".

@@ -10,14 +10,17 @@ from scipy.stats import rankdata
 from skcarra._notices import about
 from skcarra._typing import Array
 from skcarra.core.regression.selection import comparable_errors, left_out
+from skcarra.estimands.mean import Mean
 from skcarra.estimation import steps
 from skcarra.estimation.options import Options
 from skcarra.estimation.prediction import predict
-from skcarra.estimation.prepared import InMemory
+from skcarra.estimation.prepared import InMemory, Target
 from skcarra.estimation.sample import Sample, make_sample
 from skcarra.exceptions import SkcarraError
+from skcarra.inputs.design import read_design
 from skcarra.inputs.labels import label_array
 from skcarra.inputs.trial import Trial, at_input_rows
+from skcarra.inputs.variables import Variable
 
 _TIE = 1e-10
 DIFFERENT_ROWS = (
@@ -73,6 +76,8 @@ def _leave_one_out(prepared: InMemory) -> Attempt:
 
 
 def _cross_validate(options: Options, trial: Trial, folds: Folds) -> Attempt:
+    if not isinstance(options.estimand, Mean):
+        options, trial = _with_derived_outcome(options, trial)
     outcome = at_input_rows(trial.variables["y"].values, trial.rows, trial.n_input_rows)
     residuals = []
     rows = []
@@ -83,6 +88,15 @@ def _cross_validate(options: Options, trial: Trial, folds: Folds) -> Attempt:
         rows.append(np.flatnonzero(~np.isnan(misses)))
         residuals.append(misses[rows[-1]])
     return Attempt(residuals, rows, len(result.feature_map.names))
+
+
+def _with_derived_outcome(options: Options, trial: Trial) -> tuple[Options, Trial]:
+    """Derive z once from all the rows, and make it an outcome that folds can predict."""
+    prepared = InMemory.of(options, trial)
+    design = read_design(prepared.sample.trial, options.control)
+    z = steps.derive(prepared, design, Target("y", options.estimand)).values
+    variables = {"y": Variable((z,), ("y",))}
+    return replace(options, estimand=Mean()), replace(prepared.sample.trial, variables=variables)
 
 
 def prediction_errors(

@@ -24,6 +24,7 @@ from skcarra.model_selection.split import CellKFold
 _DATA_PARAMETERS = {
     "adjust_for_size",
     "control",
+    "estimand",
     "missing",
     "random_state",
     "incomplete_strata",
@@ -142,7 +143,7 @@ class CARTreatmentEffectCV(EffectEstimator):
         return Contest(grid, candidates, cv)
 
     def _candidate(self, params: dict[str, Any]) -> CARTreatmentEffect:
-        if fixed := sorted(_DATA_PARAMETERS & params.keys()):
+        if fixed := sorted(name for name in params if name.split("__")[0] in _DATA_PARAMETERS):
             raise SkcarraError(
                 f"param_grid cannot vary {listed(fixed)}, which would change the data or the "
                 "question. Set it on the estimator."

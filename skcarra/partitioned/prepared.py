@@ -221,6 +221,11 @@ def _about_the_mean(totals: Array, magnitudes: Array) -> tuple[Array, Array]:
 
 def check_supported(options: Options) -> None:
     """Refuse, before any computing, what needs all the rows in one place."""
+    if not isinstance(options.estimand, RowWiseEstimand):
+        raise SkcarraError(
+            f"estimand={options.estimand!r} cannot go with a Dask frame, since it needs all of an "
+            f"arm's outcomes at once. Only the mean and RatioOfMeans can. {IN_MEMORY}"
+        )
     if options.learner is not None:
         raise SkcarraError(
             f"A learner cannot go with a Dask frame, since it trains on whole folds. {IN_MEMORY} "

@@ -10,24 +10,37 @@ from skcarra._base import EffectEstimator
 from skcarra._notices import one_per_class, warn
 from skcarra._typing import Array
 from skcarra.core.inference.heterogeneity import Membership
+from skcarra.estimation.options import estimand_of
 from skcarra.estimation.prepared import InMemory
 from skcarra.estimation.result import Result
 from skcarra.exceptions import SkcarraError, SkcarraWarning
+from skcarra.inputs.design import check_arm_count, control_first, find_pair, of_two_arms
 from skcarra.inputs.reading import named_columns, read_trial
 from skcarra.inputs.trial import Trial
 
 
-def prepare(estimator: Any, X: Any, y: Any, **given: Any) -> InMemory:
-    """Read the data, make the features, and run the search if there is one."""
+def prepare(
+    estimator: Any, X: Any, y: Any, arm: Any, versus: Any, **given: Any
+) -> tuple[InMemory, tuple[int, int]]:
+    """Read the data, make the features, run the search if there is one, and find the two arms.
+
+    An estimand that belongs to a pair of arms gets only their rows.
+    """
     estimator = unfitted(estimator)
+    settings = estimator._settings()
     for role in given.keys() & {"received", "by"}:
         if given[role] is None:
             raise SkcarraError(f"{role} is missing: give one value per row, or name a column of X.")
-    named = named_columns(estimator._settings())
-    trial = read_trial(X, {"y": estimator._outcome(y)}, given, named)
+    trial = read_trial(X, {"y": estimator._outcome(y)}, given, named_columns(settings))
     if "treatment" not in trial.labels:
         raise SkcarraError("This needs a treatment. Pass treatment, or set treatment_column.")
-    return estimator._prepare(trial)
+    check_arm_count(trial, trial)
+    names = control_first(trial.labels["treatment"], settings.control).values
+    first, second = find_pair(names, arm, versus)
+    if not estimand_of(settings)._is_of_a_pair:
+        return estimator._prepare(trial), (first, second)
+    settings.control = names[second]
+    return estimator._prepare(of_two_arms(trial, names[first], names[second])), (1, 0)
 
 
 def unfitted(estimator: Any) -> EffectEstimator:

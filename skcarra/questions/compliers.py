@@ -17,10 +17,10 @@ from skcarra.estimation.outcome_checks import codes_for_missing
 from skcarra.estimation.prepared import Target
 from skcarra.estimation.regression import Regression
 from skcarra.exceptions import LikelyMistakeWarning, SkcarraError, WeakInstrumentWarning
-from skcarra.inputs.design import find_pair, read_design
+from skcarra.inputs.design import read_design
 from skcarra.inputs.options import listed
 from skcarra.inputs.variables import Variable
-from skcarra.questions.common import prepare, warn_once
+from skcarra.questions.common import prepare, unfitted, warn_once
 from skcarra.summary.columns import effect_columns, effect_values
 from skcarra.summary.formatting import label, to_precision_of
 from skcarra.summary.table import Column, Table, Tabulated
@@ -122,13 +122,16 @@ def complier_effect(
     >>> round(found.estimate, 4), round(found.first_stage.estimate, 2)
     (0.0146, 5.24)
     """
-    prepared = prepare(
-        estimator, X, y, treatment=treatment, strata=strata, cluster=cluster, received=received
-    )
+    if (estimand := unfitted(estimator)._settings().estimand) is not None:
+        raise SkcarraError(
+            f"The effect among compliers is for the mean, and estimand={estimand!r} has none: only "
+            "a mean's effect is that among compliers times their share. Leave estimand as None."
+        )
+    design_columns = {"treatment": treatment, "strata": strata, "cluster": cluster}
+    prepared, pair = prepare(estimator, X, y, arm, versus, **design_columns, received=received)
     options = prepared.options
     trial = prepared.sample.trial
     design = read_design(trial, options.control)
-    pair = find_pair(design.arms.values, arm, versus)
     taken = trial.variables["received"].values
     compared = taken[np.isin(design.arms.codes, pair)]
     if not np.ptp(compared):

@@ -10,12 +10,14 @@ import numpy as np
 from skcarra._parallel import job_map, one_blas_thread, with_progress
 from skcarra._typing import Array, Seed
 from skcarra.adjustment.learner import classifies
+from skcarra.estimands.base import InfiniteEffectError
+from skcarra.estimands.mean import Mean
 from skcarra.estimation import steps
 from skcarra.estimation.diagnosis import diagnose
 from skcarra.estimation.options import Options
 from skcarra.estimation.prepared import InMemory, Target
 from skcarra.exceptions import SkcarraError, SkewWarning, SmallSampleWarning
-from skcarra.inputs.design import find_pair, read_design
+from skcarra.inputs.design import read_design
 from skcarra.inputs.options import (
     MOST_DRAWS,
     check_choice,
@@ -34,6 +36,7 @@ from skcarra.summary.table import Column, Table, Tabulated
 _SIGNED = {"two-sided": np.abs, "greater": np.positive, "less": np.negative}
 _TIE = 1e-9
 _N_BATCHES = 24
+_SEPARATED = "The arms are perfectly separated, so the statistic is infinite."
 _ANSWERED_BY_THIS_TEST = SkewWarning, SmallSampleWarning
 
 
@@ -107,7 +110,8 @@ def randomization_test(
     arm, versus : label, optional
         The comparison, as for ``CARTreatmentEffect.effect``.
     null : float, default=0.0
-        Every unit's effect under the null.
+        Every unit's effect under the null. With an estimand, 0 means no effect on its own
+        scale, and other values are for quantiles and winsorized means.
     alternative : {"two-sided", "greater", "less"}, default="two-sided"
         Where the truth lies, relative to ``null``, under the alternative.
     n_draws : int, default=1999
@@ -138,11 +142,11 @@ def randomization_test(
     check_integer("n_draws", n_draws, 1, MOST_DRAWS)
     check_n_jobs(n_jobs)
     seed = int(random_generator(random_state).integers(2**63))
-    prepared = prepare(estimator, X, y, treatment=treatment, strata=strata, cluster=cluster)
+    design = {"treatment": treatment, "strata": strata, "cluster": cluster}
+    prepared, pair = prepare(estimator, X, y, arm, versus, **design)
     trial = prepared.sample.trial
     arms = trial.labels["treatment"]
     names = read_design(trial, prepared.options.control).arms.values
-    pair = find_pair(names, arm, versus)
     first, second = (arms.values.index(names[position]) for position in pair)
     if null:
         trial = _under_the_null(prepared.options, trial, null * (arms.codes == first))
@@ -164,6 +168,8 @@ def randomization_test(
     if failed := np.isnan(draws).sum():
         notes.append(f"{failed:,} of the draws could not be analysed, and count as extreme.")
     compared = " against ".join(label(names[position]) for position in pair)
+    if not isinstance(estimand := prepared.options.estimand, Mean):
+        notes.insert(0, f"The statistic is that of the {estimand._scale('difference').words}.")
     return RandomizationTest(
         pvalue=extreme / count if total else (1 + extreme) / (1 + count),
         statistic=statistic,
@@ -188,7 +194,10 @@ def _statistic(prepared: InMemory, pair: tuple[int, int]) -> float:
     """Give the combined t, by only those steps of a fit that it needs."""
     options = prepared.options
     design = read_design(prepared.sample.trial, options.control)
-    outcome = steps.derive(prepared, design, Target("y", options.estimand))
+    try:
+        outcome = steps.derive(prepared, design, Target("y", options.estimand))
+    except InfiniteEffectError as error:
+        return error.sign * math.inf
     (fitted,) = prepared.regress(design, [outcome])
     every_fit = np.arange(len(fitted.regressors.fits))
     return fitted.contrasts.statistic(fitted.contrasts.difference(*pair), every_fit)
@@ -200,10 +209,13 @@ def _notes(observed: InMemory, pair: tuple[int, int], statistic: float) -> list[
         raise SkcarraError(
             "The trial's own estimate has no standard error. Use the default variance."
         )
-    result = steps.analyse(observed)
+    try:
+        result = steps.analyse(observed)
+    except InfiniteEffectError:
+        return [*map(str, observed.sample.trial.losses), _SEPARATED]
     if math.isinf(statistic):
         effects = {}
-        notes = [*result.notes, "The arms are perfectly separated, so the statistic is infinite."]
+        notes = [*result.notes, _SEPARATED]
     else:
         effects = {pair: result.effect(*pair)}
         notes = list(result.notes)

@@ -21,7 +21,6 @@ from skcarra.estimation.diagnosis import diagnose
 from skcarra.estimation.prepared import InMemory
 from skcarra.estimation.result import Result
 from skcarra.exceptions import NotEstimableWarning, OutlierWarning, SkcarraError, SkcarraWarning
-from skcarra.inputs.design import find_pair
 from skcarra.inputs.labels import Labels
 from skcarra.inputs.options import listed
 from skcarra.inputs.trial import Trial
@@ -89,11 +88,11 @@ def subgroup_effects(
     >>> list(subgroup_effects(model, *data, by=trial.columns["male"]))
     [0, 1]
     """
-    prepared = prepare(estimator, X, y, treatment=treatment, strata=strata, cluster=cluster, by=by)
+    design = {"treatment": treatment, "strata": strata, "cluster": cluster}
+    prepared, pair = prepare(estimator, X, y, arm, versus, **design, by=by)
     trial = prepared.sample.trial
     groups = _subgroups(trial)
     whole = steps.analyse(prepared)
-    pair = find_pair(whole.arms, arm, versus)
     overall = whole.effect(*pair, scale)
     found = {}
     not_estimable = {}

@@ -15,6 +15,7 @@ from sklearn.utils import Bunch
 
 from skcarra._notices import gathering
 from skcarra._parallel import job_map, one_blas_thread, with_progress
+from skcarra.estimands.base import Estimand
 from skcarra.exceptions import SkcarraError
 from skcarra.inputs.folds import has_small_strata
 from skcarra.inputs.options import MOST_DRAWS, check_integer, check_n_jobs, check_number
@@ -65,7 +66,8 @@ def run_study(
         The coverage of the intervals; tests are at one less this.
     null : float, default=0.0
         The true ``effect`` at which there is none; 1 for ratios. It only decides how
-        failed draws count.
+        failed draws count. If the estimators' estimand has its own scale, as a hazard ratio
+        does, the default means no effect on that scale.
     random_state : int, default=0
         The seed of the whole study.
     n_jobs : int, optional
@@ -98,6 +100,7 @@ def run_study(
     check_integer("random_state", random_state, 0)
     check_number("level", level, 0, 1)
     check_number("null", null)
+    null = null or _no_effect(estimators)
     settings = {
         "estimators": list(estimators),
         "random_state": int(random_state),
@@ -201,6 +204,16 @@ class _Plan:
             }
         except Exception as error:  # The failure is a result, which the study reports.
             return f"{type(error).__name__}: {error}"
+
+
+def _no_effect(estimators: Mapping[str, Any]) -> float:
+    """Give the value that means no effect, if all the estimators that tell of one agree."""
+    nulls = set()
+    for method in estimators.values():
+        estimand = getattr(getattr(method, "estimator", method), "estimand", None)
+        if isinstance(estimand, Estimand):
+            nulls.add(estimand._scale("difference").null)
+    return nulls.pop() if len(nulls) == 1 else 0.0
 
 
 def _check_estimators(estimators: Any) -> None:

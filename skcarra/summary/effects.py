@@ -16,11 +16,12 @@ from skcarra.summary.table import Column, Table
 def arms_table(result: Result) -> Table:
     """Give each arm's size, and its outcome's mean and standard deviation."""
     found = result.description.outcomes
-    assert found.sds is not None
-    number = to_precision_of(found.sds / np.sqrt(found.counts), 3)
+    errors = np.abs(found.values) if found.sds is None else found.sds
+    number = to_precision_of(errors / np.sqrt(found.counts), 3)
     values = {Column(f"{noun}s", f"{noun}s", COUNT): n for noun, n in result.counts.items()}
-    values[Column("mean", "mean", number)] = found.values
-    values[Column("sd", "sd", number)] = found.sds
+    values[Column("mean", found.name, number)] = found.values
+    if found.sds is not None:
+        values[Column("sd", "sd", number)] = found.sds
     columns = [Column("arm", "arm"), *values]
     rows = [
         [result.arms[arm], *(by_arm[arm].item() for by_arm in values.values())]

@@ -38,8 +38,8 @@ class Entry:
     def observed(self, arm: int) -> tuple[int, float, float]:
         """Give an arm's size, and its outcome's mean and standard deviation."""
         found = self.result.description.outcomes
-        assert found.sds is not None
-        return int(found.counts[arm]), float(found.values[arm]), float(found.sds[arm])
+        sd = math.nan if found.sds is None else float(found.sds[arm])
+        return int(found.counts[arm]), float(found.values[arm]), sd
 
     def record(self, level: float) -> dict[str, Any]:
         """Give all that the layouts for papers print, unrounded."""

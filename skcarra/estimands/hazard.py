@@ -1,0 +1,211 @@
+"""The hazard ratio of an arm against the control."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from skcarra._typing import Array
+from skcarra.core.scales import LogScale, Scale
+from skcarra.estimands.arms import ArmValues
+from skcarra.estimands.base import InfiniteEffectError, PairEstimand
+from skcarra.estimands.rows import Rows
+from skcarra.estimands.times import count_events, curves_of, read_times
+from skcarra.exceptions import SkcarraError
+from skcarra.inputs.options import check_choice
+from skcarra.inputs.variables import RawColumns, Variable
+
+_MOST_STEPS = 200
+_LAST_STEP = 1e-8  # The error that is left is about its square.
+
+
+class HazardRatio(PairEstimand):
+    """The marginal hazard ratio: Cox's estimate with the arm as its only term.
+
+    ``y`` is as for ``SurvivalProbability``. Features add precision and leave the estimand
+    alone. A Cox model with covariates does not: its ratio is a conditional one, which
+    changes with the covariates. If hazards are not proportional, this is an average of the
+    ratio over time that depends on the censoring, and ``RestrictedMean`` is easier to read.
+
+    Each arm is compared with the control in a fit of its own.
+
+    Parameters
+    ----------
+    stratified : bool, default=False
+        Whether each stratum has its own baseline hazard, as in a stratified log-rank test.
+
+    Notes
+    -----
+    β has Efron's ties and case weights c = u × the arm's rows, or 1 if stratified. With
+    v = c (∂β / ∂c) / u, less its arm's Σ u v, z is β + v in the arm and −v in the control.
+    """
+
+    def __init__(self, stratified: bool = False) -> None:
+        self.stratified = stratified
+
+    @property
+    def _name(self) -> str:
+        return "stratified hazard ratio" if self.stratified else "hazard ratio"
+
+    def _check_parameters(self) -> None:
+        check_choice("HazardRatio's stratified", self.stratified, (False, True))
+
+    def _read(self, raw: RawColumns) -> Variable:
+        return read_times(raw)
+
+    def _of_pair(self, rows: Rows) -> Array:
+        times, events = rows.y.columns
+        treated = rows.arms == 1
+        if self.stratified:
+            strata = rows.design.strata.codes
+            case_weights = np.ones(len(times))
+        else:
+            strata = np.zeros_like(rows.arms)
+            case_weights = rows.shares * rows.counts[rows.arms]
+        cox = _Cox.of(times, events > 0, treated, case_weights, strata)
+        _refuse_infinite(cox, rows)
+        beta = cox.solve()
+        v = case_weights * cox.derivatives(beta) / rows.shares
+        v -= rows.arm_sums(rows.shares * v)[rows.arms]
+        return np.where(treated, beta + v, -v)
+
+    def _describe(self, rows: Rows, z: Array) -> ArmValues:
+        curves = curves_of(rows)
+        events = count_events(rows)
+        return ArmValues(
+            name="median survival",
+            counts=rows.counts,
+            values=np.array([curve.median for curve in curves]),
+            extremes=rows.extremes(0),
+            events=events,
+            rare_events=events,
+            curves=curves,
+        )
+
+    def _scales(self) -> dict[str, Scale]:
+        own = LogScale("ratio", self._name)
+        return {"difference": own, "ratio": own}  # The default means the estimand's own scale.
+
+
+@dataclass(frozen=True)
+class _Cox:
+    """Cox's partial likelihood for one binary term, with n rows and E events.
+
+    A *moment* is one time in one stratum. By Efron's rule, the k-th of a moment's d events
+    meets a risk set that has lost the fraction f = k / d of each of them, and counts for their
+    mean weight c̄. With weights A₁ and A₀ left in the arm and the control, that event is the
+    arm's with chance p = A₁ e^β / (A₀ + A₁ e^β), and β solves Σ c x = Σ c̄ p over the events.
+    """
+
+    events: Array  # (n,)
+    treated: Array  # x: (n,)
+    moments: Array  # Each row's, in order of stratum and time: (n,)
+    strata: Array  # Each moment's.
+    event_moments: Array  # (E,)
+    fractions: Array  # f: (E,)
+    mean_weights: Array  # c̄: (E,)
+    at_risk: tuple[Array, Array]  # A₀ and A₁: (E,) each.
+    treated_events: float  # Σ c x
+
+    @classmethod
+    def of(
+        cls, times: Array, events: Array, treated: Array, weights: Array, strata: Array
+    ) -> "_Cox":
+        distinct, moments = np.unique(times, return_inverse=True)
+        moment_strata = np.zeros(len(distinct), dtype=np.intp)
+        if strata.any():
+            keys, moments = np.unique(strata * len(distinct) + moments, return_inverse=True)
+            moment_strata = keys // len(distinct)
+        n_moments = len(moment_strata)
+
+        ties = np.bincount(moments[events], minlength=n_moments)  # d
+        event_moments = np.arange(n_moments).repeat(ties)
+        earlier_events = (ties.cumsum() - ties)[event_moments]
+        fractions = (np.arange(len(event_moments)) - earlier_events) / ties[event_moments]
+        at_risk = []
+        failing = []
+        for in_arm in (~treated, treated):
+            leaving = np.bincount(moments, weights * in_arm)
+            remaining = _running_sums(leaving[::-1], moment_strata[::-1])[::-1]
+            failing.append(np.bincount(moments, weights * (in_arm & events))[event_moments])
+            at_risk.append(remaining[event_moments] - fractions * failing[-1])
+        return cls(
+            events=events,
+            treated=treated,
+            moments=moments,
+            strata=moment_strata,
+            event_moments=event_moments,
+            fractions=fractions,
+            mean_weights=(failing[0] + failing[1]) / ties[event_moments],
+            at_risk=(at_risk[0], at_risk[1]),
+            treated_events=float(weights[treated & events].sum()),
+        )
+
+    def chances(self, beta: float) -> tuple[Array, Array]:
+        """Give p, and its denominator A₀ + A₁ e^β, for each event."""
+        in_control, in_arm = self.at_risk
+        risk = in_arm * math.exp(beta)
+        total = in_control + risk
+        return risk / total, total
+
+    def solve(self) -> float:
+        """Find β by Newton's method. Steps are held to one, so that none overshoots far."""
+        beta = 0.0
+        for _ in range(_MOST_STEPS):
+            p, _ = self.chances(beta)
+            score = self.treated_events - self.mean_weights @ p
+            step = float(np.clip(score / (self.mean_weights @ (p * (1 - p))), -1, 1))
+            beta += step
+            if abs(step) < _LAST_STEP:
+                return beta
+        raise SkcarraError("The hazard ratio's estimate did not converge. Use RestrictedMean.")
+
+    def derivatives(self, beta: float) -> Array:
+        """Give ∂β / ∂c for each row: its score residual, over the information Σ c̄ p (1 − p).
+
+        The residual is x − p̄ at a row's own event, for the mean p̄ at that moment, less
+        Σ c̄ e^(β x) (x − p) / (A₀ + A₁ e^β) over the events that it is at risk for. At the
+        moment of its own event, each term counts for 1 − f.
+        """
+        p, total = self.chances(beta)
+
+        def by_moment(values: Array | None) -> Array:
+            return np.bincount(self.event_moments, values, len(self.strata))
+
+        mean_chances = by_moment(p) / np.maximum(by_moment(None), 1)
+        residuals = self.events * (self.treated - mean_chances[self.moments])
+        for x, in_arm in enumerate((~self.treated, self.treated)):
+            terms = self.mean_weights * math.exp(beta * x) * (x - p) / total
+            moments = self.moments[in_arm]
+            residuals[in_arm] -= _running_sums(by_moment(terms), self.strata)[moments]
+            residuals[in_arm] += self.events[in_arm] * by_moment(terms * self.fractions)[moments]
+        return np.asarray(residuals / (self.mean_weights @ (p * (1 - p))))
+
+
+def _running_sums(values: Array, groups: Array) -> Array:
+    """Take cumulative sums that start again with each run of equal ``groups``."""
+    sums = values.cumsum()
+    starts = np.flatnonzero(np.diff(groups, prepend=groups[0] - 1))
+    before = np.append(0, sums)[starts]
+    return np.asarray(sums - before.repeat(np.diff(starts, append=len(sums))))
+
+
+def _refuse_infinite(cox: _Cox, rows: Rows) -> None:
+    """Raise unless each arm has an event while the other still has rows at risk."""
+    contested = np.zeros(len(cox.strata), dtype=bool)
+    contested[cox.event_moments] = (cox.at_risk[0] > 0) & (cox.at_risk[1] > 0)
+    counts = rows.arm_sums(cox.events & contested[cox.moments])
+    if counts.all():
+        return
+    control, arm = map(repr, rows.labels)
+    if not counts.any():
+        raise SkcarraError(
+            f"Arms {arm} and {control} have no event while both have rows at risk, so there is no "
+            "hazard ratio. Check that an event is True or 1, or use RestrictedMean(horizon)."
+        )
+    without, other = (control, arm) if counts[1] else (arm, control)
+    raise InfiniteEffectError(
+        f"Arm {without} has no event while arm {other} has rows at risk, so the hazard ratio is "
+        f"{'infinite' if counts[1] else 'zero'}. Use estimand=RestrictedMean(horizon).",
+        sign=1.0 if counts[1] else -1.0,
+    )

@@ -1,0 +1,99 @@
+"""One index of several outcomes, each in the control's standard deviations."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from skcarra._typing import Array
+from skcarra.core.scales import DIFFERENCE
+from skcarra.estimands.arms import ArmValues, plain_means
+from skcarra.estimands.base import Estimand
+from skcarra.estimands.rows import Rows
+from skcarra.exceptions import SkcarraError
+from skcarra.inputs.options import listed
+from skcarra.inputs.variables import RawColumns, Variable, read_numbers
+
+
+class SummaryIndex(Estimand):
+    """The mean of several outcomes, each less the control's mean, over its standard deviation.
+
+    ``y`` has a column for each outcome. A row's index is the mean of those that it has, and
+    only a row with none is missing. The control's means and standard deviations count as
+    fixed. So the interval is for the effect in this sample's units, which the summary prints.
+    For the effect in the population's, it is too short where the effect is large.
+
+    Parameters
+    ----------
+    negate : list of str or int, default=()
+        The names or positions of the columns in which less is better.
+    """
+
+    _comparisons = (DIFFERENCE,)
+
+    def __init__(self, negate: Any = ()) -> None:
+        self.negate = negate
+
+    @property
+    def _name(self) -> str:
+        return "summary index"
+
+    def _read(self, raw: RawColumns) -> Variable:
+        return replace(read_numbers(raw), needs="any")
+
+    def _derive(self, rows: Rows) -> Array:
+        total = np.zeros(len(rows.arms))
+        count = np.zeros(len(rows.arms))
+        for values, (mean, sd) in zip(rows.y.columns, self._units(rows), strict=True):
+            known = ~np.isnan(values)
+            total += np.where(known, (values - mean) / sd, 0)
+            count += known
+        return total / count
+
+    def _units(self, rows: Rows) -> list[tuple[float, float]]:
+        """Give each column the control's mean and sd, of which the sd is negated on request."""
+        negated = self._negated(rows.y.keys)
+        units = []
+        for column, name in enumerate(rows.y.names):
+            moments = rows.moments(column)
+            sd = float(moments.sds[0])
+            if not sd > 0:
+                raise SkcarraError(
+                    f"{rows.title(0)}, {name} does not vary, so it has no standard deviation to "
+                    "divide by. Leave it out of the index."
+                )
+            units.append((float(moments.means[0]), -sd if column in negated else sd))
+        return units
+
+    def _negated(self, keys: Sequence[Any]) -> set[int]:
+        is_list = isinstance(self.negate, Iterable) and not isinstance(self.negate, str)
+        positions = set()
+        for key in self.negate if is_list else [self.negate]:
+            is_integer = isinstance(key, int | np.integer) and not isinstance(key, bool)
+            if (is_integer or isinstance(key, str)) and key in keys:
+                positions.add(keys.index(key))
+            elif is_integer and -len(keys) <= key < len(keys):
+                positions.add(int(key) % len(keys))
+            else:
+                raise SkcarraError(
+                    f"negate lists {key!r}, which is neither a name nor a position among the "
+                    f"columns of y: {listed(keys, 12)}."
+                )
+        return positions
+
+    def _describe(self, rows: Rows, z: Array) -> ArmValues:
+        parts = [
+            f"{key!r} {mean:.6g} ({abs(sd):.6g}){', negated' if sd < 0 else ''}"
+            for key, (mean, sd) in zip(rows.y.keys, self._units(rows), strict=True)
+        ]
+        notes = [
+            f"The index standardises by the control's mean (sd), which intervals take as fixed: "
+            f"{'; '.join(parts)}."
+        ]
+        if partial := np.count_nonzero(np.isnan(sum(rows.y.columns))):
+            notes.append(f"In {partial:,} of the rows, it is the mean of only some columns.")
+        return replace(plain_means(self._name, rows.with_values(z)), notes=tuple(notes))
+
+    def _averaged_columns(self, y: Variable) -> Sequence[int]:
+        return range(len(y.columns))

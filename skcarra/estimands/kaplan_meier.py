@@ -1,0 +1,84 @@
+"""One arm's Kaplan-Meier curve, with each row's influence on it."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from skcarra._cached import cached_property
+from skcarra._typing import Array
+
+
+@dataclass(frozen=True)
+class KaplanMeier:
+    """The curve of n rows with shares u, at their T distinct times."""
+
+    times: Array  # (T,), in order.
+    codes: Array  # Each row's position among them: (n,)
+    events: Array  # (n,), False where censored.
+    shares: Array  # (n,)
+    clusters: Array | None = None  # (n,), for the curve's own standard errors.
+
+    @classmethod
+    def of(
+        cls, times: Array, events: Array, shares: Array, clusters: Array | None = None
+    ) -> "KaplanMeier":
+        """Sort some rows' times."""
+        distinct, codes = np.unique(times, return_inverse=True)
+        return cls(distinct, codes, events > 0, shares, clusters)
+
+    @cached_property
+    def _steps(self) -> tuple[Array, Array, Array]:
+        """At each time, the share at risk R, the share with the event D, and R − D."""
+        failing = np.bincount(self.codes, self.shares * self.events)
+        censored = np.bincount(self.codes, self.shares * ~self.events)
+        at_risk = (failing + censored)[::-1].cumsum()[::-1]
+        surviving = np.append(at_risk[1:], 0) + censored  # Exactly zero where none is left.
+        return at_risk, failing, surviving
+
+    @cached_property
+    def survival(self) -> Array:
+        """S = Π (R − D) / R, just after each time: (T,)."""
+        _, failing, surviving = self._steps
+        return np.asarray((surviving / (surviving + failing)).cumprod())
+
+    @property
+    def median(self) -> float:
+        """The first time at which the curve is at most ½, or NaN if there is none."""
+        reached = self.survival <= 0.5 + 1e-12
+        return float(self.times[reached.argmax()]) if reached.any() else math.nan
+
+    def count_at_risk(self, times: Array) -> Array:
+        """Count the rows that are still followed at some times."""
+        remaining = np.append(np.bincount(self.codes)[::-1].cumsum()[::-1], 0)
+        return np.asarray(remaining[np.searchsorted(self.times, times)])
+
+    def probability(self, horizon: float) -> tuple[float, Array]:
+        """Give θ = S(horizon), and each row's influence on it. Every M_t is θ."""
+        n_times = int(np.searchsorted(self.times, horizon, side="right"))
+        theta = float(self.survival[n_times - 1]) if n_times else 1.0
+        return theta, self._influence(np.full(n_times, theta))
+
+    def area(self, horizon: float) -> tuple[float, Array]:
+        """Give the area θ under S up to a horizon, and the influences. M_t is the area from t."""
+        n_times = int(np.searchsorted(self.times, horizon, side="right"))
+        widths = np.diff(self.times[:n_times], prepend=0, append=horizon)
+        strips = widths * np.append(1, self.survival[:n_times])
+        areas = strips[::-1].cumsum()[::-1]
+        return float(areas[0]), self._influence(areas[1:])
+
+    def std_error(self, time: float) -> float:
+        """Give the standard error of S(time), √Σ (u × influence)², with clusters summed first."""
+        errors = self.shares * self.probability(time)[1]
+        if self.clusters is not None:
+            errors = np.bincount(self.clusters, errors)
+        return float(np.linalg.norm(errors))
+
+    def _influence(self, stakes: Array) -> Array:
+        """Compute −Σ_t M_t (dN_t − Y_t D_t / R_t) / (R_t − D_t), for M at the first times: (n,)."""
+        at_risk, failing, surviving = self._steps
+        per_event = np.zeros(len(self.times))  # M / (R − D), or zero past the horizon.
+        within = slice(len(stakes))
+        np.divide(stakes, surviving[within], out=per_event[within], where=surviving[within] > 0)
+        expected = (per_event * failing / at_risk).cumsum()
+        return np.asarray(expected[self.codes] - self.events * per_event[self.codes])

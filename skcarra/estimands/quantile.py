@@ -1,0 +1,86 @@
+"""A quantile of the outcome, such as its median."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from skcarra._typing import Array
+from skcarra.estimands.base import ArmWiseEstimand
+from skcarra.exceptions import SkcarraError
+from skcarra.inputs.options import check_number
+from skcarra.inputs.variables import Variable
+
+_BAND = 1.96  # Standard errors of a share, on each side of the level.
+_INSTEAD = "Use estimand=WinProbability(), which compares whole distributions, or another level."
+
+
+class Quantile(ArmWiseEstimand):
+    """A quantile of the outcome in each arm.
+
+    It is the mid-quantile, which without ties is the usual one. With ties it falls between
+    the observed values, so that the median of counts may be 2.4. A quantile at a spike of
+    ties, such as many zeros, is refused.
+
+    Parameters
+    ----------
+    level : float, default=0.5
+        The share of an arm below the quantile, between 0 and 1.
+
+    Notes
+    -----
+    Let I(v) = 1{y < v} + ½ 1{y = v}. Q interpolates between the distinct values v, each
+    placed at Σ u I(v). If θ = Q(p) is a fraction λ of the way from v to the next value v′,
+    then ψ = (1 − λ) I(v) + λ I(v′), and z = θ − s (ψ − Σ u ψ). Here s is the slope of Q
+    between p ± 1.96 √(p (1 − p) Σ u²).
+    """
+
+    def __init__(self, level: float = 0.5) -> None:
+        self.level = level
+
+    @property
+    def _name(self) -> str:
+        return "median" if self.level == 0.5 else f"{float(self.level):g} quantile"
+
+    def _check_parameters(self) -> None:
+        check_number("Quantile's level", self.level, 0, 1)
+
+    def _of_arm(self, columns: Sequence[Array], shares: Array) -> Array:
+        p = float(self.level)
+        values, codes, counts = np.unique(columns[0], return_inverse=True, return_counts=True)
+        masses = np.bincount(codes, shares)
+        places = masses.cumsum() - masses / 2
+        if len(values) == 1 or not places[0] <= p <= places[-1]:
+            end = 0 if p < places[0] else -1
+            raise self._spike(values[end], masses[end], counts[end])
+
+        half_band = _BAND * math.sqrt(p * (1 - p) * (shares @ shares))
+        band = np.clip([p - half_band, p + half_band], 0, 1)
+        below = min(int(np.searchsorted(places, p, side="right")), len(values) - 1) - 1
+        for one, other in ((below, below + 1), (below + 1, below)):
+            beside_a_gap = masses[one] > np.ptp(band) / 2 and counts[other] == 1
+            if masses[one] > 1 / 3 or beside_a_gap:
+                raise self._spike(values[one], masses[one], counts[one])
+
+        fraction = (p - places[below]) / (places[below + 1] - places[below])  # λ
+        theta = values[below] + fraction * (values[below + 1] - values[below])
+        slope = np.ptp(np.interp(band, places, values)) / np.ptp(band)
+        psi = (1 - fraction) * _at_or_below(codes, below) + fraction * _at_or_below(
+            codes, below + 1
+        )
+        return np.asarray(theta - slope * (psi - shares @ psi))
+
+    def _spike(self, value: float, mass: float, count: int) -> SkcarraError:
+        if count == 1:
+            cause = f"rests on the one row with the value {value:g}, which is {mass:.1%} of the arm"
+        else:
+            cause = f"lies at a spike of ties: {mass:.1%} of the arm has the value {value:g}"
+        return SkcarraError(f"the {self._name} {cause}, so it has no standard error. {_INSTEAD}")
+
+    def _shifted(self, y: Variable, amounts: Array) -> Variable:
+        return y.with_values(y.values - amounts)
+
+
+def _at_or_below(codes: Array, code: int) -> Array:
+    """Give I(v) for the value with some code: 1 below it, ½ at it and 0 above."""
+    return np.asarray((codes < code) + (codes == code) / 2)

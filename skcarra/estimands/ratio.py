@@ -1,0 +1,86 @@
+"""A ratio metric, such as clicks per view."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from skcarra._typing import Array
+from skcarra.core.scales import Scale
+from skcarra.estimands.arms import ArmValues
+from skcarra.estimands.base import RowWiseEstimand, Rule
+from skcarra.estimands.rows import Rows
+from skcarra.exceptions import SkcarraError
+from skcarra.inputs.variables import RawColumns, Variable, read_numbers
+
+_ROUNDING = 1e-12
+
+
+class RatioOfMeans(RowWiseEstimand):
+    """The mean of a numerator over the mean of a denominator, such as clicks per view.
+
+    ``y`` has two columns: the numerator, then the denominator. Treatment may change both.
+    It works on a Dask frame.
+
+    Notes
+    -----
+    With numerator y, denominator d and shares u, an arm has θ = Σ u y / Σ u d, and a row
+    has z = θ + (y − θ d) / Σ u d. Without strata or features, that is the delta method.
+
+    Examples
+    --------
+    >>> from skcarra import CARTreatmentEffect
+    >>> from skcarra.estimands import RatioOfMeans
+    >>> clicks_and_views = [[1, 4], [0, 2], [2, 4], [3, 5], [1, 3], [2, 2]]
+    >>> model = CARTreatmentEffect(estimand=RatioOfMeans())
+    >>> round(model.fit(None, clicks_and_views, [0, 0, 0, 1, 1, 1]).ate_, 4)
+    0.3
+    """
+
+    @property
+    def _name(self) -> str:
+        return "ratio of means"
+
+    def _read(self, raw: RawColumns) -> Variable:
+        if len(raw.columns) != 2:
+            raise SkcarraError(
+                "RatioOfMeans needs y to have two columns, the numerator and then the denominator, "
+                f'as in y=["clicks", "views"]; got shape {raw.shape}.'
+            )
+        return read_numbers(raw)
+
+    def _rule(self, rows: Rows) -> Rule:
+        numerator, denominator = rows.y.columns
+        mean_denominators = rows.arm_sums(rows.shares * denominator)
+        sizes = rows.arm_sums(rows.shares * np.abs(denominator))
+        for arm in np.flatnonzero(np.abs(mean_denominators) <= _ROUNDING * sizes).tolist():
+            raise SkcarraError(
+                f"{rows.title(arm)}, the denominator sums to zero, so there is no ratio. Pass the "
+                "numerator first and then the denominator, or analyse the numerator alone."
+            )
+        ratios = rows.arm_sums(rows.shares * numerator) / mean_denominators
+        return _Linearised(ratios, mean_denominators)
+
+    def _describe(self, rows: Rows, z: Array) -> ArmValues:
+        numerator, denominator = (rows.arm_sums(rows.shares * c) for c in rows.y.columns)
+        more = {"mean numerator": numerator, "mean denominator": denominator}
+        return replace(super()._describe(rows, z), more=more)
+
+    def _scales(self) -> dict[str, Scale]:
+        scales = super()._scales()
+        return scales | {"ratio": replace(scales["ratio"], words="relative ratio of means")}
+
+
+@dataclass(frozen=True)
+class _Linearised:
+    """z = θ + (y − θ d) / Σ u d, from each arm's θ and Σ u d."""
+
+    ratios: Array
+    mean_denominators: Array
+
+    def __call__(self, columns: Sequence[Array], arms: Array) -> Array:
+        numerator, denominator = columns
+        ratios = self.ratios[arms]
+        return np.asarray(
+            ratios + (numerator - ratios * denominator) / self.mean_denominators[arms]
+        )

@@ -1,0 +1,90 @@
+"""The chance that a unit in one arm does better than a unit in the control."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from skcarra._typing import Array
+from skcarra.core.scales import WIN_PROBABILITY, Scale, WinOdds
+from skcarra.estimands.arms import ArmValues, count_rarer
+from skcarra.estimands.base import PairEstimand
+from skcarra.estimands.rows import Rows
+from skcarra.exceptions import SkcarraError
+from skcarra.inputs.columns import read_covariate
+from skcarra.inputs.containers import declared_order
+from skcarra.inputs.labels import MISSING, Labels, distinct_values
+from skcarra.inputs.options import listed
+from skcarra.inputs.spelling import is_number
+from skcarra.inputs.variables import RawColumns, Variable, read_one_outcome
+
+
+class WinProbability(PairEstimand):
+    """The chance that a unit in an arm has a higher outcome than one in the control.
+
+    A tie counts as half, so ½ is no effect. ``y`` holds numbers, or categories with an ordered
+    type, of which the later ones are higher. ``scale="odds_ratio"`` gives the win odds. With
+    one stratum and no features, its test is Brunner and Munzel's.
+
+    Each arm is compared with the control in a fit of its own.
+
+    Notes
+    -----
+    A row's placement is the other arm's share below it, plus half of that tied with it, and θ
+    is the arm's Σ u × placement. z is the placement in the arm, and the placement plus θ − ½
+    in the control, so that the arms differ by θ − ½.
+    """
+
+    @property
+    def _name(self) -> str:
+        return "win probability"
+
+    def _read(self, raw: RawColumns) -> Variable:
+        if len(raw.columns) != 1:
+            return read_one_outcome(raw)
+        (column,) = raw.columns
+        if order := declared_order(column):
+            codes = distinct_values(column, "y").codes_among(order)
+            places = np.where(codes == MISSING, np.nan, codes)
+            return Variable((places,), raw.names, tuple(raw.keys), levels=tuple(order))
+        found = read_covariate(column, "y")
+        if isinstance(found, Labels) and not all(map(is_number, found.values)):
+            raise SkcarraError(
+                f"y holds categories with no order: {listed(found.values, 12)}. What is their "
+                "order? List them from lowest to highest, and pass "
+                "pandas.Categorical(y, categories=that_list, ordered=True)."
+            )
+        return read_one_outcome(raw)
+
+    def _of_pair(self, rows: Rows) -> Array:
+        values, codes = np.unique(rows.y.values, return_inverse=True)
+        masses = np.bincount(rows.arms * len(values) + codes, rows.shares, 2 * len(values))
+        masses = masses.reshape(2, len(values))
+        places = masses.cumsum(axis=1) - masses / 2
+        placements = places[1 - rows.arms, codes]
+        theta = masses[1] @ places[0]
+        return np.where(rows.arms == 1, placements, placements + theta - 0.5)
+
+    def _describe(self, rows: Rows, z: Array) -> ArmValues:
+        by_arm = map(rows.of_arm, range(len(rows.labels)))
+        levels = rows.y.levels
+        notes = [f"From lowest to highest: {listed(levels, 20)}."] if levels else []
+        return ArmValues(
+            name="median",
+            counts=rows.counts,
+            values=np.array([_median(rows.y.values[own], rows.shares[own]) for own in by_arm]),
+            extremes=rows.extremes(0),
+            rare_events=count_rarer(rows),
+            levels=levels,
+            notes=tuple(notes),
+        )
+
+    def _scales(self) -> dict[str, Scale]:
+        own = replace(WIN_PROBABILITY, words=self._name)
+        odds = WinOdds("odds_ratio", "win odds")
+        return {"difference": own, own.name: own, odds.name: odds}  # The default is its own scale.
+
+
+def _median(values: Array, shares: Array) -> float:
+    """Find the least value at or below which half of an arm lies."""
+    order = values.argsort()
+    return float(values[order[np.searchsorted(shares[order].cumsum(), 0.5 - 1e-12)]])

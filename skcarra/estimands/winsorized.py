@@ -1,0 +1,69 @@
+"""The mean of an outcome whose tails are clipped."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from skcarra._notices import warn
+from skcarra._typing import Array
+from skcarra.estimands.arms import ArmValues, plain_means
+from skcarra.estimands.base import Estimand
+from skcarra.estimands.rows import Rows
+from skcarra.exceptions import LikelyMistakeWarning, SkcarraError
+from skcarra.inputs.options import check_number, counted
+from skcarra.inputs.variables import Variable
+
+
+class WinsorizedMean(Estimand):
+    """The mean of the outcome, clipped at quantiles of all the arms together.
+
+    The clip points count as fixed. So the interval is for the effect at this sample's clip
+    points, which the summary prints. For the effect at the population's, it is too short
+    where the effect is large.
+
+    Parameters
+    ----------
+    lower : float, default=0.0
+        The level of the lower clip point; 0 clips nothing.
+    upper : float, default=0.99
+        The level of the upper clip point; 1 clips nothing.
+    """
+
+    def __init__(self, lower: float = 0.0, upper: float = 0.99) -> None:
+        self.lower = lower
+        self.upper = upper
+
+    @property
+    def _name(self) -> str:
+        return f"mean winsorized at {float(self.lower):g} and {float(self.upper):g}"
+
+    def _check_parameters(self) -> None:
+        check_number("WinsorizedMean's lower", self.lower, 0, 1, "[)")
+        check_number("WinsorizedMean's upper", self.upper, self.lower, 1, "(]")
+
+    def _derive(self, rows: Rows) -> Array:
+        y = rows.y.values
+        if self.upper <= 0.5:
+            message = (
+                f"upper={self.upper} clips most of the rows. It is the level of a quantile: to "
+                f"clip that share from the top, pass upper={1 - self.upper:g}."
+            )
+            warn(LikelyMistakeWarning(message))
+        lowest, highest = np.quantile(y, [float(self.lower), float(self.upper)])
+        if lowest == highest:
+            raise SkcarraError(
+                f"Both clip points of {self!r} are {lowest:g}, which leaves a constant. Move lower "
+                "and upper apart, or use the mean."
+            )
+        return np.asarray(y.clip(lowest, highest))
+
+    def _describe(self, rows: Rows, z: Array) -> ArmValues:
+        note = (
+            f"The outcome was clipped to lie from {z.min():.6g} to {z.max():.6g}, which changed "
+            f"{counted(np.count_nonzero(z != rows.y.values), 'row')}. Intervals take those clip "
+            "points as fixed."
+        )
+        return replace(plain_means("winsorized mean", rows.with_values(z)), notes=(note,))
+
+    def _shifted(self, y: Variable, amounts: Array) -> Variable:
+        return y.with_values(y.values - amounts)
