@@ -129,6 +129,17 @@ class FoldModel:
         return np.asarray(self.classes[0] + np.ptp(self.classes) * chance)
 
 
+@dataclass(frozen=True)
+class FoldModels:
+    """A learner's models, one for each fold."""
+
+    folds: list[FoldModel]
+
+    def score(self, features: Any, strata: Array) -> Array:
+        """Give new rows the mean of the folds' scores: (n_rows,)."""
+        return np.asarray(np.mean([fold.score(features, strata) for fold in self.folds], axis=0))
+
+
 def out_of_fold(
     learner: Any,
     features: Any,
@@ -137,7 +148,7 @@ def out_of_fold(
     folds: Array,
     seed: int,
     n_jobs: int | None,
-) -> tuple[Array, list[FoldModel]]:
+) -> tuple[Array, FoldModels]:
     """Score each row by a clone that was fitted on the other folds. ``cells`` is (arms, strata)."""
     _refuse_frozen(learner)
     _warn_of_frozen_parts(learner)
@@ -151,7 +162,7 @@ def out_of_fold(
     found = list(job_map(_fit_fold, [(*shared, fold) for fold in range(n_folds)], workers))
     score = np.empty(len(outcome))
     score[folds.argsort(kind="stable")] = np.concatenate([values for values, _ in found])
-    return score, [model for _, model in found]
+    return score, FoldModels([model for _, model in found])
 
 
 def takes_missing(learner: Any, features: Any, outcome: Array, cells: tuple[Array, Array]) -> bool:

@@ -1,6 +1,13 @@
-"""What the fits regress on: the features themselves, or a learner's score of them."""
+"""What the fits regress on: the features themselves, or a learner's score of them.
 
-from collections.abc import Iterator, Mapping
+With a learner there are three steps, which "A learner" in docs/method.md describes.
+
+1. Score each row, by a model that never saw the row's group.
+2. Check that the score rises with the outcome, overall and in each stratum.
+3. Give each fit the prior features, and the scores that passed the check that it needs.
+"""
+
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -8,7 +15,7 @@ import numpy as np
 from scipy import sparse
 
 from skcarra._typing import Array
-from skcarra.adjustment.learner import FoldModel, classifies, out_of_fold
+from skcarra.adjustment.learner import FoldModels, classifies, out_of_fold
 from skcarra.core.regression.signs import SignCheck, check_sign
 from skcarra.core.units import Specification, list_fits
 from skcarra.estimation.options import Options
@@ -21,36 +28,44 @@ from skcarra.inputs.options import listed
 
 @dataclass(frozen=True)
 class Score:
-    """A learner's models of one outcome, and the verdict on their out-of-fold score."""
+    """A learner's model of one outcome, and the verdict on its held-out score."""
 
     name: str
-    models: list[FoldModel]
+    model: FoldModels
     check: SignCheck
-    used_by_stratum: Array  # Where a fit with slopes per stratum may use it.
+    used_by_stratum: Array  # Where a fit with slopes per stratum may use it: (n_strata,).
+
+
+@dataclass(frozen=True)
+class ScoreColumn:
+    """A regressor that holds a score."""
+
+    position: int  # Among the scores.
+    masked: bool  # If so, it is zero in the strata that may not use the score.
 
 
 @dataclass(frozen=True)
 class Regressors:
-    """The fits, and the columns that they choose from."""
+    """The fits, and the columns that they choose from.
+
+    Without a learner, the columns are the features. With one, they are the ``prior``
+    features and then the ``score_columns``.
+    """
 
     fits: tuple[Specification, ...]
     names: list[str]
-    prior: tuple[int, ...] = ()  # With a learner, the features that come before its scores.
+    prior: tuple[int, ...] = ()  # Positions among the features in use.
     scores: tuple[Score, ...] | None = None
-    columns: tuple[tuple[int, bool], ...] = ()  # Each later column's score, and if it is masked.
+    score_columns: tuple[ScoreColumn, ...] = ()
     kept: list[int] | None = None  # The features in use, if not all are.
 
     def notes(self, strata: list[Any]) -> Iterator[str]:
         """Say where a score was not used."""
         for position, score in enumerate(self.scores or ()):
             if not score.check.positive:
-                why = "does not rise with the outcome" if score.check.varies else "is constant"
-                given = ", given the prior features" * (bool(self.prior) and score.check.varies)
-                yield (
-                    f"The learner's {score.name} was dropped: within arms and strata it "
-                    f"{why}{given}."
-                )
-            elif (position, True) in self.columns:
+                why = self._why_dropped(score)
+                yield f"The learner's {score.name} was dropped: within arms and strata it {why}."
+            elif ScoreColumn(position, masked=True) in self.score_columns:
                 failed = [strata[s] for s in np.flatnonzero(~score.used_by_stratum)]
                 yield (
                     f"The stratum fit leaves out the learner's {score.name} in {len(failed):,} of "
@@ -58,113 +73,174 @@ class Regressors:
                     f"{listed(failed)}."
                 )
 
+    def _why_dropped(self, score: Score) -> str:
+        if not score.check.varies:
+            return "is constant"
+        if self.prior:
+            return "does not rise with the outcome, given the prior features"
+        return "does not rise with the outcome"
+
     def of_new_rows(self, features: Any, strata: Array) -> Any:
-        """Give the regressors of new rows, with the mean of the folds' scores."""
-        features = features if self.kept is None else _only(features, self.kept)
+        """Give the regressors of rows that the learner did not see: (n_rows, len(names))."""
+        features = _only(features, self.kept)
         if self.scores is None:
             return features
-        values = [
-            np.mean([m.score(features, strata) for m in s.models], axis=0) for s in self.scores
-        ]
+        values = [score.model.score(features, strata) for score in self.scores]
         return self.assemble(features, values, strata)
 
-    def assemble(self, features: Any, values: list[Array], strata: Array) -> Array:
-        """Set the scores beside the prior features. One that is zero in a stratum is unused."""
+    def assemble(self, features: Any, values: Sequence[Array], strata: Array) -> Array:
+        """Set the scores' ``values``, each (n_rows,), beside the prior features."""
         assert self.scores is not None
-        masks = [score.used_by_stratum[strata] for score in self.scores]
-        columns = (values[i] * masks[i] if masked else values[i] for i, masked in self.columns)
-        return np.column_stack([_dense(features, self.prior), *columns])
+        columns = [_dense(features, self.prior)]
+        for column in self.score_columns:
+            score = values[column.position]
+            if column.masked:
+                # A fit does not use a column in a stratum where it is constant.
+                used = self.scores[column.position].used_by_stratum
+                score = np.where(used[strata], score, 0.0)
+            columns.append(score)
+        return np.column_stack(columns)
+
+
+@dataclass(frozen=True)
+class Groups:
+    """What a learner holds out whole: units, clusters or small strata."""
+
+    of_rows: Array  # Each row's group: (n_rows,).
+    cells: Array  # Each group's cell, with one more for all small strata: (n_groups,).
+    is_small: Array  # Whether a stratum is one group: (n_strata,).
+
+    @classmethod
+    def of(cls, sample: Sample, design: Design) -> "Groups":
+        """Find a sample's groups, of which there must be two."""
+        of_rows, cells = things_to_deal(sample.trial)
+        if len(cells) < 2:
+            raise SkcarraError(
+                "A learner needs folds, but there is just 1 sample unit, cluster or set."
+            )
+        n_arms, n_strata = design.shape
+        in_small_stratum = cells[of_rows] == n_arms * n_strata
+        is_small = np.zeros(n_strata, dtype=bool)
+        is_small[design.strata.codes[in_small_stratum]] = True
+        return cls(of_rows, cells, is_small)
+
+    def folds(self, n_folds: int, seed: int) -> Array:
+        """Deal the groups, evenly within cells, and give each row's fold: (n_rows,)."""
+        order = deal(self.cells, np.random.default_rng(seed))
+        of_groups = np.empty_like(order)
+        of_groups[order] = np.arange(len(order)) % n_folds
+        return np.asarray(of_groups[self.of_rows])
 
 
 def make_regressors(
     options: Options, sample: Sample, design: Design, outcomes: Mapping[str, Array]
 ) -> tuple[Regressors, Array]:
     """Return the regressors and their values. A learner makes a score for each outcome, by role."""
-    names, prior = sample.feature_map.names, options.prior_columns(sample.feature_map)
-    if not sample.left_out:
-        return _of_features(options, sample, design, outcomes, names, prior)
-    kept = [column for column in range(len(names)) if column not in sample.left_out]
-    prior = prior and tuple(kept.index(column) for column in prior if column in kept)
-    sample = replace(sample, features=_only(sample.features, kept))
-    regressors, values = _of_features(
-        options, sample, design, outcomes, [names[c] for c in kept], prior
-    )
-    return replace(regressors, kept=kept), values
-
-
-def _of_features(
-    options: Options,
-    sample: Sample,
-    design: Design,
-    outcomes: Mapping[str, Array],
-    names: list[str],
-    prior: tuple[int, ...] | None,
-) -> tuple[Regressors, Array]:
+    names = sample.feature_map.names
+    prior = options.prior_columns(sample.feature_map)
+    kept = None
+    if sample.left_out:
+        kept = [column for column in range(len(names)) if column not in sample.left_out]
+        names = [names[column] for column in kept]
+        if prior is not None:
+            prior = tuple(kept.index(column) for column in prior if column in kept)
+    features = _only(sample.features, kept)
     if options.learner is None:
-        return Regressors(list_fits(options.slopes, prior), names), sample.features
+        return Regressors(list_fits(options.slopes, prior), names, kept=kept), features
 
-    things, groups = things_to_deal(sample.trial)
-    if len(groups) < 2:
-        raise SkcarraError(
-            "A learner needs folds, but there is just 1 sample unit, cluster or set."
-        )
-    folds = np.empty_like(groups)
-    folds[deal(groups, np.random.default_rng(options.seed))] = (
-        np.arange(len(groups)) % options.n_folds
-    )
-    cells, beside = (design.arms.codes, design.strata.codes), _dense(sample.features, prior or ())
-    clusters = None if design.clusters is None else design.clusters.codes
-    in_small = np.zeros(len(design.strata.values), dtype=bool)
-    in_small[cells[1]] = groups[things] == in_small.size * len(design.arms.values)
-    scores, values = [], []
+    prior = prior or ()
+    groups = Groups.of(sample, design)
+    prior_values = _dense(features, prior)
+    scores = []
+    values = []
     for role, outcome in outcomes.items():
+        _refuse_classifier(options.learner, role, outcome)
+        held_out, model = _held_out(options, features, outcome, design, groups)
+        check = _check(held_out, outcome, prior_values, design)
         name = "score" if role == "y" else f"score of {role}"
-        if classifies(options.learner) and role != "y" and len(np.unique(outcome)) > 2:
-            raise SkcarraError(
-                "A classifier needs received to have two values too. Use a regressor."
-            )
-        score, models = out_of_fold(
-            options.learner,
-            sample.features,
-            outcome,
-            cells,
-            folds[things],
-            options.seed,
-            options.n_jobs,
-        )
-        check = check_sign(score, outcome, beside, *cells, clusters)
-        scores.append(Score(name, models, check, check.positive_by_stratum | in_small))
-        values.append(score)
-    regressors = _on_scores(options, [names[column] for column in prior or ()], scores)
-    regressors = replace(regressors, prior=prior or ())
-    return regressors, regressors.assemble(sample.features, values, cells[1])
+        # Small strata share their slopes, so the overall check is theirs.
+        scores.append(Score(name, model, check, check.positive_by_stratum | groups.is_small))
+        values.append(held_out)
+
+    fits, columns = _fits_on_scores(options, len(prior), scores)
+    names = [names[column] for column in prior] + _name_columns(columns, scores)
+    regressors = Regressors(fits, names, prior, tuple(scores), columns, kept)
+    return regressors, regressors.assemble(features, values, design.strata.codes)
 
 
-def _on_scores(options: Options, prior_names: list[str], scores: list[Score]) -> Regressors:
-    """List the fits. Slopes per stratum get a copy of a score, masked where it failed."""
-    first, columns, fits = len(prior_names), list[tuple[int, bool]](), []
-    for fit in list_fits(options.slopes, None if options.prior is None else tuple(range(first))):
-        if fit.columns is None:
-            wanted = [
-                (i, not (fit.pooled or score.used_by_stratum.all()))
-                for i, score in enumerate(scores)
-                if score.check.positive
-            ]
-            columns += [column for column in wanted if column not in columns]
-            fit = replace(fit, columns=(*range(first), *(first + columns.index(c) for c in wanted)))
-        fits.append(fit)
-    names = [
-        scores[i].name + " by stratum" * (masked and (i, False) in columns) for i, masked in columns
-    ]
-    return Regressors(tuple(fits), prior_names + names, (), tuple(scores), tuple(columns))
+def _refuse_classifier(learner: Any, role: str, outcome: Array) -> None:
+    if role != "y" and classifies(learner) and len(np.unique(outcome)) > 2:
+        raise SkcarraError("A classifier needs received to have two values too. Use a regressor.")
 
 
-def _only(features: Any, columns: list[int]) -> Any:
-    return (
-        features.take(columns, axis=1) if isinstance(features, np.ndarray) else features[:, columns]
+def _held_out(
+    options: Options, features: Any, outcome: Array, design: Design, groups: Groups
+) -> tuple[Array, FoldModels]:
+    """Score each row without its group, (n_rows,), and give the model for new rows."""
+    cells = (design.arms.codes, design.strata.codes)
+    folds = groups.folds(options.n_folds, options.seed)
+    return out_of_fold(
+        options.learner, features, outcome, cells, folds, options.seed, options.n_jobs
     )
+
+
+def _check(score: Array, outcome: Array, prior_values: Array, design: Design) -> SignCheck:
+    clusters = None if design.clusters is None else design.clusters.codes
+    return check_sign(
+        score, outcome, prior_values, design.arms.codes, design.strata.codes, clusters
+    )
+
+
+def _fits_on_scores(
+    options: Options, n_prior: int, scores: Sequence[Score]
+) -> tuple[tuple[Specification, ...], tuple[ScoreColumn, ...]]:
+    """List the fits, and the columns that they need after the prior features."""
+    prior = tuple(range(n_prior))
+    fits = []
+    columns: list[ScoreColumn] = []
+    for fit in list_fits(options.slopes, None if options.prior is None else prior):
+        if fit.columns is None:  # A fit on every feature gets the scores in their place.
+            positions = list(prior)
+            for column in _columns_for(fit, scores):
+                if column not in columns:
+                    columns.append(column)
+                positions.append(n_prior + columns.index(column))
+            fit = replace(fit, columns=tuple(positions))
+        fits.append(fit)
+    return tuple(fits), tuple(columns)
+
+
+def _columns_for(fit: Specification, scores: Sequence[Score]) -> Iterator[ScoreColumn]:
+    """Give a fit the scores that passed; with slopes per stratum, only where they passed."""
+    for position, score in enumerate(scores):
+        if score.check.positive:
+            failed_somewhere = not score.used_by_stratum.all()
+            yield ScoreColumn(position, masked=failed_somewhere and not fit.pooled)
+
+
+def _name_columns(columns: Sequence[ScoreColumn], scores: Sequence[Score]) -> list[str]:
+    """Name each column after its score, and tell two copies of one score apart."""
+    names = []
+    for column in columns:
+        name = scores[column.position].name
+        if column.masked and replace(column, masked=False) in columns:
+            name += " by stratum"
+        names.append(name)
+    return names
+
+
+def _only(features: Any, columns: list[int] | None) -> Any:
+    """Keep some of the features, or all of them for None."""
+    if columns is None:
+        return features
+    if isinstance(features, np.ndarray):
+        return features.take(columns, axis=1)
+    return features[:, columns]
 
 
 def _dense(features: Any, columns: tuple[int, ...]) -> Array:
+    """Give some of the features as an array: (n_rows, len(columns))."""
     chosen = features[:, list(columns)]
-    return np.asarray(chosen.toarray() if sparse.issparse(chosen) else chosen, dtype=np.float64)
+    if sparse.issparse(chosen):
+        chosen = chosen.toarray()
+    return np.asarray(chosen, dtype=np.float64)

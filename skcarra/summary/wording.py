@@ -63,7 +63,7 @@ def learner(result: Result, variance_saved: Sequence[float]) -> Iterator[str]:
     if scores := result.regressors.scores:
         name = textwrap.shorten(repr(result.options.learner), 120, placeholder=" ...")
         yield (
-            f"Learner: {name}, in {len(scores[0].models)} folds. Its score has an out-of-fold "
+            f"Learner: {name}, in {len(scores[0].model.folds)} folds. Its score has an out-of-fold "
             f"R² of {scores[0].check.r2:z.3f} within arms and strata; variance saved "
             f"{_span(variance_saved, 'z.1%')}."
         )
