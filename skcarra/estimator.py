@@ -57,12 +57,14 @@ class CARTreatmentEffect(EffectEstimator):
         Threads over the rows, each with one BLAS thread; -1 is all cores. None uses as
         many threads as BLAS is allowed, where the data is large enough to share out. A
         learner's folds run in this many of joblib's workers, and one by one with None.
-    learner : regressor or classifier, optional
-        Turns the features into one out-of-fold score, which replaces them in the fits.
-        Use it with very many features, or a relation that is far from linear. Clones
-        get a matrix of the features, then dummies for the arms and the larger strata.
+    learner : "ridge", regressor or classifier, optional
+        Turns the features into one held-out score, which replaces them in the fits.
+        "ridge" is an exact leave-one-out ridge regression, with no folds, no seed and
+        nothing to tune; use it with ``slopes="pooled"``. For a relation that is far from
+        linear, pass a model. Its clones are fitted out of fold, on a matrix of the
+        features, then dummies for the arms and the larger strata.
     n_folds : int, default=10
-        The learner's folds, which keep clusters and matched sets whole.
+        The learner's folds, which keep clusters and matched sets whole. "ridge" has none.
     random_state : int, Generator, RandomState or None, default=0
         Deals those folds, and fills in any of the learner's seeds that is unset. With a
         Dask frame, it draws the sample that the adjustment is fitted on.

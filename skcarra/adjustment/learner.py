@@ -29,6 +29,11 @@ _FROZEN_REMEDY = (
 )
 
 
+def is_ridge(value: Any) -> bool:
+    """Tell whether a value asks for the leave-one-out ridge score, which needs no folds."""
+    return isinstance(value, str) and value == "ridge"
+
+
 def is_learner(value: Any) -> bool:
     """Tell whether a value can be fitted, and will then predict.
 

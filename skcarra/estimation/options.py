@@ -8,7 +8,7 @@ import numpy as np
 from sklearn.base import clone
 
 from skcarra.adjustment.feature_map import FeatureMap
-from skcarra.adjustment.learner import is_learner
+from skcarra.adjustment.learner import is_learner, is_ridge
 from skcarra.estimands.base import Estimand
 from skcarra.estimands.mean import Mean
 from skcarra.exceptions import SkcarraError
@@ -84,10 +84,10 @@ class Options:
                 f"SplineSieve(); got {self.adjustment!r}."
             )
         check_integer("n_folds", self.n_folds, 2, 10**9)
-        if self.learner is not None and not is_learner(self.learner):
+        if self.learner is not None and not (is_ridge(self.learner) or is_learner(self.learner)):
             raise SkcarraError(
-                "learner must be None or an instance of a scikit-learn regressor or classifier, "
-                f"such as RidgeCV(); got {self.learner!r}."
+                'learner must be None, "ridge", or an instance of a scikit-learn regressor or '
+                f"classifier, such as RidgeCV(); got {self.learner!r}."
             )
         if self.learner is not None and self.variance == "published":
             raise SkcarraError(

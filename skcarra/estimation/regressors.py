@@ -14,8 +14,10 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from skcarra._parallel import within_cores
 from skcarra._typing import Array
-from skcarra.adjustment.learner import FoldModels, classifies, out_of_fold
+from skcarra.adjustment.learner import FoldModels, classifies, is_ridge, out_of_fold
+from skcarra.adjustment.ridge import RidgeModel, RidgeProblem
 from skcarra.core.regression.signs import SignCheck, check_sign
 from skcarra.core.units import Specification, list_fits
 from skcarra.estimation.options import Options
@@ -31,7 +33,7 @@ class Score:
     """A learner's model of one outcome, and the verdict on its held-out score."""
 
     name: str
-    model: FoldModels
+    model: FoldModels | RidgeModel
     check: SignCheck
     used_by_stratum: Array  # Where a fit with slopes per stratum may use it: (n_strata,).
 
@@ -116,7 +118,7 @@ class Groups:
         of_rows, cells = things_to_deal(sample.trial)
         if len(cells) < 2:
             raise SkcarraError(
-                "A learner needs folds, but there is just 1 sample unit, cluster or set."
+                "A learner needs rows to hold out, but there is just 1 sample unit, cluster or set."
             )
         n_arms, n_strata = design.shape
         in_small_stratum = cells[of_rows] == n_arms * n_strata
@@ -153,10 +155,8 @@ def make_regressors(
     prior_values = _dense(features, prior)
     scores = []
     values = []
-    for role, outcome in outcomes.items():
-        _refuse_classifier(options.learner, role, outcome)
-        held_out, model = _held_out(options, features, outcome, design, groups)
-        check = _check(held_out, outcome, prior_values, design)
+    for role, (held_out, model) in _held_out(options, features, outcomes, design, groups).items():
+        check = _check(held_out, outcomes[role], prior_values, design)
         name = "score" if role == "y" else f"score of {role}"
         # Small strata share their slopes, so the overall check is theirs.
         scores.append(Score(name, model, check, check.positive_by_stratum | groups.is_small))
@@ -174,14 +174,22 @@ def _refuse_classifier(learner: Any, role: str, outcome: Array) -> None:
 
 
 def _held_out(
-    options: Options, features: Any, outcome: Array, design: Design, groups: Groups
-) -> tuple[Array, FoldModels]:
-    """Score each row without its group, (n_rows,), and give the model for new rows."""
+    options: Options, features: Any, outcomes: Mapping[str, Array], design: Design, groups: Groups
+) -> Mapping[str, tuple[Array, FoldModels | RidgeModel]]:
+    """For each outcome, score each row without its group, and give the model for new rows."""
+    if is_ridge(options.learner):
+        with within_cores(options.n_jobs):
+            problem = RidgeProblem.of(features, design, groups.of_rows)
+            return {role: problem.held_out(outcome) for role, outcome in outcomes.items()}
     cells = (design.arms.codes, design.strata.codes)
     folds = groups.folds(options.n_folds, options.seed)
-    return out_of_fold(
-        options.learner, features, outcome, cells, folds, options.seed, options.n_jobs
-    )
+    found = {}
+    for role, outcome in outcomes.items():
+        _refuse_classifier(options.learner, role, outcome)
+        found[role] = out_of_fold(
+            options.learner, features, outcome, cells, folds, options.seed, options.n_jobs
+        )
+    return found
 
 
 def _check(score: Array, outcome: Array, prior_values: Array, design: Design) -> SignCheck:

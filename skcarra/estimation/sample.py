@@ -11,7 +11,7 @@ from scipy import sparse
 from skcarra._notices import gathering
 from skcarra._parallel import within_cores
 from skcarra.adjustment.feature_map import FeatureMap
-from skcarra.adjustment.learner import takes_missing
+from skcarra.adjustment.learner import is_ridge, takes_missing
 from skcarra.adjustment.missing import without_unusable_rows
 from skcarra.estimation.options import Options
 from skcarra.estimation.screening import screen
@@ -71,7 +71,7 @@ def _feature_map(options: Options, holed: Trial, trial: Trial) -> FeatureMap:
 
 def _features(options: Options, trial: Trial, holed: Trial) -> tuple[FeatureMap, Any]:
     """Make a trial's features. If ``holed`` has holes, find out whether a learner takes them."""
-    if options.learner is None:
+    if options.learner is None or is_ridge(options.learner):  # Both need them dense and complete.
         return FeatureMap.fit(options.adjustment, trial)
     feature_map, features = FeatureMap.fit(options.adjustment, trial, for_learner=True)
     complete = options.prior_columns(feature_map) or ()

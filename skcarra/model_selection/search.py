@@ -8,6 +8,7 @@ from sklearn.base import clone
 from sklearn.model_selection import ParameterGrid, check_cv
 
 from skcarra._base import EffectEstimator, prepare
+from skcarra.adjustment.learner import is_ridge
 from skcarra.estimation import steps
 from skcarra.estimation.options import Options
 from skcarra.estimation.prepared import InMemory
@@ -150,7 +151,13 @@ class CARTreatmentEffectCV(EffectEstimator):
             )
         for part, example in (("adjustment", "SplineSieve()"), ("learner", "learner=Ridge()")):
             nested = [name for name in params if name.startswith(f"{part}__")]
-            if nested and params.get(part, getattr(self.estimator, part)) is None:
+            value = params.get(part, getattr(self.estimator, part))
+            if nested and is_ridge(value):
+                raise SkcarraError(
+                    f'param_grid sets {listed(nested)}, but learner="ridge" has no parameters: it '
+                    "chooses its own penalty. Take that out of the grid, or use learner=Ridge()."
+                )
+            if nested and value is None:
                 raise SkcarraError(
                     f"param_grid sets {listed(nested)}, but the estimator has no {part}. "
                     f"Give it one, as in CARTreatmentEffect({example})."

@@ -228,7 +228,7 @@ def check_supported(options: Options) -> None:
         )
     if options.learner is not None:
         raise SkcarraError(
-            f"A learner cannot go with a Dask frame, since it trains on whole folds. {IN_MEMORY} "
+            f"A learner cannot go with a Dask frame, since it needs all rows at once. {IN_MEMORY} "
             "Or add the predictions of a model trained before the trial as a column of X."
         )
     has_clusters = options.named_columns["cluster"] is not None

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from skcarra.adjustment.ridge import RidgeModel
 from skcarra.core.results import Effect
 from skcarra.estimation.assignment import Clusters
 from skcarra.estimation.diagnosis import fallback_text, fallbacks_matter
@@ -60,13 +61,23 @@ def _use_of_size(result: Result) -> str:
 
 def learner(result: Result, variance_saved: Sequence[float]) -> Iterator[str]:
     """Name any learner, and say what it achieved."""
-    if scores := result.regressors.scores:
-        name = textwrap.shorten(repr(result.options.learner), 120, placeholder=" ...")
-        yield (
-            f"Learner: {name}, in {len(scores[0].model.folds)} folds. Its score has an out-of-fold "
-            f"R² of {scores[0].check.r2:z.3f} within arms and strata; variance saved "
-            f"{_span(variance_saved, 'z.1%')}."
+    if not result.regressors.scores:
+        return
+    score = result.regressors.scores[0]
+    if isinstance(score.model, RidgeModel):
+        how = (
+            f"ridge, with a penalty of {score.model.penalty_per_row:.3g} per row and "
+            f"{score.model.effective_features:,.1f} effective features"
         )
+        held_out = "a leave-one-out"
+    else:
+        name = textwrap.shorten(repr(result.options.learner), 120, placeholder=" ...")
+        how = f"{name}, in {len(score.model.folds)} folds"
+        held_out = "an out-of-fold"
+    yield (
+        f"Learner: {how}. Its score has {held_out} R² of {score.check.r2:z.3f} within arms and "
+        f"strata; variance saved {_span(variance_saved, 'z.1%')}."
+    )
 
 
 def _span(values: Any, spec: str = ",.0f") -> str:

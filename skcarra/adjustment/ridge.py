@@ -1,0 +1,204 @@
+"""The leave-one-out ridge score. See "The ridge score" in docs/method.md.
+
+The outcome is regressed on the strata, the arms and the standardised features Z, with a
+penalty λ on the features' slopes alone. A group's score is its Z times the slopes of the
+same regression without that group. No regression is run twice: one decomposition gives
+every group's slopes, at every penalty.
+
+There are n rows, k features, and r = min(n, k) directions in which the features can vary.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from skcarra._memory import require_memory
+from skcarra._typing import Array
+from skcarra.adjustment.left_out import batches_of, left_out_residuals
+from skcarra.core.scaling import power_of_two
+from skcarra.inputs.design import Design
+
+PENALTIES_PER_ROW = np.logspace(-4, 2, 13)
+_LAST_DIGITS = 1e-15  # A spread under this share of a feature's level is no variation.
+_ROUNDING = 1e-10
+
+
+@dataclass(frozen=True)
+class RidgeModel:
+    """The ridge regression on all the rows, in the units of the data."""
+
+    slopes: Array  # (k,)
+    offsets: Array  # The slopes times each stratum's mean features: (n_strata,).
+    penalty_per_row: float  # λ / n.
+    effective_features: float  # Σ s² / (s² + λ).
+
+    def score(self, features: Any, strata: Array) -> Array:
+        """Give new rows the score Z β: (n_rows,)."""
+        return np.asarray(np.asarray(features) @ self.slopes - self.offsets[strata])
+
+
+@dataclass(frozen=True)
+class RidgeProblem:
+    """All of the ridge regression that does not depend on the outcome.
+
+    Q is an orthonormal basis of the arms' dummies, centred within strata. What it leaves of
+    the features is Z − Q QᵀZ = W Vᵀ, where V is orthonormal and WᵀW = diag(s²). A group's
+    block of the hat matrix is then
+
+        H_g = W_g diag(1 / (s² + λ)) W_gᵀ + Q_g Q_gᵀ + c_g c_gᵀ,
+
+    where c, for the stratum's intercept, is 1 / √(the stratum's rows). It is zero for a group
+    that is a whole stratum, since the intercept leaves with that group.
+    """
+
+    design: Design
+    batches: list[Array]  # The rows of some groups of one size, each (groups, size).
+    stratum_means: Array  # Of the features: (n_strata, k).
+    to_slopes: Array  # V over the features' spreads: (k, r).
+    basis: Array  # [W, Q, c]: (n, r + n_arms).
+    squares: Array  # s²: (r,).
+    imbalance: Array  # QᵀZ V, so that Z V = W + Q imbalance: (n_arms − 1, r).
+
+    @classmethod
+    def of(cls, features: Any, design: Design, groups: Array) -> "RidgeProblem":
+        """Decompose the features, (n, k), for leaving out each row's group, (n,)."""
+        n, k = features.shape
+        require_memory(
+            3 * n * k, f"The ridge score of {n:,} rows by {k:,} features", "Use fewer features."
+        )
+        strata = design.strata.codes
+        standard, stratum_means = _centred(np.asarray(features, dtype=np.float64), strata)
+        scales = _inverse_spreads(standard, stratum_means)
+        standard *= scales
+
+        dummies = np.eye(design.shape[0])[design.arms.codes, 1:]
+        arms = np.linalg.qr(_centred(dummies, strata)[0]).Q
+        imbalance = arms.T @ standard
+        standard -= arms @ imbalance
+
+        squares, directions = _principal_directions(standard)
+        r = len(squares)
+        basis = np.empty((n, r + design.shape[0]))
+        np.matmul(standard, directions, out=basis[:, :r])
+        basis[:, r:-1] = arms
+        basis[:, -1] = _intercept_column(strata, groups)
+        return cls(
+            design=design,
+            batches=batches_of(groups),
+            stratum_means=stratum_means,
+            to_slopes=directions * scales[:, None],
+            basis=basis,
+            squares=squares,
+            imbalance=imbalance @ directions,
+        )
+
+    def held_out(self, outcome: Array) -> tuple[Array, RidgeModel]:
+        """Score each row without its group, (n,), and give the model for new rows."""
+        n = len(outcome)
+        r = len(self.squares)
+        y, divisor = self._within_arms_and_strata(outcome)
+
+        # The diagonal of H_g's formula, and the slopes on W, with a column for each penalty.
+        weights = np.ones((self.basis.shape[1], len(PENALTIES_PER_ROW)))
+        weights[:r] = 1 / (self.squares[:, None] + n * PENALTIES_PER_ROW)
+        slopes = weights[:r] * (y @ self.basis[:, :r])[:, None]
+
+        residuals = y[:, None] - self.basis[:, :r] @ slopes
+        for rows in self.batches:
+            residuals[rows] = left_out_residuals(self.basis[rows], weights, residuals[rows])
+        best = self._best_penalty(residuals)
+
+        score = self._score(slopes[:, best], weights[:r, best], residuals[:, best])
+        # The fits rescale their regressors, and would take rounding for variation.
+        score[np.abs(score) < _ROUNDING * np.abs(y).max()] = 0
+        on_features = divisor * (self.to_slopes @ slopes[:, best])
+        model = RidgeModel(
+            slopes=on_features,
+            offsets=self.stratum_means @ on_features,
+            penalty_per_row=float(PENALTIES_PER_ROW[best]),
+            effective_features=float(self.squares @ weights[:r, best]),
+        )
+        return divisor * score, model
+
+    def _within_arms_and_strata(self, outcome: Array) -> tuple[Array, float]:
+        """Give what the strata and the arms leave of an outcome, (n,), over a divisor."""
+        arms = self.basis[:, len(self.squares) : -1]
+        divisor = power_of_two(np.abs(outcome).max())  # So that its squares fit a float.
+        centred = _centred(outcome[:, None] / divisor, self.design.strata.codes)[0][:, 0]
+        left = centred - arms @ (centred @ arms)
+        if np.abs(left).max() < _ROUNDING * np.abs(centred).max():
+            left[:] = 0  # As for the treatment received, where everyone complies.
+        return left, divisor
+
+    def _best_penalty(self, residuals: Array) -> int:
+        """Find the column of least squared error in (n, penalties); of a tie, the last."""
+        if self.design.clusters is not None:
+            residuals = _totals(residuals, self.design.clusters.codes)
+        errors = np.einsum("ip,ip->p", residuals, residuals)
+        return int(np.flatnonzero(errors <= errors.min() * (1 + _ROUNDING))[-1])
+
+    def _score(self, slopes: Array, weights: Array, residuals: Array) -> Array:
+        """Compute Z_g V (b − diag(w) W_gᵀ r_g) for every group: (n,).
+
+        The slopes b on W and the weights w = 1 / (s² + λ) are (r,). The left-out residuals
+        are (n,).
+        """
+        r = len(slopes)
+        score = np.empty(len(residuals))
+        for rows in self.batches:
+            basis = self.basis[rows]
+            within = basis[:, :, :r]
+            arms = basis[:, :, r:-1]
+            left_out_slopes = slopes - weights * np.einsum("gir,gi->gr", within, residuals[rows])
+            from_within = np.einsum("gir,gr->gi", within, left_out_slopes)
+            from_arms = np.einsum("gia,ga->gi", arms, left_out_slopes @ self.imbalance.T)
+            score[rows] = from_within + from_arms
+        return score
+
+
+def _totals(columns: Array, codes: Array) -> Array:
+    """Add up the rows of (n, k) that share a code: (n_codes, k)."""
+    n = len(codes)
+    membership = sparse.csc_array((np.ones(n), codes, np.arange(n + 1)), (codes.max() + 1, n))
+    return np.asarray(membership @ columns)
+
+
+def _centred(columns: Array, strata: Array) -> tuple[Array, Array]:
+    """Give columns less their stratum means, (n, k), and those means, (n_strata, k)."""
+    counts = np.bincount(strata)
+    example = np.empty_like(counts)
+    example[strata] = np.arange(len(strata))
+    origins = columns[example]
+    # Taking out one of its rows first leaves exact zeros where a stratum has no variation.
+    centred = origins[strata]
+    np.subtract(columns, centred, out=centred)
+    means = _totals(centred, strata) / counts[:, None]
+    centred -= means[strata]
+    return centred, origins + means
+
+
+def _inverse_spreads(centred: Array, stratum_means: Array) -> Array:
+    """Give one over each column's standard deviation, or zero where it has none: (k,)."""
+    spreads = np.sqrt(np.einsum("ik,ik->k", centred, centred) / len(centred))
+    varies = spreads > _LAST_DIGITS * np.abs(stratum_means).max(axis=0)
+    return np.asarray(1 / np.where(varies, spreads, np.inf))
+
+
+def _principal_directions(columns: Array) -> tuple[Array, Array]:
+    """Give the squared singular values of (n, k), (r,), and its right vectors, (k, r)."""
+    n, k = columns.shape
+    if k > n:
+        directions, values, _ = np.linalg.svd(columns.T, full_matrices=False)
+        return values**2, directions
+    # Squaring loses the smallest values, but the least penalty is far above them.
+    squares, directions = np.linalg.eigh(columns.T @ columns)
+    return np.maximum(squares, 0), directions
+
+
+def _intercept_column(strata: Array, groups: Array) -> Array:
+    """Give 1 / √(the stratum's rows), or zero where the row's group is all of them: (n,)."""
+    stratum_rows = np.bincount(strata)[strata]
+    group_rows = np.bincount(groups)[groups]
+    return np.where(group_rows < stratum_rows, 1 / np.sqrt(stratum_rows), 0.0)
