@@ -19,6 +19,7 @@ from skcarra._typing import Array
 from skcarra.adjustment.learner import FoldModels, classifies, is_ridge, out_of_fold
 from skcarra.adjustment.ridge import RidgeModel, RidgeProblem
 from skcarra.core.regression.signs import SignCheck, check_sign
+from skcarra.core.scaling import power_of_two
 from skcarra.core.units import Specification, list_fits
 from skcarra.estimation.options import Options
 from skcarra.estimation.sample import Sample
@@ -26,6 +27,8 @@ from skcarra.exceptions import SkcarraError
 from skcarra.inputs.design import Design
 from skcarra.inputs.folds import deal, things_to_deal
 from skcarra.inputs.options import listed
+
+_HUGE = 1e100
 
 
 @dataclass(frozen=True)
@@ -36,6 +39,7 @@ class Score:
     model: FoldModels | RidgeModel
     check: SignCheck
     used_by_stratum: Array  # Where a fit with slopes per stratum may use it: (n_strata,).
+    divisor: float  # 1, unless the score's squares would not fit a float.
 
 
 @dataclass(frozen=True)
@@ -95,12 +99,12 @@ class Regressors:
         assert self.scores is not None
         columns = [_dense(features, self.prior)]
         for column in self.score_columns:
-            score = values[column.position]
+            score = self.scores[column.position]
+            scaled = values[column.position] / score.divisor
             if column.masked:
                 # A fit does not use a column in a stratum where it is constant.
-                used = self.scores[column.position].used_by_stratum
-                score = np.where(used[strata], score, 0.0)
-            columns.append(score)
+                scaled[~score.used_by_stratum[strata]] = 0
+            columns.append(scaled)
         return np.column_stack(columns)
 
 
@@ -159,7 +163,8 @@ def make_regressors(
         check = _check(held_out, outcomes[role], prior_values, design)
         name = "score" if role == "y" else f"score of {role}"
         # Small strata share their slopes, so the overall check is theirs.
-        scores.append(Score(name, model, check, check.positive_by_stratum | groups.is_small))
+        used_by_stratum = check.positive_by_stratum | groups.is_small
+        scores.append(Score(name, model, check, used_by_stratum, _divisor(held_out)))
         values.append(held_out)
 
     fits, columns = _fits_on_scores(options, len(prior), scores)
@@ -197,6 +202,12 @@ def _check(score: Array, outcome: Array, prior_values: Array, design: Design) ->
     return check_sign(
         score, outcome, prior_values, design.arms.codes, design.strata.codes, clusters
     )
+
+
+def _divisor(score: Array) -> float:
+    """Leave a score in the outcome's units, unless those are huge or tiny."""
+    size = float(np.abs(score).max())
+    return 1.0 if 1 / _HUGE < size < _HUGE else power_of_two(size)
 
 
 def _fits_on_scores(
