@@ -6,6 +6,7 @@ import numpy as np
 
 from skcarra._typing import Array
 from skcarra.core.inference.checks import Checks
+from skcarra.core.regression.solve import FEWEST_RESIDUAL_DF
 from skcarra.core.results import Effect
 from skcarra.estimation.fragility import fragilities
 from skcarra.estimation.result import Result
@@ -26,6 +27,7 @@ from skcarra.inputs.options import counted, listed
 
 _LARGEST_BIAS = 0.3  # In standard errors.
 _LARGEST_SKEW = 0.25
+_RIDGE = 'learner="ridge" with slopes="pooled"'
 
 Effects = Mapping[tuple[int, int], Effect]  # By (arm, versus).
 
@@ -84,10 +86,11 @@ def _of_effects(result: Result, effects: Effects) -> Iterator[SkcarraWarning]:
         if skew > _LARGEST_SKEW:
             skews[result.arms[arm]] = skew
     if biases:
+        remedy = f"Use {_RIDGE}, or fewer" if _could_use_ridge(result) else "Use fewer"
         yield BiasWarning(
             f"The effect of arm {listed(biases)} may be biased by about {max(biases.values()):.1f} "
             "standard errors: the residuals line up with leverage, as they do when features are "
-            "many and the linear model is wrong. Use learner=RidgeCV(), or fewer features."
+            f"many and the linear model is wrong. {remedy} features."
         )
     if skews:
         yield SkewWarning(
@@ -150,7 +153,24 @@ def _remedy_for_fallbacks(result: Result) -> str:
     remedies = ["Use fewer features"]
     if can_pool:
         remedies.append(pool)
+    if _could_use_ridge(result):
+        remedies.append(f"turn them into one score by {_RIDGE}")
     return f" {', or '.join(remedies)}."
+
+
+def _could_use_ridge(result: Result) -> bool:
+    """Tell whether the ridge score would be allowed, fewer regressors, and few enough to fit."""
+    in_memory = result.rows is not None
+    if result.options.learner is not None or not in_memory or len(result.regressors.names) < 2:
+        return False
+    cells = result.analysis.cells
+    rooms = []  # Residual degrees of freedom before any slope, where slopes are shared.
+    if cells.small.any():
+        rooms.append(cells.small.sum() - 1)
+    if not cells.small.all():
+        rooms.append((cells.sizes[:, ~cells.small] - 1).sum(axis=1).min())
+    n_slopes = 1 + len(result.assignment.own_features)
+    return bool(min(rooms) - n_slopes >= FEWEST_RESIDUAL_DF)
 
 
 def _of_published_formulas(result: Result) -> Iterator[SkcarraWarning]:

@@ -52,7 +52,8 @@ def test_a_curved_outcome_with_many_features_warns():
     trial = make_trial(0, ((900,), (150,)), k=50)
     noise = np.random.default_rng(1).normal(size=1050)
     curved = changed(trial, y=trial.X.sum(axis=1) + (trial.X**2).sum(axis=1) / 4 + noise)
-    with pytest.warns(BiasWarning, match=r"arm 1 .* learner=RidgeCV\(\)"):
+    with pytest.warns(BiasWarning, match=r'arm 1 .* learner="ridge"'):
         fit(curved)
+    fit(curved, learner="ridge", slopes="pooled")
     fit(curved, learner=RidgeCV(), n_folds=3)
     fit(changed(curved, y=trial.X.sum(axis=1) + noise))
