@@ -202,6 +202,7 @@ def test_three_passes_and_none_for_a_refusal(trial):
     X, y, model = lazy.drop(columns="y"), lazy["y"], CARTreatmentEffect(**DESIGN)
     for call, words in [
         (lambda: clone(model).set_params(learner=Ridge()).fit(X, y), "learner cannot"),
+        (lambda: clone(model).set_params(learner="ridge").fit(X, y), "learner cannot"),
         (lambda: clone(model).set_params(variance="cjn").fit(X, y), "cjn"),
         (lambda: clone(model).set_params(strata_column="site").fit(X, y), "names 'site'"),
         (lambda: CARTreatmentEffectCV(model, {"slopes": ["both"]}, cv=3).fit(X, y), "folds"),

@@ -39,6 +39,7 @@ def brute_force(model, trial, null):
         (MODEL, make_trial(0, ((2, 2), (3, 2), (2, 2)), k=0)),
         (MODEL, clustered_trial(0, ((4,), (3,)))),
         (CARTreatmentEffect(learner=Ridge(), n_folds=2), make_trial(0, SIX_PAIRS, k=1)),
+        (CARTreatmentEffect(learner="ridge"), make_trial(0, SIX_PAIRS, k=2)),
         (
             CARTreatmentEffectCV(
                 CARTreatmentEffect(PolynomialSieve()), {"adjustment__degree": [1, 2]}
@@ -46,7 +47,7 @@ def brute_force(model, trial, null):
             make_trial(1, SIX_PAIRS, k=1),
         ),
     ],
-    ids=["three arms", "clusters", "learner", "search"],
+    ids=["three arms", "clusters", "learner", "ridge", "search"],
 )
 def test_an_exact_pvalue_is_a_brute_force_count(model, trial):
     own, every = brute_force(model, trial, null=0.5)

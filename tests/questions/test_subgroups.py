@@ -35,10 +35,11 @@ def shared_clusters(sizes, n_groups=2):
     [
         MODEL,
         CARTreatmentEffect(learner=Ridge(), n_folds=3),
+        CARTreatmentEffect(learner="ridge"),
         CARTreatmentEffectCV(MODEL, {"slopes": ["stratum", "pooled"]}),
         CARTreatmentEffectCV(MODEL, {"slopes": ["stratum", "pooled"]}, cv=3),
     ],
-    ids=["default", "learner", "search", "folds"],
+    ids=["default", "learner", "ridge", "search", "folds"],
 )
 @pytest.mark.parametrize("scale", ["difference", "ratio"])
 def test_each_subgroup_is_a_fit_to_its_own_rows(model, scale):
