@@ -28,7 +28,7 @@ from skcarra.inputs.design import Design
 from skcarra.inputs.folds import deal, things_to_deal
 from skcarra.inputs.options import listed
 
-_HUGE = 1e100
+_HUGE = 1e50
 
 
 @dataclass(frozen=True)
