@@ -26,8 +26,8 @@ from skcarra.inputs.containers import as_table, match_columns, refuse_no_columns
 from skcarra.inputs.labels import label_array
 from skcarra.inputs.lazy import is_partitioned
 from skcarra.inputs.partitions import Partitions
-from skcarra.inputs.reading import in_memory, named_columns, read_trial
-from skcarra.inputs.trial import ROLES, Trial
+from skcarra.inputs.reading import by_role, in_memory, named_columns, read_trial
+from skcarra.inputs.trial import ROLES, WEIGHT, Trial
 from skcarra.inputs.variables import Outcomes, Unread, split_off
 from skcarra.partitioned.prediction import predict_lazily
 from skcarra.partitioned.prepared import Partitioned
@@ -39,7 +39,7 @@ _DESIGN = dict.fromkeys(ROLES, True)
 class EffectEstimator(RegressorMixin, BaseEstimator, ABC):
     """A regressor that also estimates treatment effects."""
 
-    __metadata_request__fit: ClassVar[dict[str, Any]] = _DESIGN
+    __metadata_request__fit: ClassVar[dict[str, Any]] = {**_DESIGN, WEIGHT: True}
     __metadata_request__predict: ClassVar[dict[str, Any]] = _DESIGN
     # Pipeline.score always passes sample_weight, if only as None.
     __metadata_request__score: ClassVar[dict[str, Any]] = {**_DESIGN, "sample_weight": None}
@@ -67,7 +67,13 @@ class EffectEstimator(RegressorMixin, BaseEstimator, ABC):
         """Make the features, and choose the options, for a question that needs several fits."""
 
     def fit(
-        self, X: Any, y: Any, treatment: Any = None, strata: Any = None, cluster: Any = None
+        self,
+        X: Any,
+        y: Any,
+        treatment: Any = None,
+        strata: Any = None,
+        cluster: Any = None,
+        sampling_weight: Any = None,
     ) -> Self:
         """Analyse a trial.
 
@@ -87,6 +93,10 @@ class EffectEstimator(RegressorMixin, BaseEstimator, ABC):
             several. None is a single stratum.
         cluster : array-like of shape (n_rows,), optional
             Each unit's cluster, where whole clusters were assigned.
+        sampling_weight : array-like of shape (n_rows,), optional
+            How many of the population each row stands for. Only the ratios matter, and a
+            zero drops its row. It is not scikit-learn's ``sample_weight``, which repeats
+            rows, and so would shrink the standard error.
 
         Returns
         -------
@@ -94,7 +104,7 @@ class EffectEstimator(RegressorMixin, BaseEstimator, ABC):
         """
         self._forget()
         try:
-            given = {"treatment": treatment, "strata": strata, "cluster": cluster}
+            given = by_role(treatment, strata, cluster, sampling_weight)
             with gathering() as met:
                 data = self._read_to_fit(X, {"y": self._outcome(y)}, given)
             result = self._fit(data)
@@ -321,7 +331,7 @@ class EffectEstimator(RegressorMixin, BaseEstimator, ABC):
         result = self._result
         check_can_predict(result)
         named = result.options.named_columns
-        given = {"treatment": treatment, "strata": strata, "cluster": cluster}
+        given = by_role(treatment, strata, cluster)
         if is_partitioned(X, named):
             table, _ = self._match_columns(as_table(X._meta), {}, reset=False)
             return predict_lazily(result, X[list(table.columns)], given)
@@ -351,7 +361,7 @@ class EffectEstimator(RegressorMixin, BaseEstimator, ABC):
         """
         result = self._result
         check_can_predict(result)
-        given = {"treatment": treatment, "strata": strata, "cluster": cluster}
+        given = by_role(treatment, strata, cluster)
         trial = self._read(
             X, {"y": Unread(required_outcome(y))}, given, result.options.named_columns
         )

@@ -75,6 +75,8 @@ class CARTreatmentEffect(EffectEstimator):
     estimand : estimand, optional
         What to estimate, from ``skcarra.estimands``, such as ``HazardRatio()``. None is
         the mean. Effects, tables and figures are then about it, and on its own scale.
+    sampling_weight_column : str, optional
+        Take the sampling weights from this column of X.
 
     Attributes
     ----------
@@ -136,6 +138,7 @@ class CARTreatmentEffect(EffectEstimator):
         random_state: Seed = 0,
         adjust_for_size: bool = True,
         estimand: Any = None,
+        sampling_weight_column: Any = None,
     ) -> None:
         self.adjustment = adjustment
         self.slopes = slopes
@@ -154,6 +157,7 @@ class CARTreatmentEffect(EffectEstimator):
         self.random_state = random_state
         self.adjust_for_size = adjust_for_size
         self.estimand = estimand
+        self.sampling_weight_column = sampling_weight_column
 
     def __sklearn_tags__(self) -> Tags:
         """Accept missing covariates if they go straight to a learner that does."""

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from skcarra._typing import Array
+from skcarra.core.weighted import weighted_moments
 from skcarra.estimands.kaplan_meier import KaplanMeier
 from skcarra.estimands.rows import Rows
 
@@ -31,6 +32,9 @@ class ArmValues:
 def plain_means(name: str, rows: Rows) -> ArmValues:
     """Describe the arms by the mean and the standard deviation of y's only column."""
     moments = rows.moments(0)
+    if rows.weighting is not None:
+        by_arm = [rows.of_arm(arm) for arm in range(len(rows.labels))]
+        moments = weighted_moments(rows.y.values, rows.weights, by_arm)
     extremes = rows.extremes(0)
     return ArmValues(
         name=name,

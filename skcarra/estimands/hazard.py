@@ -36,7 +36,8 @@ class HazardRatio(PairEstimand):
 
     Notes
     -----
-    β has Efron's ties and case weights c = u × the arm's rows, or 1 if stratified. With
+    β has Efron's ties and case weights c = u × the arm's rows, or if stratified 1, or the
+    sampling weight. With
     v = c (∂β / ∂c) / u, less its arm's Σ u v, z is β + v in the arm and −v in the control.
     """
 
@@ -58,7 +59,7 @@ class HazardRatio(PairEstimand):
         treated = rows.arms == 1
         if self.stratified:
             strata = rows.design.strata.codes
-            case_weights = np.ones(len(times))
+            case_weights = rows.weights
         else:
             strata = np.zeros_like(rows.arms)
             case_weights = rows.shares * rows.counts[rows.arms]

@@ -8,7 +8,8 @@ import numpy as np
 from skcarra._cached import cached_property
 from skcarra._typing import Array
 from skcarra.core.describe import ArmMoments
-from skcarra.inputs.design import Design, per_cluster
+from skcarra.estimands.shares import Weighting, shares_of
+from skcarra.inputs.design import Design
 from skcarra.inputs.variables import Variable
 
 
@@ -19,6 +20,7 @@ class Rows:
     y: Variable
     design: Design
     repeats: Array | None = None  # Where each row is the mean of several.
+    weighting: Weighting | None = None
 
     @property
     def arms(self) -> Array:
@@ -40,7 +42,9 @@ class Rows:
 
     def take(self, positions: Array) -> "Rows":
         """Keep some rows, and only the arms that they have."""
-        return Rows(self.y.take(positions), self.design.take(positions))
+        design = self.design.take(positions)
+        weighting = self.weighting and Weighting.of(self.weights[positions], design)
+        return Rows(self.y.take(positions), design, weighting=weighting)
 
     def with_values(self, values: Array) -> "Rows":
         """Put one column of numbers in place of y."""
@@ -57,21 +61,15 @@ class Rows:
 
     @cached_property
     def shares(self) -> Array:
-        """Each row's share u of its arm, which gives every arm the sample's mix of strata: (n,).
+        """Each row's share u of its arm, with any sampling weights: (n,)."""
+        if self.weighting is not None:
+            return self.weighting.shares
+        return shares_of(self.design, self.repeats)
 
-        u ∝ n_s / n_c, counted in assigned units, and Σ u = 1 in each arm.
-        """
-        design = self.design
-        cells = design.cells
-        if design.clusters is None:
-            sizes = np.bincount(cells, self.repeats, np.prod(design.shape))
-        else:
-            sizes = np.bincount(per_cluster(cells, design.clusters), None, np.prod(design.shape))
-        sizes = sizes.reshape(design.shape)
-        shares: Array = (sizes.sum(axis=0) / sizes).ravel()[cells]
-        if self.repeats is not None:
-            shares *= self.repeats
-        return shares / self.arm_sums(shares)[self.arms]
+    @property
+    def weights(self) -> Array:
+        """Each row's sampling weight, or 1 without any: (n,)."""
+        return np.ones(len(self.arms)) if self.weighting is None else self.weighting.weights
 
     def extremes(self, column: int) -> tuple[float, float]:
         """Give the least and the greatest value of one of y's columns."""

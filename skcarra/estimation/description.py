@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+from skcarra._typing import Array
 from skcarra.estimands.arms import ArmValues
 from skcarra.inputs.trial import Loss
 
@@ -13,3 +14,4 @@ class Description:
     outcomes: ArmValues  # Of the rows, also where clusters were assigned.
     arm_order: list[int]  # The arms' positions, in the order to show them.
     losses: tuple[Loss, ...]
+    effective_sizes: Array | None  # By arm, where there are sampling weights.

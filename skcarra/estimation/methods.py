@@ -20,12 +20,13 @@ def analyse(
     scalings: Sequence[Scaling],
     fits: Sequence[Specification],
     keep_influence: bool = False,
+    hc3_share: float = 0.0,
 ) -> list[Analysis]:
     """Analyse each outcome by the method that the options and the design call for."""
     _require_room(options, units, len(fits))
     small = small_strata(units.sizes)
     with threads_for(options.n_jobs, units.features.shape) as mapper:
-        request = Request(fits, options.variance, mapper, keep_influence)
+        request = Request(fits, options.variance, mapper, keep_influence, hc3_share=hc3_share)
         if small.any():
             _check_matched(options, units)
             return matched.analyse_each(units, scalings, request, small)

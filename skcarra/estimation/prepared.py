@@ -8,11 +8,12 @@ from skcarra._notices import about
 from skcarra._typing import Array
 from skcarra.estimands.base import Estimand
 from skcarra.estimands.rows import Rows
+from skcarra.estimands.shares import Weighting
 from skcarra.estimation.options import Options
 from skcarra.estimation.regression import Fitted, Regression
 from skcarra.estimation.sample import Sample, make_sample
 from skcarra.exceptions import SkcarraWarning
-from skcarra.inputs.design import Design
+from skcarra.inputs.design import read_design
 from skcarra.inputs.trial import Trial
 
 
@@ -54,12 +55,10 @@ class Prepared(Protocol):
     def input_rows(self) -> Array | None:
         """The positions of the rows that are used, if they are in one place."""
 
-    def rows(self, design: Design, role: str) -> Rows:
-        """Give an estimand one of the trial's variables."""
+    def rows(self, roles: Sequence[str]) -> list[Rows]:
+        """Give estimands some of the trial's variables, each with the design."""
 
-    def regress(
-        self, design: Design, outcomes: Sequence[Derived], keep_influence: bool = False
-    ) -> list[Fitted]:
+    def regress(self, outcomes: Sequence[Derived], keep_influence: bool = False) -> list[Fitted]:
         """Summarise, solve and measure, with the work on the features done once."""
 
 
@@ -89,21 +88,22 @@ class InMemory:
         """The positions of the rows that are used."""
         return self.sample.trial.rows
 
-    def rows(self, design: Design, role: str) -> Rows:
-        """Give an estimand one of the trial's variables."""
-        return Rows(self.sample.trial.variables[role], design)
+    def rows(self, roles: Sequence[str]) -> list[Rows]:
+        """Give estimands some of the trial's variables, each with the design."""
+        trial = self.sample.trial
+        design = read_design(trial, self.options.control)
+        weighting = None if trial.weights is None else Weighting.of(trial.weights, design)
+        return [Rows(trial.variables[role], design, weighting=weighting) for role in roles]
 
-    def regress(
-        self, design: Design, outcomes: Sequence[Derived], keep_influence: bool = False
-    ) -> list[Fitted]:
+    def regress(self, outcomes: Sequence[Derived], keep_influence: bool = False) -> list[Fitted]:
         """Regress the outcomes together or, with a learner, each on its own score."""
         if self.options.learner is None:
-            regression = Regression.of(self.options, self.sample, design, {})
+            regression = Regression.of(self.options, self.sample, outcomes[0].rows, {})
             return regression.fit([outcome.values for outcome in outcomes], keep_influence)
         fitted = []
         for outcome in outcomes:
             with about(outcome.target.title):
                 scored = {"y": outcome.values}
-                regression = Regression.of(self.options, self.sample, design, scored)
+                regression = Regression.of(self.options, self.sample, outcome.rows, scored)
                 fitted += regression.fit([outcome.values], keep_influence)
         return fitted

@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from skcarra._cached import cached_property
-from skcarra._parallel import within_cores
+from skcarra._memory import require_memory
+from skcarra._parallel import ThreadMap, within_cores
 from skcarra._typing import Array
 from skcarra.adjustment.references import DummyGroup, dummy_groups
 from skcarra.core.inference.balance import balance_of_sum
@@ -17,11 +18,14 @@ from skcarra.core.inference.contrasts import Contrasts
 from skcarra.core.matrices import Matrix
 from skcarra.core.scaling import Scaling, level_and_divisor
 from skcarra.core.units import Units, list_fits
+from skcarra.estimands.rows import Rows
+from skcarra.estimands.shares import Weighting
 from skcarra.estimation.assignment import Assignment, assign
 from skcarra.estimation.methods import analyse
 from skcarra.estimation.options import Options
 from skcarra.estimation.regressors import Regressors, make_regressors
 from skcarra.estimation.sample import Sample
+from skcarra.exceptions import SkcarraError
 from skcarra.inputs.design import Design
 
 References = list[tuple[DummyGroup, Array]]  # With the balance of each group's first category.
@@ -60,21 +64,28 @@ class Regression:
     assignment: Assignment
     features: Matrix  # A row for each unit.
     groups: list[DummyGroup]
+    weighting: Weighting | None = None
 
     @classmethod
     def of(
-        cls, options: Options, sample: Sample, design: Design, scored: Mapping[str, Array]
+        cls, options: Options, sample: Sample, rows: Rows, scored: Mapping[str, Array]
     ) -> "Regression":
         """Make the regressors. A learner makes a score for each ``scored`` outcome, by role."""
+        design = rows.design
         regressors, values = make_regressors(options, sample, design, scored)
+        if rows.weighting is not None:
+            _check_weighted(options, values.shape)
+            values = rows.weighting.features(values, ThreadMap(options.n_jobs))
         with within_cores(options.n_jobs):
             assignment, features = assign(options, sample.original, design, values)
         groups = dummy_groups(sample.feature_map, regressors.names, values)
-        return cls(options, design, regressors, assignment, features, groups)
+        return cls(options, design, regressors, assignment, features, groups, rows.weighting)
 
     def fit(self, outcomes: Sequence[Array], keep_influence: bool = False) -> list[Fitted]:
         """Analyse outcomes that have a value for each row."""
         with within_cores(self.options.n_jobs):
+            if self.weighting is not None:
+                outcomes = [self.weighting.outcome(outcome) for outcome in outcomes]
             scalings = [working_scale(outcome, self.design) for outcome in outcomes]
             per_unit = self.assignment.outcomes(self.design, outcomes, scalings)
             return self.fit_units(per_unit, scalings, keep_influence)
@@ -86,7 +97,8 @@ class Regression:
         assignment = self.assignment
         units, scalings = assignment.units(self.design, self.features, outcomes, scalings)
         fits = assignment.fits(self.regressors.fits)
-        analyses = analyse(self.options, units, scalings, fits, keep_influence)
+        hc3_share = 0.0 if self.weighting is None else self.weighting.hc3_share
+        analyses = analyse(self.options, units, scalings, fits, keep_influence, hc3_share)
         balances = references(self.groups, assignment, partial(balance_of_sum, units))
         return [
             Fitted(
@@ -98,6 +110,16 @@ class Regression:
             )
             for position, analysis in enumerate(analyses)
         ]
+
+
+def _check_weighted(options: Options, shape: tuple[int, ...]) -> None:
+    if options.variance == "published":
+        raise SkcarraError(
+            'variance="published" cannot go with sampling weights: the paper\'s formulas are for '
+            "units of equal weight. Use the default variance."
+        )
+    n, k = shape
+    require_memory(n * k, f"Weighting {n:,} rows of {k:,} features", "Use fewer features.")
 
 
 def unadjusted(

@@ -10,7 +10,7 @@ from skcarra.estimation.outcome_checks import doubts_about
 from skcarra.estimation.prepared import Derived, InMemory, Prepared, Target
 from skcarra.estimation.regression import Fitted
 from skcarra.estimation.result import Result
-from skcarra.inputs.design import Design, of_two_arms, read_design
+from skcarra.inputs.design import of_two_arms
 
 
 def fit(prepared: Prepared) -> Result:
@@ -28,26 +28,29 @@ def analyse_each(
     prepared: Prepared, targets: Sequence[Target], keep_influence: bool = False
 ) -> list[Result]:
     """Analyse some outcomes of a trial whose rows are settled and whose features are made."""
-    design = read_design(prepared.sample.trial, prepared.options.control)
-    outcomes = [derive(prepared, design, target) for target in targets]
-    fitted = prepared.regress(design, outcomes, keep_influence)
-    results = [labelled(prepared, design, *pair) for pair in zip(outcomes, fitted, strict=True)]
+    outcomes = derive(prepared, targets)
+    fitted = prepared.regress(outcomes, keep_influence)
+    results = [labelled(prepared, *pair) for pair in zip(outcomes, fitted, strict=True)]
     return [with_pairs(prepared, *pair) for pair in zip(targets, results, strict=True)]
 
 
-def derive(prepared: Prepared, design: Design, target: Target) -> Derived:
-    """Turn y into the outcome z that the fits run on."""
-    rows = prepared.rows(design, target.role)
-    with about(target.title), gathering() as warnings:
-        values = target.estimand._derive(rows)
-    return Derived(target, rows, values, tuple(warnings))
+def derive(prepared: Prepared, targets: Sequence[Target]) -> list[Derived]:
+    """Turn each target's y into the outcome z that the fits run on."""
+    outcomes = []
+    for target, rows in zip(targets, prepared.rows([t.role for t in targets]), strict=True):
+        with about(target.title), gathering() as warnings:
+            values = target.estimand._derive(rows)
+        outcomes.append(Derived(target, rows, values, tuple(warnings)))
+    return outcomes
 
 
-def labelled(prepared: Prepared, design: Design, outcome: Derived, fitted: Fitted) -> Result:
+def labelled(prepared: Prepared, outcome: Derived, fitted: Fitted) -> Result:
     """Join an analysis with the user's labels, and with what is known of its data."""
     sample = prepared.sample
     trial = sample.trial
     estimand = outcome.target.estimand
+    design = outcome.rows.design
+    weighting = outcome.rows.weighting
     observed = estimand._describe(outcome.rows, outcome.values)
     return Result(
         options=replace(prepared.options, estimand=estimand),
@@ -56,7 +59,12 @@ def labelled(prepared: Prepared, design: Design, outcome: Derived, fitted: Fitte
         arms=design.arms.values,
         strata=design.strata.values,
         roles=tuple(trial.labels),
-        description=Description(observed, design.arms.shown_order(), trial.losses),
+        description=Description(
+            outcomes=observed,
+            arm_order=design.arms.shown_order(),
+            losses=trial.losses,
+            effective_sizes=None if weighting is None else weighting.effective_sizes,
+        ),
         rows=prepared.input_rows,
         n_input_rows=trial.n_input_rows,
         notes=(

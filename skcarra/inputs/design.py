@@ -61,8 +61,9 @@ def check_arm_count(trial: Trial, original: Trial) -> None:
             "supported. It must hold each unit's arm, not a dose or an identifier."
         )
     if lost := [arm for arm in original.labels["treatment"].values if arm not in arms]:
+        cause = "a missing value" if trial.weights is None else "a missing value or a zero weight"
         raise SkcarraError(
-            f"Every row of arm {listed(lost)} has a missing value. Remove that arm yourself "
+            f"Every row of arm {listed(lost)} has {cause}. Remove that arm yourself "
             "if you mean to analyse the others."
         )
     if len(arms) == 1:

@@ -48,6 +48,8 @@ def things_to_deal(trial: Trial) -> tuple[Array, Array]:
     usable = (arms.codes != MISSING) & (strata.codes != MISSING)
     for variable in trial.variables.values():
         usable &= ~variable.missing
+    if trial.weights is not None:
+        usable &= trial.weights != 0
     things = np.arange(len(row_cells))
     if (clusters := trial.labels.get("cluster")) is not None:
         usable &= clusters.codes != MISSING

@@ -16,7 +16,9 @@ from skcarra._typing import Array
 from skcarra.exceptions import PartitionWarning, SkcarraError
 from skcarra.inputs.alignment import BY_POSITION, NAME_Y, lined_up
 from skcarra.inputs.containers import as_table
+from skcarra.inputs.lazy import IN_MEMORY
 from skcarra.inputs.reading import names_for
+from skcarra.inputs.trial import WEIGHT
 from skcarra.inputs.variables import Outcomes, named_in
 
 T = TypeVar("T")
@@ -66,6 +68,8 @@ class Partitions:
 def refuse_arguments(given: Mapping[str, Any]) -> None:
     """Raise if a design that should be in a Dask frame's columns is passed beside it."""
     for role, values in given.items():
+        if values is not None and role == WEIGHT:
+            raise SkcarraError(f"Sampling weights cannot go with a Dask frame. {IN_MEMORY}")
         if values is not None:
             raise SkcarraError(
                 f"With a Dask frame, make {role} a column of X and name it with {role}_column."

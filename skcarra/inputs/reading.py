@@ -10,23 +10,29 @@ from skcarra.exceptions import SkcarraError
 from skcarra.inputs import containers
 from skcarra.inputs.labels import MISSING, Labels, crossed, read_labels
 from skcarra.inputs.lazy import gathered
-from skcarra.inputs.trial import ROLES, Trial
+from skcarra.inputs.trial import ROLES, WEIGHT, Trial
 from skcarra.inputs.variables import (
     Outcomes,
     RawColumns,
     Reader,
     named_in,
     read_received,
+    read_weights,
     split_off,
 )
 
 # The roles that hold numbers. All others hold labels.
-_READERS: dict[str, Reader] = {"received": read_received}
+_READERS: dict[str, Reader] = {"received": read_received, WEIGHT: read_weights}
 
 
 def named_columns(owner: Any) -> dict[str, Any]:
     """Collect the ``*_column`` parameters of an estimator or a splitter."""
-    return {role: getattr(owner, f"{role}_column") for role in ROLES}
+    return {role: getattr(owner, f"{role}_column", None) for role in (*ROLES, WEIGHT)}
+
+
+def by_role(treatment: Any, strata: Any, cluster: Any, weight: Any = None) -> dict[str, Any]:
+    """Collect the arguments that every way of passing data has after X and y."""
+    return {"treatment": treatment, "strata": strata, "cluster": cluster, WEIGHT: weight}
 
 
 def read_trial(
@@ -57,8 +63,9 @@ def read_trial(
         if role not in _READERS:
             labels[role], holed_columns[role] = _read_factors(role, found)
     variables = {role: outcomes[role].read(found) for role, found in of_outcomes.items()}
-    for role in _READERS.keys() & columns.keys():
-        variables[role] = _READERS[role](RawColumns(columns[role], argument=role))
+    for role, reader in _READERS.items():
+        if role in columns:
+            variables[role] = reader(RawColumns(columns[role], argument=role))
     if taken:
         table = containers.drop_columns(table, taken)
     return Trial(

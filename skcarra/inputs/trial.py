@@ -14,6 +14,7 @@ from skcarra.inputs.options import counted
 from skcarra.inputs.variables import Variable
 
 ROLES = ("treatment", "strata", "cluster")
+WEIGHT = "sampling_weight"
 _MOST_COLUMNS_NAMED = 30
 
 
@@ -45,6 +46,11 @@ class Trial:
     losses: tuple[Loss, ...] = ()
     holed_columns: dict[str, str] = field(default_factory=dict)  # Of a role that has several.
     repeats: Array | None = None  # Where each row stands for several that are alike.
+
+    @property
+    def weights(self) -> Array | None:
+        """The sampling weights, if there are any."""
+        return self.variables[WEIGHT].values if WEIGHT in self.variables else None
 
     def count(self, marked: Array | None = None) -> int:
         """Count the rows of the data, or those that a mask marks. Counts by row are added."""
@@ -106,9 +112,16 @@ class Trial:
             f'{self.count():,}: {where}. {advice}Pass missing="drop" to leave those rows out.'
         )
 
+    def with_weight(self) -> "Trial":
+        """Drop the rows whose sampling weight is zero."""
+        if self.weights is None or self.weights.all():
+            return self
+        return self.without(self.weights == 0, "with a sampling weight of zero")
+
     def complete(self, policy: str) -> "Trial":
-        """Refuse, or drop, the rows that lack a variable or a label."""
-        return self.without_missing(self.missing(), policy)
+        """Drop the rows of no weight. Refuse, or drop, those that lack a variable or a label."""
+        trial = self.with_weight()
+        return trial.without_missing(trial.missing(), policy)
 
     def missing(self) -> dict[str, Array]:
         """Mark the rows that lack each variable, and those that lack each label."""

@@ -10,7 +10,9 @@ from skcarra._cached import cached_property
 from skcarra._typing import Array
 from skcarra.exceptions import SkcarraError
 from skcarra.inputs import containers
-from skcarra.inputs.columns import read_outcome
+from skcarra.inputs.columns import read_covariate, read_outcome, refuse_infinity
+from skcarra.inputs.labels import Labels
+from skcarra.inputs.options import counted, listed
 
 
 @dataclass(frozen=True)
@@ -89,6 +91,25 @@ def read_one_outcome(raw: RawColumns) -> Variable:
             "denominator RatioOfMeans(), from skcarra.estimands."
         )
     return read_numbers(raw)
+
+
+def read_weights(raw: RawColumns) -> Variable:
+    """Read sampling weights, which may be zero or missing but not negative."""
+    weights = read_covariate(raw.columns[0], raw.argument)
+    if isinstance(weights, Labels):
+        raise SkcarraError(
+            f"{raw.argument} holds the categories {listed(weights.values, 3)}. Pass numbers: "
+            "how many of the population each row stands for."
+        )
+    weights = np.asarray(weights, dtype=np.float64)
+    refuse_infinity(weights, raw.argument)
+    if len(negative := np.flatnonzero(weights < 0)):
+        raise SkcarraError(
+            f"{raw.argument} is negative in {counted(len(negative), 'row')}: "
+            f"{listed(weights[negative].tolist(), 3)}, at {listed(negative.tolist(), 3)} (counting "
+            "from 0). Give each row a positive weight, or 0 to leave it out."
+        )
+    return Variable((weights,), raw.names)
 
 
 def read_received(raw: RawColumns) -> Variable:

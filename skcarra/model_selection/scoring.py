@@ -17,7 +17,6 @@ from skcarra.estimation.prediction import predict
 from skcarra.estimation.prepared import InMemory, Target
 from skcarra.estimation.sample import Sample, make_sample
 from skcarra.exceptions import SkcarraError
-from skcarra.inputs.design import read_design
 from skcarra.inputs.labels import label_array
 from skcarra.inputs.trial import Trial, at_input_rows
 from skcarra.inputs.variables import Variable
@@ -76,27 +75,32 @@ def _leave_one_out(prepared: InMemory) -> Attempt:
 
 
 def _cross_validate(options: Options, trial: Trial, folds: Folds) -> Attempt:
-    if not isinstance(options.estimand, Mean):
-        options, trial = _with_derived_outcome(options, trial)
+    importance: Array | float = 1.0
+    if not isinstance(options.estimand, Mean) or trial.weights is not None:
+        options, trial, importance = _with_derived_outcome(options, trial)
     outcome = at_input_rows(trial.variables["y"].values, trial.rows, trial.n_input_rows)
     residuals = []
     rows = []
     for train, test in folds:
         with about("In one fold of cv"):
             result = steps.fit(InMemory.of(options, trial.take(trial.positions(train))))
-            misses = outcome - predict(result, trial.take(trial.positions(test)))
+            misses = importance * (outcome - predict(result, trial.take(trial.positions(test))))
         rows.append(np.flatnonzero(~np.isnan(misses)))
         residuals.append(misses[rows[-1]])
     return Attempt(residuals, rows, len(result.feature_map.names))
 
 
-def _with_derived_outcome(options: Options, trial: Trial) -> tuple[Options, Trial]:
-    """Derive z once from all the rows, and make it an outcome that folds can predict."""
+def _with_derived_outcome(options: Options, trial: Trial) -> tuple[Options, Trial, Array]:
+    """Derive z once from all the rows, and make it an outcome that folds can predict.
+
+    The last value is √(w / w̄) for each input row, by which its error counts.
+    """
     prepared = InMemory.of(options, trial)
-    design = read_design(prepared.sample.trial, options.control)
-    z = steps.derive(prepared, design, Target("y", options.estimand)).values
-    variables = {"y": Variable((z,), ("y",))}
-    return replace(options, estimand=Mean()), replace(prepared.sample.trial, variables=variables)
+    (outcome,) = steps.derive(prepared, [Target("y", options.estimand)])
+    plain = replace(prepared.sample.trial, variables={"y": Variable((outcome.values,), ("y",))})
+    weights = outcome.rows.weights
+    importance = at_input_rows(np.sqrt(weights / weights.mean()), plain.rows, plain.n_input_rows)
+    return replace(options, estimand=Mean()), plain, importance
 
 
 def prediction_errors(

@@ -17,7 +17,7 @@ from skcarra.estimator import CARTreatmentEffect
 from skcarra.exceptions import SkcarraError
 from skcarra.inputs.options import check_n_jobs, listed
 from skcarra.inputs.partitions import Partitions
-from skcarra.inputs.trial import ROLES, Trial
+from skcarra.inputs.trial import ROLES, WEIGHT, Trial
 from skcarra.model_selection.contest import Contest
 from skcarra.model_selection.scoring import or_failure, results_by_candidate
 from skcarra.model_selection.split import CellKFold
@@ -29,7 +29,7 @@ _DATA_PARAMETERS = {
     "missing",
     "random_state",
     "incomplete_strata",
-    *(f"{r}_column" for r in ROLES),
+    *(f"{r}_column" for r in (*ROLES, WEIGHT)),
 }
 
 

@@ -29,7 +29,7 @@ from skcarra.exceptions import SkcarraError
 from skcarra.inputs.design import Design, read_design
 from skcarra.inputs.lazy import IN_MEMORY
 from skcarra.inputs.partitions import CHANGED, Partitions, by_row
-from skcarra.inputs.trial import Trial
+from skcarra.inputs.trial import WEIGHT, Trial
 from skcarra.inputs.variables import Variable
 from skcarra.partitioned.passes import (
     PER_ROW,
@@ -88,8 +88,12 @@ class Partitioned:
         """Rows in partitions have no positions."""
         return None
 
-    def rows(self, design: Design, role: str) -> Rows:
-        """Give an estimand the tally of one of the trial's variables."""
+    def rows(self, roles: Sequence[str]) -> list[Rows]:
+        """Give estimands the tallies of some of the trial's variables."""
+        design = read_design(self.sample.trial, self.options.control)
+        return [self._tallied(design, role) for role in roles]
+
+    def _tallied(self, design: Design, role: str) -> Rows:
         tally = self.sample.trial
         roles = [name for name, variable in tally.variables.items() for _ in variable.columns]
         surveyed = [
@@ -105,10 +109,9 @@ class Partitioned:
             surveyed=surveyed,
         )
 
-    def regress(
-        self, design: Design, outcomes: Sequence[Derived], keep_influence: bool = False
-    ) -> list[Fitted]:
+    def regress(self, outcomes: Sequence[Derived], keep_influence: bool = False) -> list[Fitted]:
         """Run the passes, which carry all the outcomes."""
+        design = outcomes[0].rows.design
         regressors, of_examples = make_regressors(self.options, self.sample, design, {})
         reader = self._reader(design, regressors, outcomes)
         groups = dummy_groups(self.sample.feature_map, regressors.names, of_examples)
@@ -225,6 +228,11 @@ def check_supported(options: Options) -> None:
         raise SkcarraError(
             f"estimand={options.estimand!r} cannot go with a Dask frame, since it needs all of an "
             f"arm's outcomes at once. Only the mean and RatioOfMeans can. {IN_MEMORY}"
+        )
+    if options.named_columns[WEIGHT] is not None:
+        raise SkcarraError(
+            "Sampling weights cannot go with a Dask frame, since they change every row's features "
+            f"by its cell's means. {IN_MEMORY}"
         )
     if options.learner is not None:
         raise SkcarraError(

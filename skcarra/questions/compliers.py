@@ -17,8 +17,8 @@ from skcarra.estimation.outcome_checks import codes_for_missing
 from skcarra.estimation.prepared import Target
 from skcarra.estimation.regression import Regression
 from skcarra.exceptions import LikelyMistakeWarning, SkcarraError, WeakInstrumentWarning
-from skcarra.inputs.design import read_design
 from skcarra.inputs.options import listed
+from skcarra.inputs.reading import by_role
 from skcarra.inputs.variables import Variable
 from skcarra.questions.common import prepare, unfitted, warn_once
 from skcarra.summary.columns import effect_columns, effect_values
@@ -89,6 +89,7 @@ def complier_effect(
     received: Any,
     arm: Any = None,
     versus: Any = None,
+    sampling_weight: Any = None,
 ) -> ComplierEffect:
     """Estimate the effect of the treatment received, with assignment as its instrument.
 
@@ -105,6 +106,8 @@ def complier_effect(
         The treatment taken: 0 or 1, or an amount. A column named here is no covariate.
     arm, versus : label, optional
         The comparison, as for ``CARTreatmentEffect.effect``.
+    sampling_weight : array-like of shape (n_rows,), optional
+        As for ``CARTreatmentEffect.fit``.
 
     Returns
     -------
@@ -127,11 +130,12 @@ def complier_effect(
             f"The effect among compliers is for the mean, and estimand={estimand!r} has none: only "
             "a mean's effect is that among compliers times their share. Leave estimand as None."
         )
-    design_columns = {"treatment": treatment, "strata": strata, "cluster": cluster}
+    design_columns = by_role(treatment, strata, cluster, sampling_weight)
     prepared, pair = prepare(estimator, X, y, arm, versus, **design_columns, received=received)
     options = prepared.options
     trial = prepared.sample.trial
-    design = read_design(trial, options.control)
+    (outcome,) = steps.derive(prepared, [Target("y", options.estimand)])
+    design = outcome.rows.design
     taken = trial.variables["received"].values
     compared = taken[np.isin(design.arms.codes, pair)]
     if not np.ptp(compared):
@@ -140,10 +144,9 @@ def complier_effect(
             "stage is zero. It must hold the treatment that each unit took."
         )
 
-    outcome = steps.derive(prepared, design, Target("y", options.estimand))
     scored = {"y": outcome.values, "received": taken}
-    regression = Regression.of(options, prepared.sample, design, scored)
-    of_outcome = steps.labelled(prepared, design, outcome, *regression.fit([outcome.values]))
+    regression = Regression.of(options, prepared.sample, outcome.rows, scored)
+    of_outcome = steps.labelled(prepared, outcome, *regression.fit([outcome.values]))
     of_outcome.analysis.inference.require("The effect among compliers")
 
     def contrasts(of: Array) -> Contrasts:

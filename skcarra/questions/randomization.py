@@ -26,6 +26,7 @@ from skcarra.inputs.options import (
     check_number,
     random_generator,
 )
+from skcarra.inputs.reading import by_role
 from skcarra.inputs.trial import Trial
 from skcarra.questions.assignments import Assignments
 from skcarra.questions.common import prepare, warn_once
@@ -94,6 +95,7 @@ def randomization_test(
     random_state: Seed = 0,
     n_jobs: int | None = None,
     progress: bool = False,
+    sampling_weight: Any = None,
 ) -> RandomizationTest:
     """Test that the effect is ``null`` for every unit, by assigning the arms again.
 
@@ -122,6 +124,9 @@ def randomization_test(
         Workers, on joblib's current backend.
     progress : bool, default=False
         Whether to show a progress bar; needs tqdm.
+    sampling_weight : array-like of shape (n_rows,), optional
+        As for ``CARTreatmentEffect.fit``. Each row keeps its weight in every draw, so the
+        test is exact only if treatment did not change the weights.
 
     Returns
     -------
@@ -142,7 +147,7 @@ def randomization_test(
     check_integer("n_draws", n_draws, 1, MOST_DRAWS)
     check_n_jobs(n_jobs)
     seed = int(random_generator(random_state).integers(2**63))
-    design = {"treatment": treatment, "strata": strata, "cluster": cluster}
+    design = by_role(treatment, strata, cluster, sampling_weight)
     prepared, pair = prepare(estimator, X, y, arm, versus, **design)
     trial = prepared.sample.trial
     arms = trial.labels["treatment"]
@@ -192,13 +197,11 @@ def _under_the_null(options: Options, trial: Trial, effects: Array) -> Trial:
 
 def _statistic(prepared: InMemory, pair: tuple[int, int]) -> float:
     """Give the combined t, by only those steps of a fit that it needs."""
-    options = prepared.options
-    design = read_design(prepared.sample.trial, options.control)
     try:
-        outcome = steps.derive(prepared, design, Target("y", options.estimand))
+        outcomes = steps.derive(prepared, [Target("y", prepared.options.estimand)])
     except InfiniteEffectError as error:
         return error.sign * math.inf
-    (fitted,) = prepared.regress(design, [outcome])
+    (fitted,) = prepared.regress(outcomes)
     every_fit = np.arange(len(fitted.regressors.fits))
     return fitted.contrasts.statistic(fitted.contrasts.difference(*pair), every_fit)
 

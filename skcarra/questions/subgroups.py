@@ -23,6 +23,7 @@ from skcarra.estimation.result import Result
 from skcarra.exceptions import NotEstimableWarning, OutlierWarning, SkcarraError, SkcarraWarning
 from skcarra.inputs.labels import Labels
 from skcarra.inputs.options import listed
+from skcarra.inputs.reading import by_role
 from skcarra.inputs.trial import Trial
 from skcarra.questions.common import membership, prepare, warn_once
 from skcarra.summary.subgroups import Size, SubgroupEffects
@@ -53,6 +54,7 @@ def subgroup_effects(
     arm: Any = None,
     versus: Any = None,
     scale: str = "difference",
+    sampling_weight: Any = None,
 ) -> SubgroupEffects:
     """Estimate an effect in each subgroup, and test that all are equal.
 
@@ -69,6 +71,8 @@ def subgroup_effects(
         Each unit's subgroup, known before assignment. There may be up to 50.
     arm, versus, scale
         The comparison, as for ``CARTreatmentEffect.effect``.
+    sampling_weight : array-like of shape (n_rows,), optional
+        As for ``CARTreatmentEffect.fit``.
 
     Returns
     -------
@@ -88,7 +92,7 @@ def subgroup_effects(
     >>> list(subgroup_effects(model, *data, by=trial.columns["male"]))
     [0, 1]
     """
-    design = {"treatment": treatment, "strata": strata, "cluster": cluster}
+    design = by_role(treatment, strata, cluster, sampling_weight)
     prepared, pair = prepare(estimator, X, y, arm, versus, **design, by=by)
     trial = prepared.sample.trial
     groups = _subgroups(trial)

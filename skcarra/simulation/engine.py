@@ -20,7 +20,7 @@ from skcarra.exceptions import SkcarraError
 from skcarra.inputs.folds import has_small_strata
 from skcarra.inputs.options import MOST_DRAWS, check_integer, check_n_jobs, check_number
 from skcarra.inputs.reading import read_trial
-from skcarra.inputs.trial import ROLES
+from skcarra.inputs.trial import ROLES, WEIGHT
 from skcarra.simulation import checkpoint as storage
 from skcarra.simulation.checkpoint import Draw
 from skcarra.simulation.performance import Study
@@ -59,7 +59,7 @@ def run_study(
     generate : callable
         Called as ``generate(random_state=integer)``. It returns a Bunch or a dict with
         ``X``, ``y``, ``treatment``, ``strata``, the true ``effect`` and, optionally,
-        ``cluster``.
+        ``cluster`` and ``sampling_weight``.
     n_draws : int, default=1000
         The number of trials.
     level : float, default=0.95
@@ -189,6 +189,8 @@ class _Plan:
         try:
             if hasattr(method, "fit"):
                 design = {role: trial.get(role) for role in ROLES}
+                if trial.get(WEIGHT) is not None:
+                    design[WEIGHT] = trial[WEIGHT]
                 model = clone(method).fit(trial.X, trial.y, **design)
                 if len(model.arms_) > 2:
                     raise SkcarraError(_ONE_CONTRAST)

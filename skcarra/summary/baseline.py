@@ -11,18 +11,17 @@ from skcarra._cached import cached_property
 from skcarra._typing import Array
 from skcarra.adjustment.base import Identifier, vetted
 from skcarra.core.describe import ArmMoments
+from skcarra.core.weighted import weighted_moments, weighted_quantiles
 from skcarra.exceptions import SkcarraError
 from skcarra.inputs import containers
 from skcarra.inputs.columns import covariate_names, read_covariate, refuse_infinity
 from skcarra.inputs.design import check_arm_count, read_design
 from skcarra.inputs.labels import MISSING, Labels, read_labels
-from skcarra.inputs.lazy import gathered
 from skcarra.inputs.options import counted, listed
 from skcarra.inputs.reading import read_trial
-from skcarra.inputs.trial import Trial
+from skcarra.inputs.trial import WEIGHT, Trial
 from skcarra.summary.formatting import formatter, label, percent, to_precision_of
 from skcarra.summary.table import Column, Table, by_column
-from skcarra.summary.weighted import weighted_moments, weighted_quantiles
 
 _DIFFERENCE = formatter("z.2f")
 _MOST_COUNTS = 100_000  # Categories times arms.
@@ -175,57 +174,21 @@ class _Line:
 
 def _read_rows(X: Any, treatment: Any, sampling_weight: Any) -> tuple[Trial, Array]:
     """Read the rows that have a positive weight, and those weights, of which the largest is 1."""
-    by_name = {"treatment": treatment} if isinstance(treatment, str) else {}
-    X, treatment, sampling_weight = gathered([X, treatment, sampling_weight], by_name)
-    X = None if X is None else containers.as_table(X)
-    if isinstance(sampling_weight, str):
-        names = [sampling_weight]
-        containers.check_has_columns(X, names, "sampling_weight")
-        sampling_weight = containers.get_column(X, sampling_weight)
-        X = containers.drop_columns(X, names)
-    given = read_trial(X, None, {} if by_name else {"treatment": treatment}, by_name)
-    if given.covariates is None or "treatment" not in given.labels:
+    arguments = {"treatment": treatment, WEIGHT: sampling_weight}
+    named = {role: value for role, value in arguments.items() if isinstance(value, str)}
+    given = {role: value for role, value in arguments.items() if role not in named}
+    original = read_trial(X, None, given, named)
+    if original.covariates is None or "treatment" not in original.labels:
         raise SkcarraError("baseline_table needs covariates in X, and a treatment.")
-    trial = given
-    weights = np.ones(given.count())
-    if sampling_weight is not None:
-        column = containers.as_column(sampling_weight, "sampling_weight")
-        inputs = [("X", X), ("sampling_weight", column)]
-        if not by_name:
-            inputs.append(("treatment", containers.as_column(treatment, "treatment")))
-        containers.check_aligned(inputs)
-        weights = _read_weights(column)
-        if not weights.all():
-            trial = given.without(weights == 0, "with a sampling weight of zero")
-    arms = trial.labels["treatment"]
-    if count := np.count_nonzero(arms.codes == MISSING):
-        raise SkcarraError(f"treatment is missing in {counted(count, 'row')}. Drop those rows.")
-    if lost := [arm for arm in given.labels["treatment"].values if arm not in arms.values]:
-        raise SkcarraError(
-            f"sampling_weight is zero in every row of arm {listed(lost)}. Remove those rows "
-            "yourself if you mean to describe the others."
-        )
-    check_arm_count(trial, trial)
-    return trial, weights[trial.rows] / weights.max()
-
-
-def _read_weights(column: Any) -> Array:
-    weights = read_covariate(column, "sampling_weight")
-    if isinstance(weights, Labels):
-        raise SkcarraError(
-            f"sampling_weight holds the categories {listed(weights.values, 3)}. Pass numbers: "
-            "how many of the population each row stands for."
-        )
-    weights = weights.astype(float)
-    refuse_infinity(weights, "sampling_weight")
-    wrong = ~(weights >= 0)
-    if wrong.any():
-        raise SkcarraError(
-            f"sampling_weight is negative or missing in {counted(wrong.sum(), 'row')}, with "
-            f"values {listed(np.unique(weights[wrong]).tolist(), 3)}. Give each row a positive "
-            "weight, or 0 to leave it out."
-        )
-    return weights
+    trial = original.with_weight()
+    for role, rows in trial.missing().items():
+        if rows.any():
+            raise SkcarraError(
+                f"{role} is missing in {counted(rows.sum(), 'row')}. Drop those rows."
+            )
+    check_arm_count(trial, original)
+    weights = np.ones(trial.count()) if trial.weights is None else trial.weights
+    return trial, weights / weights.max()
 
 
 def _read_variables(covariates: Any) -> Variables:

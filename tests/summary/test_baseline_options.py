@@ -7,8 +7,8 @@ import pytest
 from statsmodels.stats.weightstats import DescrStatsW
 
 from skcarra import baseline_table
+from skcarra.core.weighted import weighted_quantiles
 from skcarra.exceptions import SkcarraError
-from skcarra.summary.weighted import weighted_quantiles
 
 RNG = np.random.default_rng(0)
 ARM = np.arange(90) % 3
@@ -92,13 +92,16 @@ def test_an_arm_named_total_stays_apart():
     [
         ({"medians": ["sex", "age"]}, "names 'sex', 'age', but .* are 'crp'"),
         ({"total": "yes"}, "total must be"),
-        ({"sampling_weight": np.append(WEIGHT[2:], [-1, np.nan])}, "2 rows, with values -1.0, nan"),
+        (
+            {"sampling_weight": np.append(WEIGHT[2:], [-1, np.nan])},
+            "negative in 1 row: -1.0, at 88",
+        ),
         ({"sampling_weight": np.full(90, np.inf)}, "sampling_weight.*infinit"),
         ({"sampling_weight": WEIGHT[1:]}, "sampling_weight"),
         ({"sampling_weight": pd.Series(WEIGHT)[::-1]}, "indexes of X and sampling_weight"),
         ({"sampling_weight": "sex"}, "holds the categories 'f', 'm'"),
-        ({"sampling_weight": "w"}, "sampling_weight names 'w'"),
-        ({"sampling_weight": ARM}, "zero in every row of arm 0"),
+        ({"sampling_weight": "w"}, "sampling_weight_column names 'w'"),
+        ({"sampling_weight": ARM}, "Every row of arm 0 has .* a zero weight"),
     ],
 )
 def test_bad_options(options, message):
