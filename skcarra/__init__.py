@@ -15,7 +15,9 @@ from skcarra.estimator import CARTreatmentEffect
 from skcarra.model_selection import CARTreatmentEffectCV, CellKFold
 from skcarra.questions import (
     AllocationTest,
+    AttritionBounds,
     allocation_test,
+    attrition_bounds,
     complier_effect,
     randomization_test,
     subgroup_effects,
@@ -26,6 +28,7 @@ __version__ = "0.1.0"
 
 __all__ = [
     "AllocationTest",
+    "AttritionBounds",
     "CARTreatmentEffect",
     "CARTreatmentEffectCV",
     "CellKFold",
@@ -39,6 +42,7 @@ __all__ = [
     "Table",
     "WaldTest",
     "allocation_test",
+    "attrition_bounds",
     "baseline_table",
     "complier_effect",
     "randomization_test",

@@ -1,6 +1,7 @@
 """The error and the warnings that skcarra raises."""
 
 __all__ = [
+    "AttritionWarning",
     "BiasWarning",
     "CategoryAsNumberWarning",
     "ClusterSizeWarning",
@@ -132,3 +133,7 @@ class NotEstimableWarning(SkcarraWarning):
 
 class LikelyMistakeWarning(SkcarraWarning):
     """An argument is valid, but is probably not what was meant."""
+
+
+class AttritionWarning(SkcarraWarning):
+    """The arms lose outcomes at different rates, or some rows had little chance of staying."""

@@ -78,7 +78,7 @@ class RidgeProblem:
         imbalance = arms.T @ standard
         standard -= arms @ imbalance
 
-        squares, directions = _principal_directions(standard)
+        squares, directions = principal_directions(standard)
         r = len(squares)
         basis = np.empty((n, r + design.shape[0]))
         np.matmul(standard, directions, out=basis[:, :r])
@@ -186,7 +186,7 @@ def _inverse_spreads(centred: Array, stratum_means: Array) -> Array:
     return np.asarray(1 / np.where(varies, spreads, np.inf))
 
 
-def _principal_directions(columns: Array) -> tuple[Array, Array]:
+def principal_directions(columns: Array) -> tuple[Array, Array]:
     """Give the squared singular values of (n, k), (r,), and its right vectors, (k, r)."""
     n, k = columns.shape
     if k > n:

@@ -1,5 +1,6 @@
 """What to estimate, if not the mean. Pass one as ``CARTreatmentEffect(estimand=...)``."""
 
+from skcarra.estimands.dropout import MeanWithDropout
 from skcarra.estimands.hazard import HazardRatio
 from skcarra.estimands.index import SummaryIndex
 from skcarra.estimands.quantile import Quantile
@@ -10,6 +11,7 @@ from skcarra.estimands.winsorized import WinsorizedMean
 
 __all__ = [
     "HazardRatio",
+    "MeanWithDropout",
     "Quantile",
     "RatioOfMeans",
     "RestrictedMean",

@@ -1,5 +1,6 @@
 """What an estimand is given: the outcome, with each row's place in the design."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -14,6 +15,17 @@ from skcarra.inputs.variables import Variable
 
 
 @dataclass(frozen=True)
+class Predictors:
+    """The features, and the estimator's way to learn from them."""
+
+    features: Callable[[Array], Any]  # Gives those of the rows at some positions.
+    learner: Any
+    n_folds: int
+    seed: int
+    n_jobs: int | None
+
+
+@dataclass(frozen=True)
 class Rows:
     """The rows of a trial. Arm 0 is the control."""
 
@@ -21,6 +33,7 @@ class Rows:
     design: Design
     repeats: Array | None = None  # Where each row is the mean of several.
     weighting: Weighting | None = None
+    predictors: Predictors | None = None
 
     @property
     def arms(self) -> Array:

@@ -7,7 +7,7 @@ from typing import Protocol
 from skcarra._notices import about
 from skcarra._typing import Array
 from skcarra.estimands.base import Estimand
-from skcarra.estimands.rows import Rows
+from skcarra.estimands.rows import Predictors, Rows
 from skcarra.estimands.shares import Weighting
 from skcarra.estimation.options import Options
 from skcarra.estimation.regression import Fitted, Regression
@@ -93,7 +93,15 @@ class InMemory:
         trial = self.sample.trial
         design = read_design(trial, self.options.control)
         weighting = None if trial.weights is None else Weighting.of(trial.weights, design)
-        return [Rows(trial.variables[role], design, weighting=weighting) for role in roles]
+        options = self.options
+        predictors = Predictors(
+            self.sample.usable_features,
+            options.learner,
+            options.n_folds,
+            options.seed,
+            options.n_jobs,
+        )
+        return [Rows(trial.variables[role], design, None, weighting, predictors) for role in roles]
 
     def regress(self, outcomes: Sequence[Derived], keep_influence: bool = False) -> list[Fitted]:
         """Regress the outcomes together or, with a learner, each on its own score."""

@@ -20,7 +20,7 @@ from skcarra.core.scaling import Scaling, level_and_divisor
 from skcarra.core.units import Units, list_fits
 from skcarra.estimands.rows import Rows
 from skcarra.estimands.shares import Weighting
-from skcarra.estimation.assignment import Assignment, assign
+from skcarra.estimation.assignment import Assignment, Clusters, assign
 from skcarra.estimation.methods import analyse
 from skcarra.estimation.options import Options
 from skcarra.estimation.regressors import Regressors, make_regressors
@@ -132,6 +132,14 @@ def unadjusted(
     plain = replace(options, variance="crossfit")
     (analysis,) = analyse(plain, units, [scaling], list_fits("stratum", None))
     return Contrasts(analysis.inference, analysis.scaling, ridge=0)
+
+
+def unadjusted_clusters(options: Options, clusters: Clusters, scaling: Scaling) -> Analysis:
+    """Analyse the outcome that some clusters have kept, with no features."""
+    units, scalings = clusters.without_features(scaling)
+    plain = replace(options, variance="crossfit")
+    (analysis,) = analyse(plain, units, scalings, clusters.fits(list_fits("stratum", None)))
+    return analysis
 
 
 def working_scale(outcome: Array, design: Design) -> Scaling:

@@ -10,12 +10,13 @@ from scipy import sparse
 
 from skcarra._notices import gathering
 from skcarra._parallel import within_cores
+from skcarra._typing import Array
 from skcarra.adjustment.feature_map import FeatureMap
 from skcarra.adjustment.learner import is_ridge, takes_missing
 from skcarra.adjustment.missing import without_unusable_rows
 from skcarra.estimation.options import Options
 from skcarra.estimation.screening import screen
-from skcarra.exceptions import SkcarraWarning
+from skcarra.exceptions import SkcarraError, SkcarraWarning
 from skcarra.inputs.design import check_arm_count, check_clusters, with_complete_strata
 from skcarra.inputs.trial import Trial
 
@@ -32,6 +33,13 @@ class Sample:
     warnings: tuple[SkcarraWarning, ...] = ()
     notes: tuple[str, ...] = ()
 
+    def usable_features(self, positions: Array) -> Any:
+        """Give some rows' features, without those that were left out."""
+        features = self.features[positions]
+        if not self.left_out:
+            return features
+        return features[:, np.setdiff1d(np.arange(features.shape[1]), self.left_out)]
+
     def for_trial(self, options: Options, trial: Trial) -> "Sample":
         """Keep the features, for a trial with some of these rows, or other outcomes or arms."""
         if trial.rows is self.trial.rows:
@@ -43,10 +51,26 @@ class Sample:
 
 def analysable_rows(options: Options, trial: Trial, original: Trial) -> Trial:
     """Apply the policies on missing values and incomplete strata."""
+    _refuse_weights_of_the_observed(trial)
     trial = trial.complete(options.missing)
     check_arm_count(trial, original)
     check_clusters(trial)
     return with_complete_strata(trial, options.incomplete_strata, original)
+
+
+def _refuse_weights_of_the_observed(trial: Trial) -> None:
+    """Raise if rows with no outcome are to be kept, but would all go for want of a weight."""
+    y = trial.variables.get("y")
+    if trial.weights is None or y is None or y.needs != "none":
+        return
+    lost = np.isnan(y.columns[-1])
+    unweighted = ~(trial.weights > 0)
+    if lost.any() and unweighted[lost].all() and not unweighted.all():
+        raise SkcarraError(
+            f"All {lost.sum():,} rows with no outcome have a sampling weight that is zero or "
+            "missing, but this analysis must keep them. Pass weights from before the attrition, "
+            "or analyse the mean of the rows that have a weight."
+        )
 
 
 def make_sample(options: Options, original: Trial) -> Sample:

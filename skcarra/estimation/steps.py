@@ -4,12 +4,14 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from skcarra._notices import about, gathering, one_per_class
+from skcarra.estimation.attrition import unequal_attrition
 from skcarra.estimation.description import Description
 from skcarra.estimation.diagnosis import diagnose
 from skcarra.estimation.outcome_checks import doubts_about
 from skcarra.estimation.prepared import Derived, InMemory, Prepared, Target
 from skcarra.estimation.regression import Fitted
 from skcarra.estimation.result import Result
+from skcarra.exceptions import SkcarraWarning
 from skcarra.inputs.design import of_two_arms
 
 
@@ -30,7 +32,7 @@ def analyse_each(
     """Analyse some outcomes of a trial whose rows are settled and whose features are made."""
     outcomes = derive(prepared, targets)
     fitted = prepared.regress(outcomes, keep_influence)
-    results = [labelled(prepared, *pair) for pair in zip(outcomes, fitted, strict=True)]
+    results = labelled(prepared, outcomes, fitted)
     return [with_pairs(prepared, *pair) for pair in zip(targets, results, strict=True)]
 
 
@@ -44,8 +46,18 @@ def derive(prepared: Prepared, targets: Sequence[Target]) -> list[Derived]:
     return outcomes
 
 
-def labelled(prepared: Prepared, outcome: Derived, fitted: Fitted) -> Result:
-    """Join an analysis with the user's labels, and with what is known of its data."""
+def labelled(
+    prepared: Prepared, outcomes: Sequence[Derived], fitted: Sequence[Fitted]
+) -> list[Result]:
+    """Join each analysis with the user's labels, and with what is known of its data."""
+    sample = prepared.sample
+    of_rows = *sample.warnings, *unequal_attrition(prepared.options, sample.original)
+    return [_result(prepared, *pair, of_rows) for pair in zip(outcomes, fitted, strict=True)]
+
+
+def _result(
+    prepared: Prepared, outcome: Derived, fitted: Fitted, of_rows: Sequence[SkcarraWarning]
+) -> Result:
     sample = prepared.sample
     trial = sample.trial
     estimand = outcome.target.estimand
@@ -73,7 +85,7 @@ def labelled(prepared: Prepared, outcome: Derived, fitted: Fitted) -> Result:
             *fitted.regressors.notes(design.strata.values),
             *sample.notes,
         ),
-        warnings=(*sample.warnings, *doubts_about(outcome, prepared), *outcome.warnings),
+        warnings=(*of_rows, *doubts_about(outcome, prepared), *outcome.warnings),
     )
 
 

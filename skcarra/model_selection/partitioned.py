@@ -1,7 +1,6 @@
 """Compare a search's candidates on a Dask frame, by their leave-one-out errors."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -10,11 +9,10 @@ import numpy as np
 from skcarra._parallel import with_progress
 from skcarra._typing import Array
 from skcarra.core.regression.selection import capped_squares, comparable_errors, left_out
-from skcarra.core.units import list_fits
 from skcarra.estimation import steps
 from skcarra.estimation.assignment import Clusters
-from skcarra.estimation.methods import analyse
 from skcarra.estimation.options import Options
+from skcarra.estimation.regression import unadjusted_clusters
 from skcarra.estimation.result import Result
 from skcarra.exceptions import SkcarraError
 from skcarra.inputs.partitions import Partitions, by_row, reduce_partitions
@@ -97,8 +95,6 @@ def _sums(squares: Any, _: int) -> Array:
 
 def _of_clusters(results: Sequence[Result], clusters: Clusters) -> Array:
     first = results[0]
-    units, scalings = clusters.without_features(first.analysis.scaling)
-    plain = replace(first.options, variance="crossfit")
-    (unadjusted,) = analyse(plain, units, scalings, clusters.fits(list_fits("stratum", None)))
+    unadjusted = unadjusted_clusters(first.options, clusters, first.analysis.scaling)
     residuals = np.array([left_out(result.analysis)[0] for result in results])
     return comparable_errors(residuals, *left_out(unadjusted))

@@ -1,13 +1,16 @@
 """The questions that follow the main effect. Each is a few fits on features made once."""
 
 from skcarra.questions.allocation import AllocationTest, allocation_test
+from skcarra.questions.bounds import AttritionBounds, attrition_bounds
 from skcarra.questions.compliers import complier_effect
 from skcarra.questions.randomization import randomization_test
 from skcarra.questions.subgroups import subgroup_effects
 
 __all__ = [
     "AllocationTest",
+    "AttritionBounds",
     "allocation_test",
+    "attrition_bounds",
     "complier_effect",
     "randomization_test",
     "subgroup_effects",

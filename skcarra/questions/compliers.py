@@ -146,7 +146,7 @@ def complier_effect(
 
     scored = {"y": outcome.values, "received": taken}
     regression = Regression.of(options, prepared.sample, outcome.rows, scored)
-    of_outcome = steps.labelled(prepared, outcome, *regression.fit([outcome.values]))
+    (of_outcome,) = steps.labelled(prepared, [outcome], regression.fit([outcome.values]))
     of_outcome.analysis.inference.require("The effect among compliers")
 
     def contrasts(of: Array) -> Contrasts:

@@ -1,0 +1,202 @@
+"""The mean at the last visit, with the rows that left before it kept in."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from skcarra._notices import about, warn
+from skcarra._typing import Array
+from skcarra.adjustment.learner import is_ridge, out_of_fold
+from skcarra.core.scales import DIFFERENCE, ODDS_RATIO, RATIO
+from skcarra.estimands.arms import ArmValues, count_rarer
+from skcarra.estimands.base import Estimand
+from skcarra.estimands.rows import Predictors, Rows
+from skcarra.estimands.working_models import (
+    least_squares,
+    logistic,
+    ridge_out_of_fold,
+    standardised,
+)
+from skcarra.exceptions import AttritionWarning, SkcarraError
+from skcarra.inputs.folds import deal
+from skcarra.inputs.options import counted
+from skcarra.inputs.variables import RawColumns, Variable, read_numbers
+
+_LEAST_CHANCE = 0.05
+_MOST_AT_THE_FLOOR = 0.02  # Of an arm's rows.
+_MOST_STRATUM_DUMMIES = 100
+
+
+class MeanWithDropout(Estimand):
+    """The mean that everyone would have had at the last visit, if none had left.
+
+    ``y`` has the visits in order, the outcome last, with NaN where there is no value. One
+    column will do. Every row is kept, whatever ``missing`` is. Leaving must depend only on the
+    arm, the stratum, the features and earlier visits: that is, be at random given them.
+
+    It is the sequential doubly robust estimator, so it is right if either its model of the
+    outcome or its model of staying is. Their scores come from ridge regressions, or from the
+    estimator's ``learner``, in folds that the estimator's ``random_state`` deals.
+
+    Notes
+    -----
+    A row stays at a visit if it has a value there or later. In each arm, z starts as the
+    outcome. From the last visit to the first, among those who stayed at the visit before, it
+    becomes m + stays × (z − m) / π. Here m predicts z, and π predicts staying, from the earlier
+    visits and from two out-of-fold scores of the features.
+    """
+
+    _comparisons = DIFFERENCE, RATIO, ODDS_RATIO
+
+    @property
+    def _name(self) -> str:
+        return "mean allowing for drop-out"
+
+    def _read(self, raw: RawColumns) -> Variable:
+        return replace(read_numbers(raw), needs="none")
+
+    def _derive(self, rows: Rows) -> Array:
+        assert rows.predictors is not None
+        z = np.empty(len(rows.arms))
+        clusters = rows.design.clusters
+        for arm in range(len(rows.labels)):
+            own = rows.of_arm(arm)
+            visits = np.column_stack([column[own] for column in rows.y.columns])
+            groups = own if clusters is None else clusters.codes[own]
+            in_arm = _Arm(rows.predictors, own, rows.design.strata.codes[own], groups)
+            with about(rows.title(arm)):
+                z[own], at_the_floor = in_arm.complete(visits)
+            if at_the_floor.mean() > _MOST_AT_THE_FLOOR:
+                message = (
+                    f"{rows.title(arm)}, {at_the_floor.mean():.1%} of the rows had under a "
+                    f"{_LEAST_CHANCE:.0%} chance of staying. Few like them were observed, so the "
+                    "estimate extrapolates. Report attrition_bounds beside it."
+                )
+                warn(AttritionWarning(message))
+        return z
+
+    def _describe(self, rows: Rows, z: Array) -> ArmValues:
+        observed = rows.moments(-1)
+        lacking = int((rows.counts - observed.counts).sum())
+        note = (
+            f"Kept {counted(lacking, 'row')} with no outcome. That assumes that leaving depends "
+            "only on the arm, the stratum, the features and earlier visits."
+        )
+        return replace(
+            super()._describe(rows, z),
+            rare_events=count_rarer(rows, -1),
+            more={"with outcome": observed.counts, "their mean": observed.means},
+            notes=(note,) if lacking else (),
+        )
+
+    def _averaged_columns(self, y: Variable) -> Sequence[int]:
+        return range(len(y.columns))
+
+
+@dataclass(frozen=True)
+class _Arm:
+    """One arm's n rows, or those of them that are still in the trial at some visit."""
+
+    predictors: Predictors
+    positions: Array  # Among the predictors' rows: (n,), as are the next two.
+    strata: Array
+    groups: Array  # What folds keep whole: rows, or clusters.
+
+    def take(self, marked: Array) -> "_Arm":
+        return _Arm(
+            self.predictors, self.positions[marked], self.strata[marked], self.groups[marked]
+        )
+
+    def complete(self, visits: Array) -> tuple[Array, Array]:
+        """Give z from the visits, (n, visits), and mark the rows whose π was at its floor."""
+        has_value = ~np.isnan(visits)
+        stays = np.logical_or.accumulate(has_value[:, ::-1], axis=1)[:, ::-1]
+        if np.count_nonzero(stays[:, -1]) < 2:
+            raise SkcarraError(
+                f"{counted(stays[:, -1].sum(), 'row')} of {len(stays):,} have the outcome, which "
+                "is too few. Pass the visits in order, with the outcome last."
+            )
+        z = visits[:, -1].copy()
+        at_the_floor = np.zeros(len(z), dtype=bool)
+        for visit in reversed(range(visits.shape[1])):
+            present = stays[:, visit - 1] if visit else np.ones(len(z), dtype=bool)
+            staying = stays[present, visit]
+            if staying.all():
+                continue
+            scores = self.take(present).scores(z[present], staying)
+            history = _history(scores, visits[present, :visit])
+            expected = least_squares(history, z[present], staying)  # m
+            chances = logistic(history, staying)  # π
+            at_the_floor[present] |= chances < _LEAST_CHANCE
+            surprises = np.where(staying, z[present] - expected, 0)
+            z[present] = expected + surprises / np.maximum(chances, _LEAST_CHANCE)
+        return z, at_the_floor
+
+    def scores(self, z: Array, staying: Array) -> list[Array]:
+        """Predict z from those who stay, and staying from all. Keep what rises with its target."""
+        folds = self._folds(staying)
+        everyone = np.ones(len(z), dtype=bool)
+        learner = self.predictors.learner
+        columns = self._columns() if learner is None or is_ridge(learner) else None
+        kept = []
+        for target, known in ((z, staying), (staying.astype(np.float64), everyone)):
+            if not np.ptp(target[known]) or not np.ptp(folds[known]):
+                continue
+            if columns is None:
+                score = self._from_the_learner(target, known, folds)
+            elif columns.shape[1]:
+                score = ridge_out_of_fold(columns, target, known, folds)
+            else:
+                continue
+            both = standardised(np.column_stack([score[known], target[known]]))
+            if both.shape[1] == 2 and both[:, 0] @ both[:, 1] > 0:
+                kept.append(score)
+        return kept
+
+    def _folds(self, staying: Array) -> Array:
+        """Deal the groups into folds, evenly by whether most of their rows stay."""
+        _, groups = np.unique(self.groups, return_inverse=True)
+        mostly_stay = np.bincount(groups, staying) > np.bincount(groups) / 2
+        order = deal(mostly_stay, np.random.default_rng(self.predictors.seed))
+        folds = np.empty_like(order)
+        folds[order] = np.arange(len(order)) % self.predictors.n_folds
+        return np.asarray(folds[groups])
+
+    def _columns(self) -> Array:
+        """Set the standardised features beside dummies for the largest strata."""
+        features = standardised(np.asarray(self.predictors.features(self.positions), np.float64))
+        counts = np.bincount(self.strata)
+        largest = np.argsort(-counts, kind="stable")[:_MOST_STRATUM_DUMMIES]
+        chosen = largest[(counts[largest] > 1) & (counts[largest] < len(self.strata))]
+        return np.hstack([features, self.strata[:, None] == chosen])
+
+    def _from_the_learner(self, target: Array, known: Array, folds: Array) -> Array:
+        given = self.predictors
+        features = given.features(self.positions)
+        used, own_folds = np.unique(folds[known], return_inverse=True)
+        cells = np.zeros_like(own_folds), self.strata[known]
+        score = np.empty(len(target))
+        score[known], models = out_of_fold(
+            given.learner,
+            features[known],
+            target[known],
+            cells,
+            own_folds,
+            given.seed,
+            given.n_jobs,
+        )
+        # No model has seen a fold that has no known rows, so any will do for it.
+        model_of_row = np.searchsorted(used, folds).clip(max=len(used) - 1)
+        for position, model in enumerate(models.folds):
+            others = ~known & (model_of_row == position)
+            if others.any():
+                score[others] = model.score(features[others], self.strata[others])
+        return score
+
+
+def _history(scores: Sequence[Array], earlier: Array) -> Array:
+    """Standardise the scores and the earlier visits. A gap gets the mean, and an indicator."""
+    gaps = np.isnan(earlier)
+    means = np.nansum(earlier, axis=0) / np.maximum((~gaps).sum(axis=0), 1)
+    return standardised(np.column_stack([*scores, np.where(gaps, means, earlier), gaps]))

@@ -1,0 +1,77 @@
+"""Whether the arms lose their outcomes at different rates."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+from scipy import special
+
+from skcarra._typing import Array
+from skcarra.core.inference.contrasts import Contrasts
+from skcarra.core.scaling import Scaling
+from skcarra.estimation.assignment import kind_of_clusters
+from skcarra.estimation.options import Options
+from skcarra.estimation.regression import unadjusted, unadjusted_clusters
+from skcarra.exceptions import AttritionWarning, SkcarraError, SkcarraWarning
+from skcarra.inputs.design import Design, read_design, with_complete_strata
+from skcarra.inputs.trial import Trial
+from skcarra.inputs.variables import Variable
+
+_PVALUE = 0.01
+
+
+def unequal_attrition(options: Options, original: Trial) -> Iterator[SkcarraWarning]:
+    """Warn if outcomes are dropped, and an arm's unadjusted effect on that has p < 0.01."""
+    lacking = original.variables["y"].missing
+    if "treatment" not in original.labels or not lacking.any():
+        return
+    variables = {"y": Variable((lacking.astype(np.float64),), ("y",))}
+    assigned = replace(original, covariates=None, variables=variables).complete("drop")
+    assigned = with_complete_strata(assigned, "drop")
+    design = read_design(assigned, options.control)
+    rows = np.ones(len(assigned.rows)) if assigned.repeats is None else assigned.repeats
+    lost = assigned.variables["y"].values * rows
+    try:
+        pvalue_of = _test(options, assigned, design, lost, rows)
+        arms = np.eye(design.shape[0])
+        if not any(pvalue_of(arm - arms[0]) < _PVALUE for arm in arms[1:]):
+            return
+    except SkcarraError:  # Rows that the fit dropped break the design, so there is no test.
+        return
+    rates = np.bincount(design.arms.codes, lost) / np.bincount(design.arms.codes, rows)
+    losses = ", ".join(
+        f"{rate:.1%} in arm {arm!r}" for arm, rate in zip(design.arms.values, rates, strict=True)
+    )
+    yield AttritionWarning(
+        f"The arms lose their outcomes at different rates: {losses}. Those who remain may then "
+        "differ between the arms. Use estimand=MeanWithDropout() if the features and earlier "
+        "visits explain who leaves, or attrition_bounds, which does not need that."
+    )
+
+
+def _test(
+    options: Options, assigned: Trial, design: Design, lost: Array, rows: Array
+) -> Callable[[Array], float]:
+    """Give the function from a contrast to its p-value, from each row's count of the lost."""
+    if design.clusters is not None:
+        sizes = np.bincount(design.clusters.codes, rows)[:, None]
+        clusters = kind_of_clusters(options).of(assigned, design, sizes, origin=np.empty(0))
+        totals = np.bincount(design.clusters.codes, lost)[:, None]
+        scaling = Scaling(level=0.0, divisor=1.0, baseline=np.zeros(design.shape[0]))
+        analysis = unadjusted_clusters(options, clusters.with_outcome(totals, 0), scaling)
+        return Contrasts(analysis.inference, analysis.scaling, ridge=0).unadjusted_pvalue
+    if assigned.repeats is None:
+        cells = design.arms.codes, design.strata.codes, design.shape
+        return unadjusted(options, lost, *cells).unadjusted_pvalue
+    return partial(_pvalue_from_counts, design, lost, rows)
+
+
+def _pvalue_from_counts(design: Design, lost: Array, rows: Array, contrast: Array) -> float:
+    """Test Σ_s p_s gᵀ r_s for the cells' rates r, which have variances r (1 − r) / (n_c − 1)."""
+    sizes = np.bincount(design.cells, rows).reshape(design.shape)
+    rates = np.bincount(design.cells, lost).reshape(design.shape) / sizes
+    shares = sizes.sum(axis=0) / sizes.sum()
+    estimate = contrast @ rates @ shares
+    variance = contrast**2 @ (rates * (1 - rates) / np.maximum(sizes - 1, 1)) @ shares**2
+    return float(2 * special.ndtr(-abs(estimate) / np.sqrt(variance))) if variance else 1.0
