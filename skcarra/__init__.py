@@ -16,9 +16,11 @@ from skcarra.model_selection import CARTreatmentEffectCV, CellKFold
 from skcarra.questions import (
     AllocationTest,
     AttritionBounds,
+    OutcomeModels,
     allocation_test,
     attrition_bounds,
     complier_effect,
+    fit_outcomes,
     randomization_test,
     subgroup_effects,
 )
@@ -34,6 +36,7 @@ __all__ = [
     "CellKFold",
     "Effect",
     "JointTest",
+    "OutcomeModels",
     "PolynomialSieve",
     "RawFeatures",
     "SaturatedDummies",
@@ -45,6 +48,7 @@ __all__ = [
     "attrition_bounds",
     "baseline_table",
     "complier_effect",
+    "fit_outcomes",
     "randomization_test",
     "results_table",
     "subgroup_effects",

@@ -17,6 +17,7 @@ from skcarra._notices import gathering, warn
 from skcarra._typing import Array
 from skcarra.core.results import Effect, JointTest
 from skcarra.estimands.mean import Mean
+from skcarra.estimation.methods import Keep
 from skcarra.estimation.options import Options, estimand_of
 from skcarra.estimation.prediction import check_can_predict, predict
 from skcarra.estimation.prepared import InMemory, Prepared
@@ -59,7 +60,7 @@ class EffectEstimator(RegressorMixin, BaseEstimator, ABC):
         """Give the estimator whose parameters say how to read the data."""
 
     @abstractmethod
-    def _fit(self, data: Trial | Partitions) -> Result:
+    def _fit(self, data: Trial | Partitions, keep: Keep = Keep.NOTHING) -> Result:
         """Analyse the rows that fit has read."""
 
     @abstractmethod

@@ -8,6 +8,7 @@ from skcarra._base import EffectEstimator, prepare
 from skcarra._typing import Seed
 from skcarra.adjustment.learner import accepted_input
 from skcarra.estimation import steps
+from skcarra.estimation.methods import Keep
 from skcarra.estimation.options import Options
 from skcarra.estimation.prepared import InMemory
 from skcarra.estimation.result import Result
@@ -170,8 +171,8 @@ class CARTreatmentEffect(EffectEstimator):
     def _settings(self) -> "CARTreatmentEffect":
         return self
 
-    def _fit(self, data: Trial | Partitions) -> Result:
-        return steps.fit(prepare(Options.of(self), data))
+    def _fit(self, data: Trial | Partitions, keep: Keep = Keep.NOTHING) -> Result:
+        return steps.fit(prepare(Options.of(self), data), keep)
 
     def _prepare(self, trial: Trial) -> InMemory:
         return InMemory.of(Options.of(self), trial)

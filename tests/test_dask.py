@@ -210,7 +210,7 @@ def test_three_passes_and_none_for_a_refusal(trial):
         (lambda: model.fit(X, trial.y), "must be a Dask series"),
         (lambda: model.fit(X, y.repartition(npartitions=1)), "2 partitions"),
         (lambda: model.fit(X, y, cluster=y), "cluster_column"),
-        (lambda: skcarra.randomization_test(model, X, y), "Only fit and predict"),
+        (lambda: skcarra.randomization_test(model, X, y), "Only fit, fit_outcomes and"),
     ]:
         with pytest.raises(SkcarraError, match=words):
             call()

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from enum import Enum, auto
 
 from skcarra._memory import require_memory
 from skcarra._parallel import threads_for
@@ -14,19 +15,36 @@ from skcarra.exceptions import SkcarraError
 from skcarra.inputs.options import counted
 
 
+class Keep(Enum):
+    """What an analysis keeps, so that its estimates can be correlated with others."""
+
+    NOTHING = auto()
+    INFLUENCE = auto()  # Values per unit, for any other fit to the trial.
+    PRODUCTS = auto()  # Where they will do, only sums, for the outcomes of the same run.
+
+
 def analyse(
     options: Options,
     units: Units,
     scalings: Sequence[Scaling],
     fits: Sequence[Specification],
-    keep_influence: bool = False,
+    keep: Keep = Keep.NOTHING,
     hc3_share: float = 0.0,
 ) -> list[Analysis]:
     """Analyse each outcome by the method that the options and the design call for."""
     _require_room(options, units, len(fits))
     small = small_strata(units.sizes)
+    if keep is Keep.PRODUCTS and (small.any() or units.cluster_sizes is not None):
+        keep = Keep.INFLUENCE
     with threads_for(options.n_jobs, units.features.shape) as mapper:
-        request = Request(fits, options.variance, mapper, keep_influence, hc3_share=hc3_share)
+        request = Request(
+            fits=fits,
+            variance=options.variance,
+            mapper=mapper,
+            keep_influence=keep is Keep.INFLUENCE,
+            keep_products=keep is Keep.PRODUCTS,
+            hc3_share=hc3_share,
+        )
         if small.any():
             _check_matched(options, units)
             return matched.analyse_each(units, scalings, request, small)

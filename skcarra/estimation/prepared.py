@@ -9,6 +9,7 @@ from skcarra._typing import Array
 from skcarra.estimands.base import Estimand
 from skcarra.estimands.rows import Predictors, Rows
 from skcarra.estimands.shares import Weighting
+from skcarra.estimation.methods import Keep
 from skcarra.estimation.options import Options
 from skcarra.estimation.regression import Fitted, Regression
 from skcarra.estimation.sample import Sample, make_sample
@@ -58,7 +59,7 @@ class Prepared(Protocol):
     def rows(self, roles: Sequence[str]) -> list[Rows]:
         """Give estimands some of the trial's variables, each with the design."""
 
-    def regress(self, outcomes: Sequence[Derived], keep_influence: bool = False) -> list[Fitted]:
+    def regress(self, outcomes: Sequence[Derived], keep: Keep = Keep.NOTHING) -> list[Fitted]:
         """Summarise, solve and measure, with the work on the features done once."""
 
 
@@ -103,15 +104,15 @@ class InMemory:
         )
         return [Rows(trial.variables[role], design, None, weighting, predictors) for role in roles]
 
-    def regress(self, outcomes: Sequence[Derived], keep_influence: bool = False) -> list[Fitted]:
+    def regress(self, outcomes: Sequence[Derived], keep: Keep = Keep.NOTHING) -> list[Fitted]:
         """Regress the outcomes together or, with a learner, each on its own score."""
         if self.options.learner is None:
             regression = Regression.of(self.options, self.sample, outcomes[0].rows, {})
-            return regression.fit([outcome.values for outcome in outcomes], keep_influence)
+            return regression.fit([outcome.values for outcome in outcomes], keep)
         fitted = []
         for outcome in outcomes:
             with about(outcome.target.title):
                 scored = {"y": outcome.values}
                 regression = Regression.of(self.options, self.sample, outcome.rows, scored)
-                fitted += regression.fit([outcome.values], keep_influence)
+                fitted += regression.fit([outcome.values], keep)
         return fitted

@@ -21,7 +21,7 @@ from skcarra.core.units import Units, list_fits
 from skcarra.estimands.rows import Rows
 from skcarra.estimands.shares import Weighting
 from skcarra.estimation.assignment import Assignment, Clusters, assign
-from skcarra.estimation.methods import analyse
+from skcarra.estimation.methods import Keep, analyse
 from skcarra.estimation.options import Options
 from skcarra.estimation.regressors import Regressors, make_regressors
 from skcarra.estimation.sample import Sample
@@ -81,24 +81,24 @@ class Regression:
         groups = dummy_groups(sample.feature_map, regressors.names, values)
         return cls(options, design, regressors, assignment, features, groups, rows.weighting)
 
-    def fit(self, outcomes: Sequence[Array], keep_influence: bool = False) -> list[Fitted]:
+    def fit(self, outcomes: Sequence[Array], keep: Keep = Keep.NOTHING) -> list[Fitted]:
         """Analyse outcomes that have a value for each row."""
         with within_cores(self.options.n_jobs):
             if self.weighting is not None:
                 outcomes = [self.weighting.outcome(outcome) for outcome in outcomes]
             scalings = [working_scale(outcome, self.design) for outcome in outcomes]
             per_unit = self.assignment.outcomes(self.design, outcomes, scalings)
-            return self.fit_units(per_unit, scalings, keep_influence)
+            return self.fit_units(per_unit, scalings, keep)
 
     def fit_units(
-        self, outcomes: Matrix, scalings: Sequence[Scaling], keep_influence: bool = False
+        self, outcomes: Matrix, scalings: Sequence[Scaling], keep: Keep = Keep.NOTHING
     ) -> list[Fitted]:
         """Analyse outcomes that have a value for each unit, on their working scales."""
         assignment = self.assignment
         units, scalings = assignment.units(self.design, self.features, outcomes, scalings)
         fits = assignment.fits(self.regressors.fits)
         hc3_share = 0.0 if self.weighting is None else self.weighting.hc3_share
-        analyses = analyse(self.options, units, scalings, fits, keep_influence, hc3_share)
+        analyses = analyse(self.options, units, scalings, fits, keep, hc3_share)
         balances = references(self.groups, assignment, partial(balance_of_sum, units))
         return [
             Fitted(

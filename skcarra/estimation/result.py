@@ -1,7 +1,7 @@
 """The result of a fit: the core's arrays, joined again with the user's labels."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import compress
 from typing import Any
 
@@ -197,6 +197,13 @@ class Result:
         if isinstance(chosen := self.scale(scale), RatioOfArms):
             contrast = self.contrasts.ratio(arm, versus, chosen).gradient
         return self.analysis.inference.influence(contrast / np.abs(contrast).max(), weights)
+
+    def without_influence(self) -> "Result":
+        """Let go of what only served to correlate this result with others."""
+        inference = self.analysis.inference.without_influence()
+        analysis = replace(self.analysis, inference=inference, error_products=None)
+        pairs = {arm: pair.without_influence() for arm, pair in self.pairs.items()}
+        return replace(self, fitted=replace(self.fitted, analysis=analysis), pairs=pairs)
 
     def joint_test(self) -> JointTest:
         """Test that all arms are equal."""

@@ -60,12 +60,15 @@ def analysable_rows(options: Options, trial: Trial, original: Trial) -> Trial:
 
 def _refuse_weights_of_the_observed(trial: Trial) -> None:
     """Raise if rows with no outcome are to be kept, but would all go for want of a weight."""
-    y = trial.variables.get("y")
-    if trial.weights is None or y is None or y.needs != "none":
+    if trial.weights is None:
         return
-    lost = np.isnan(y.columns[-1])
     unweighted = ~(trial.weights > 0)
-    if lost.any() and unweighted[lost].all() and not unweighted.all():
+    for y in trial.variables.values():
+        if y.needs != "none":
+            continue
+        lost = np.isnan(y.columns[-1])
+        if not lost.any() or not unweighted[lost].all() or unweighted.all():
+            continue
         raise SkcarraError(
             f"All {lost.sum():,} rows with no outcome have a sampling weight that is zero or "
             "missing, but this analysis must keep them. Pass weights from before the attrition, "

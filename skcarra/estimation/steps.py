@@ -7,6 +7,7 @@ from skcarra._notices import about, gathering, one_per_class
 from skcarra.estimation.attrition import unequal_attrition
 from skcarra.estimation.description import Description
 from skcarra.estimation.diagnosis import diagnose
+from skcarra.estimation.methods import Keep
 from skcarra.estimation.outcome_checks import doubts_about
 from skcarra.estimation.prepared import Derived, InMemory, Prepared, Target
 from skcarra.estimation.regression import Fitted
@@ -15,25 +16,25 @@ from skcarra.exceptions import SkcarraWarning
 from skcarra.inputs.design import of_two_arms
 
 
-def fit(prepared: Prepared) -> Result:
+def fit(prepared: Prepared, keep: Keep = Keep.NOTHING) -> Result:
     """Analyse the outcome y, estimate its effects, and say what was met."""
-    return concluded(analyse(prepared))
+    return concluded(analyse(prepared, keep))
 
 
-def analyse(prepared: Prepared, keep_influence: bool = False) -> Result:
+def analyse(prepared: Prepared, keep: Keep = Keep.NOTHING) -> Result:
     """Analyse the outcome y, for the estimand of the options."""
-    (result,) = analyse_each(prepared, [Target("y", prepared.options.estimand)], keep_influence)
+    (result,) = analyse_each(prepared, [Target("y", prepared.options.estimand)], keep)
     return result
 
 
 def analyse_each(
-    prepared: Prepared, targets: Sequence[Target], keep_influence: bool = False
+    prepared: Prepared, targets: Sequence[Target], keep: Keep = Keep.NOTHING
 ) -> list[Result]:
     """Analyse some outcomes of a trial whose rows are settled and whose features are made."""
     outcomes = derive(prepared, targets)
-    fitted = prepared.regress(outcomes, keep_influence)
+    fitted = prepared.regress(outcomes, keep)
     results = labelled(prepared, outcomes, fitted)
-    return [with_pairs(prepared, *pair) for pair in zip(targets, results, strict=True)]
+    return [with_pairs(prepared, *pair, keep) for pair in zip(targets, results, strict=True)]
 
 
 def derive(prepared: Prepared, targets: Sequence[Target]) -> list[Derived]:
@@ -89,7 +90,7 @@ def _result(
     )
 
 
-def with_pairs(prepared: Prepared, target: Target, result: Result) -> Result:
+def with_pairs(prepared: Prepared, target: Target, result: Result, keep: Keep) -> Result:
     """Fit each arm apart with the control, if there are several and the estimand is of a pair."""
     if not target.estimand._is_of_a_pair or len(result.arms) == 2:
         return result
@@ -98,7 +99,7 @@ def with_pairs(prepared: Prepared, target: Target, result: Result) -> Result:
     for arm in range(1, len(result.arms)):
         rows = of_two_arms(prepared.sample.original, result.arms[0], result.arms[arm])
         with about(target.title), about(result.comparison(arm, 0)):
-            (pairs[arm],) = analyse_each(InMemory.of(prepared.options, rows), [target])
+            (pairs[arm],) = analyse_each(InMemory.of(prepared.options, rows), [target], keep)
         new = (note for note in pairs[arm].notes if note not in result.notes)
         notes += [f"{result.comparison(arm, 0)}: {note}" for note in new]
     return replace(result, pairs=pairs, notes=tuple(notes))

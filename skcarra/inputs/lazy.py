@@ -41,7 +41,8 @@ def gathered(inputs: list[Any], named: Mapping[str, Any] | None = None) -> list[
         return inputs
     if is_partitioned(inputs[0], named or {}):
         raise SkcarraError(
-            f"Only fit and predict work on a Dask frame partition by partition. {IN_MEMORY}"
+            "Only fit, fit_outcomes and predict work on a Dask frame partition by partition. "
+            + IN_MEMORY
         )
     computed = iter(_computed(dask, values))
     groups = [[next(computed) for _ in group] for group in groups]

@@ -37,6 +37,7 @@ class Partitions:
     frame: Any
     named: dict[str, Any]
     outcomes: Outcomes  # Each is given as a list of the frame's columns.
+    titles: dict[str, str] = field(default_factory=dict)  # What to call a role that has holes.
 
     @classmethod
     def of(
@@ -59,6 +60,14 @@ class Partitions:
                 beside |= zip(names, series, strict=True)
             by_name[role] = replace(outcome, given=names)
         return cls(_joined(X, beside) if beside else X, dict(named), by_name)
+
+    def only(self, roles: Mapping[str, str]) -> "Partitions":
+        """Keep some of the outcomes, each under a new role. The others leave the frame."""
+        outcomes = {new: self.outcomes[old] for old, new in roles.items()}
+        others = {name for y in self.outcomes.values() for name in y.given}
+        others -= {name for y in outcomes.values() for name in y.given}
+        kept = [column for column in self.frame.columns if column not in others]
+        return replace(self, frame=self.frame[kept] if others else self.frame, outcomes=outcomes)
 
     def reduce(self, work: Callable[[Any, int], T], merge: Callable[[list[T]], T]) -> T:
         """Make one pass: work on each partition and its number, and merge in a tree, in order."""

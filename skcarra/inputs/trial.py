@@ -44,8 +44,9 @@ class Trial:
     rows: Array  # Positions in the input.
     n_input_rows: int
     losses: tuple[Loss, ...] = ()
-    holed_columns: dict[str, str] = field(default_factory=dict)  # Of a role that has several.
+    holed_columns: dict[str, str] = field(default_factory=dict)  # To name, by role.
     repeats: Array | None = None  # Where each row stands for several that are alike.
+    like_y: frozenset[str] = frozenset()  # Further outcomes, which are missing just where y is.
 
     @property
     def weights(self) -> Array | None:
@@ -125,7 +126,11 @@ class Trial:
 
     def missing(self) -> dict[str, Array]:
         """Mark the rows that lack each variable, and those that lack each label."""
-        missing = {role: variable.missing for role, variable in self.variables.items()}
+        missing = {
+            self.holed_columns.get(role, role): variable.missing
+            for role, variable in self.variables.items()
+            if role not in self.like_y
+        }
         for role, labels in self.labels.items():
             missing[self.holed_columns.get(role) or role] = labels.codes == MISSING
         return missing

@@ -1,5 +1,6 @@
 """The numbers that a trial carries beside its labels: outcomes, weights, treatment received."""
 
+import hashlib
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Literal
@@ -41,6 +42,11 @@ class Variable:
         for column in self.columns[1:]:
             join(missing, np.isnan(column), out=missing)
         return missing
+
+    @property
+    def holes_key(self) -> bytes:
+        """A digest that two variables share if they are missing in the same rows."""
+        return hashlib.blake2b(np.packbits(self.missing).tobytes(), digest_size=16).digest()
 
     def take(self, positions: Array) -> "Variable":
         """Keep the rows at some positions."""
@@ -88,7 +94,8 @@ def read_one_outcome(raw: RawColumns) -> Variable:
         raise SkcarraError(
             f"y must be one column; got shape {raw.shape}. For times and events, set "
             "estimand=HazardRatio() or RestrictedMean(horizon), and for a numerator and a "
-            "denominator RatioOfMeans(), from skcarra.estimands."
+            "denominator RatioOfMeans(), from skcarra.estimands. For several outcomes, use "
+            "fit_outcomes."
         )
     return read_numbers(raw)
 
@@ -187,3 +194,11 @@ def named_in(table: Any, names: Sequence[Any], argument: str) -> list[Any]:
     """Take the columns of X that an argument names."""
     containers.check_has_columns(table, names, argument)
     return [containers.get_column(table, name) for name in names]
+
+
+def with_equal_keys(keys: Mapping[str, Any]) -> list[list[str]]:
+    """Group roles by their keys, in order of first appearance."""
+    groups: dict[Any, list[str]] = {}
+    for role, key in keys.items():
+        groups.setdefault(key, []).append(role)
+    return list(groups.values())

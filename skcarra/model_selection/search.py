@@ -10,6 +10,7 @@ from sklearn.model_selection import ParameterGrid, check_cv
 from skcarra._base import EffectEstimator, prepare
 from skcarra.adjustment.learner import is_ridge
 from skcarra.estimation import steps
+from skcarra.estimation.methods import Keep
 from skcarra.estimation.options import Options
 from skcarra.estimation.prepared import InMemory
 from skcarra.estimation.result import Result
@@ -108,7 +109,7 @@ class CARTreatmentEffectCV(EffectEstimator):
             )
         return self.estimator
 
-    def _fit(self, data: Trial | Partitions) -> Result:
+    def _fit(self, data: Trial | Partitions, keep: Keep = Keep.NOTHING) -> Result:
         contest = self._contest()
         found = contest.run(data, None, self.n_jobs, self.progress)
         self.best_index_ = found.best
@@ -121,9 +122,9 @@ class CARTreatmentEffectCV(EffectEstimator):
         self.best_estimator_ = best = self._candidate(self.best_params_)
         options = contest.candidates[found.best]
         assert isinstance(options, Options)
-        result = steps.fit(prepare(options, data))
+        result = steps.fit(prepare(options, data), keep)
         result = replace(result, notes=(*result.notes, found.note))
-        best._adopt(result)
+        best._adopt(result.without_influence())
         best._copy_columns_from(self)
         return replace(result, warnings=(*found.warnings, *result.warnings))
 

@@ -2,13 +2,14 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from skcarra._typing import Array
 from skcarra.adjustment.feature_map import FeatureMap
 from skcarra.core.batching.passes import (
+    ErrorProducts,
     Recorder,
     UnitRecord,
     add_sums,
@@ -35,8 +36,13 @@ from skcarra.partitioned.tally import Tally
 
 PER_ROW = "leverage", "loo_residuals", "unadjusted_loo_residuals"
 
-# A partition's sums, and the counts behind the check for a leaked treatment.
-Measured = tuple[UnitSums | None, Array | int]
+
+class Measured(NamedTuple):
+    """What the last pass finds in some partitions. All of it adds."""
+
+    sums: UnitSums | None = None
+    differing: Array | int = 0  # The counts behind the check for a leaked treatment.
+    error_products: Array | int = 0
 
 
 @dataclass(frozen=True)
@@ -95,10 +101,13 @@ class Measurer:
         """Take a partition's sums."""
         trial = self.reader.rules.rows_of(part)
         if trial is None:
-            return None, 0
+            return Measured()
         units = self.reader.units(trial)
         differing = balance.count_differing(units, balance.lone_constants(self.cells))
-        return self._measure(units, UnitRecord({})), differing
+        if not self.request.keep_products:
+            return Measured(self._measure(units, UnitRecord({})), differing)
+        products = ErrorProducts(units.shape[0], units.n_outcomes, len(self.solutions))
+        return Measured(self._measure(units, products), differing, products.sums)
 
     def per_row(self, outcome: int, part: Any) -> Array:
         """Give the values of PER_ROW for one outcome, with NaN for rows that were dropped."""
@@ -126,7 +135,11 @@ def merge_moments(parts: Sequence[Moments | None]) -> Moments | None:
 
 def add_measured(parts: Sequence[Measured]) -> Measured:
     """Add up what partitions measured."""
-    return add_sums([sums for sums, _ in parts]), sum(counts for _, counts in parts)
+    return Measured(
+        add_sums([part.sums for part in parts]),
+        sum(part.differing for part in parts),
+        sum(part.error_products for part in parts),
+    )
 
 
 def _whole(units: Units) -> Piece:

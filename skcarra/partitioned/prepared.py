@@ -12,7 +12,7 @@ from skcarra.adjustment.references import DummyGroup, dummy_groups
 from skcarra.core.batching.passes import Totals, needs_stratum_roots
 from skcarra.core.describe import ArmMoments
 from skcarra.core.inference.balance import balance_of_sum_in
-from skcarra.core.inference.crossfit import conclude_each
+from skcarra.core.inference.crossfit import conclude_each, with_products
 from skcarra.core.regression.clusters import feature_origin, without_rounding
 from skcarra.core.regression.solve import solve
 from skcarra.core.regression.summarise import Moments
@@ -20,6 +20,7 @@ from skcarra.core.units import Request, small_strata
 from skcarra.estimands.base import RowWiseEstimand
 from skcarra.estimands.rows import Rows
 from skcarra.estimation.assignment import Assignment, kind_of_clusters
+from skcarra.estimation.methods import Keep
 from skcarra.estimation.options import Options
 from skcarra.estimation.prepared import Derived
 from skcarra.estimation.regression import Fitted, Regression, references, working_scale
@@ -109,15 +110,15 @@ class Partitioned:
             surveyed=surveyed,
         )
 
-    def regress(self, outcomes: Sequence[Derived], keep_influence: bool = False) -> list[Fitted]:
+    def regress(self, outcomes: Sequence[Derived], keep: Keep = Keep.NOTHING) -> list[Fitted]:
         """Run the passes, which carry all the outcomes."""
         design = outcomes[0].rows.design
         regressors, of_examples = make_regressors(self.options, self.sample, design, {})
         reader = self._reader(design, regressors, outcomes)
         groups = dummy_groups(self.sample.feature_map, regressors.names, of_examples)
         if design.clusters is None:
-            return self._regress_rows(design, reader, groups)
-        return self._regress_clusters(reader, groups, feature_origin(of_examples))
+            return self._regress_rows(design, reader, groups, keep)
+        return self._regress_clusters(reader, groups, feature_origin(of_examples), keep)
 
     def _reader(
         self, design: Design, regressors: Regressors, outcomes: Sequence[Derived]
@@ -143,14 +144,19 @@ class Partitioned:
         )
 
     def _regress_rows(
-        self, design: Design, reader: PartitionReader, groups: list[DummyGroup]
+        self, design: Design, reader: PartitionReader, groups: list[DummyGroup], keep: Keep
     ) -> list[Fitted]:
         """Summarise in one pass, solve here, and measure in another."""
-        request = Request(reader.regressors.fits, self.options.variance, map)
+        request = Request(
+            reader.regressors.fits,
+            self.options.variance,
+            map,
+            keep_products=keep is not Keep.NOTHING,
+        )
         moments = self._summarise(design, reader)
         solutions = [solve(moments, fit, self.sample.trial.count()) for fit in request.fits]
         measurer = Measurer(reader, moments.cells, solutions, request)
-        sums, differing = self.partitions.reduce(measurer.measure, add_measured)
+        sums, differing, products = self.partitions.reduce(measurer.measure, add_measured)
         assert sums is not None
 
         totals = Totals(moments.cells, [solution.regressions for solution in solutions], sums)
@@ -163,6 +169,8 @@ class Partitioned:
         analyses = conclude_each(
             totals, reader.scalings, request, np.asarray(differing), leverage, residuals
         )
+        if request.keep_products:
+            analyses = with_products(analyses, np.asarray(products))
         balances = references(groups, Assignment(), partial(balance_of_sum_in, moments))
         return [
             Fitted(
@@ -197,7 +205,7 @@ class Partitioned:
         return moments
 
     def _regress_clusters(
-        self, reader: PartitionReader, groups: list[DummyGroup], origin: Array
+        self, reader: PartitionReader, groups: list[DummyGroup], origin: Array, keep: Keep
     ) -> list[Fitted]:
         """Bring each cluster's totals here in one pass, and analyse them in memory."""
         tally = self.partitions.reduce(partial(reader.total_clusters, origin), Tally.merge)
@@ -210,7 +218,7 @@ class Partitioned:
         kind = kind_of_clusters(self.options)
         clusters = kind.of(self.sample.original, design, totals, origin + shift)
         regression = Regression(self.options, design, reader.regressors, clusters, totals, groups)
-        return regression.fit_units(outcomes, reader.scalings)
+        return regression.fit_units(outcomes, reader.scalings, keep)
 
 
 def _about_the_mean(totals: Array, magnitudes: Array) -> tuple[Array, Array]:

@@ -24,6 +24,14 @@ from skcarra.partitioned.tally import Tally
 _ROUNDING = 1e-5  # Of a feature's range; enough for single precision.
 
 
+class DifferentHolesError(Exception):
+    """The outcomes are missing in different rows, so each group of them needs its own passes."""
+
+    def __init__(self, groups: list[list[str]]) -> None:
+        super().__init__(groups)
+        self.groups = groups
+
+
 @dataclass(frozen=True)
 class Settled:
     """What the surveys of a Dask frame leave."""
@@ -46,7 +54,10 @@ def settle(options: Options, partitions: Partitions) -> Settled:
         survey = partitions.reduce(surveyor.survey, surveyor.merge)
         if survey.tally is None:
             raise SkcarraError("The input has no rows.")
+        if len(groups := survey.outcomes_by_holes()) > 1:
+            raise DifferentHolesError(groups)
         original = _tallied_trial(rules, survey.tally)
+        original = replace(original, holed_columns=original.holed_columns | partitions.titles)
         cells = _analysable_cells(options, rules, partitions, original, survey.tally)
         if cells.count() != survey.n_usable:
             strata = cells.group("strata").values
@@ -120,7 +131,8 @@ def _tallied_trial(rules: Rules, tally: Tally) -> Trial:
         role: Variable(tuple(next(means) for _ in y.given), tuple(y.given))
         for role, y in rules.outcomes.items()
     }
-    return replace(tally.as_trial(rules.named), variables=variables)
+    like_y = frozenset(variables) - {"y"}
+    return replace(tally.as_trial(rules.named), variables=variables, like_y=like_y)
 
 
 def _analysable_cells(

@@ -5,7 +5,7 @@ for each column's holes, and for the most extreme outcomes. The adjustment and t
 of the inputs then see what they would in all the rows.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import astuple, dataclass, replace
 from typing import Any
 
@@ -23,6 +23,7 @@ from skcarra.inputs.design import MOST_ARMS
 from skcarra.inputs.labels import combinations_of, distinct_values
 from skcarra.inputs.partitions import stacked
 from skcarra.inputs.trial import Trial
+from skcarra.inputs.variables import with_equal_keys
 from skcarra.partitioned.rules import Rules
 from skcarra.partitioned.tally import Tally
 
@@ -56,10 +57,16 @@ class Survey:
     # Of all the rows: their count, their holes in each needed covariate, and their totals of
     # each of the outcomes' columns.
     tally: Tally | None = None
+    holes_keys: Sequence[Mapping[str, bytes]] = ()  # For each partition, by the outcomes' roles.
     drawn: Drawn | None = None
     # Each partition's arms, and the moments in them of each of the outcomes' columns.
     arms: Sequence[Any] = ()
     moments: Sequence[Array] = ()  # For each partition: (columns, 3, its arms).
+
+    def outcomes_by_holes(self) -> list[list[str]]:
+        """Group the outcomes' roles, so that those of a group are missing in the same rows."""
+        roles = self.holes_keys[0]
+        return with_equal_keys({r: tuple(keys[r] for keys in self.holes_keys) for r in roles})
 
     def arm_moments(self, column: int, arms: list[Any]) -> ArmMoments:
         """Describe one of the outcomes' columns among the usable rows of each arm."""
@@ -90,8 +97,9 @@ class Surveyor:
         marks = NO_OUTCOME * no_outcome + HOLED * holes.any(axis=0)
         tally = Tally.of(part[self.rules.design_columns], marks, [None, *holes, *_outcomes(trial)])
         rows = self.rules.usable(trial, holes)
+        keys = [{role: variable.holes_key for role, variable in trial.variables.items()}]
         if not len(rows):
-            return Survey(len(part), 0, tally)
+            return Survey(len(part), 0, tally, keys)
         if len(rows) < len(part):
             trial = trial.take(rows)
 
@@ -103,7 +111,7 @@ class Surveyor:
         moments = [
             astuple(ArmMoments.of(y, arms.codes, len(arms.values))) for y in _outcomes(trial)
         ]
-        return Survey(len(part), len(rows), tally, drawn, arms.values, [np.array(moments)])
+        return Survey(len(part), len(rows), tally, keys, drawn, arms.values, [np.array(moments)])
 
     def merge(self, parts: Sequence[Survey]) -> Survey:
         """Merge the surveys of consecutive runs of partitions."""
@@ -117,6 +125,7 @@ class Surveyor:
             n_input_rows=n_input_rows,
             n_usable=sum(part.n_usable for part in parts),
             tally=Tally.merge([part.tally for part in parts]),
+            holes_keys=[keys for part in parts for keys in part.holes_keys],
             drawn=self._merge_samples(samples) if samples else None,
             arms=[arm for part in parts for arm in part.arms],
             moments=[moments for part in parts for moments in part.moments],

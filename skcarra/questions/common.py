@@ -9,12 +9,14 @@ from sklearn.base import clone
 from skcarra._base import EffectEstimator
 from skcarra._notices import one_per_class, warn
 from skcarra._typing import Array
-from skcarra.core.inference.heterogeneity import Membership
+from skcarra.core.inference.influence import Membership
+from skcarra.estimation.assignment import Clusters
 from skcarra.estimation.options import estimand_of
 from skcarra.estimation.prepared import InMemory
 from skcarra.estimation.result import Result
 from skcarra.exceptions import SkcarraError, SkcarraWarning
 from skcarra.inputs.design import check_arm_count, control_first, find_pair, of_two_arms
+from skcarra.inputs.labels import Labels
 from skcarra.inputs.reading import named_columns, read_trial
 from skcarra.inputs.trial import Trial
 
@@ -54,16 +56,23 @@ def unfitted(estimator: Any) -> EffectEstimator:
     return cloned
 
 
-def membership(whole: Trial, input_rows: Array, result: Result) -> Membership:
-    """Find the units and the strata of a fit to some input rows in the whole trial."""
-    units = np.searchsorted(whole.rows, input_rows)
-    strata = whole.group("strata").codes[units]
-    if "cluster" in whole.labels:  # A fit takes its clusters in order of appearance.
-        clusters = whole.labels["cluster"].codes[units]
-        first_rows = np.sort(np.unique(clusters, return_index=True)[1])
-        units = clusters[first_rows]
-        strata = strata[first_rows]
-    return Membership(np.unique(strata), result.analysis.cells.small, units, strata)
+def membership(whole: Trial, result: Result) -> Membership:
+    """Find the units and the strata of a fit to some of a trial's rows, in that trial."""
+    all_strata = whole.group("strata")
+    strata = _codes(result.strata, all_strata)
+    assignment = result.assignment
+    if isinstance(assignment, Clusters):
+        units = _codes(assignment.labels, whole.labels["cluster"])
+        unit_strata = strata[assignment.strata]
+    else:
+        assert result.rows is not None
+        units = np.searchsorted(whole.rows, result.rows)
+        unit_strata = all_strata.codes[units]
+    return Membership(strata, result.analysis.cells.small, units, unit_strata)
+
+
+def _codes(values: list[Any], among: Labels) -> Array:
+    return Labels(np.arange(len(values)), values).codes_among(among.values)
 
 
 def warn_once(found: Iterable[SkcarraWarning], stacklevel: int = 3) -> list[str]:

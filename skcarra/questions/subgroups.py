@@ -10,14 +10,14 @@ import numpy as np
 from skcarra._notices import about
 from skcarra._typing import Array
 from skcarra.core.inference.heterogeneity import (
-    Membership,
-    correlations,
     heterogeneity_test,
     share_only_small_strata,
 )
+from skcarra.core.inference.influence import Membership, correlations
 from skcarra.core.results import Effect, JointTest
 from skcarra.estimation import steps
 from skcarra.estimation.diagnosis import diagnose
+from skcarra.estimation.methods import Keep
 from skcarra.estimation.prepared import InMemory
 from skcarra.estimation.result import Result
 from skcarra.exceptions import NotEstimableWarning, OutlierWarning, SkcarraError, SkcarraWarning
@@ -163,9 +163,9 @@ def _fit(whole: InMemory, rows: Array, pair: tuple[int, int], scale: str) -> _Su
             "its rows out."
         )
     prepared = whole.again(own)
-    result = steps.analyse(prepared, keep_influence=True)
+    result = steps.analyse(prepared, Keep.INFLUENCE)
     effect = result.effect(*pair, scale)
-    member = membership(trial, prepared.input_rows, result)
+    member = membership(trial, result)
     return _Subgroup(result, effect, member, list(result.notes), _warnings(result, pair, effect))
 
 

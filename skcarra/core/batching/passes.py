@@ -1,5 +1,6 @@
 """Run summarise, solve and measure over units in memory, a piece to a thread."""
 
+import threading
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -8,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from skcarra._typing import Array, Mapper
-from skcarra.core.batching.pieces import Chunk, Layout, Piece
+from skcarra.core.batching.pieces import Chunk, Layout, Piece, Scratch
 from skcarra.core.regression.measure import COMBINE, UnitSums, UnitValues, add_up, measure
 from skcarra.core.regression.roots import Visit
 from skcarra.core.regression.solve import Regressions, Solution, solve
@@ -71,6 +72,40 @@ class UnitRecord:
                         chunk.write(target, values)
                 elif (U := measured.orthonormal[fit]) is not None:
                     chunk.write(kept[fit, :, : U.shape[-1]], U)
+
+
+class ErrorProducts:
+    """Adds up, by arm, the products of the errors of any two fits and outcomes.
+
+    ``sums`` is (arms, m, fits, m, fits). It tells how estimates from the same units covary,
+    and nothing in it grows with the rows.
+    """
+
+    def __init__(self, n_arms: int, n_outcomes: int, n_fits: int) -> None:
+        self.sums = np.zeros((n_arms, n_outcomes, n_fits, n_outcomes, n_fits))
+        self._scratch = Scratch()
+        self._lock = threading.Lock()
+
+    def __call__(self, chunk: Chunk, measured: UnitValues) -> None:
+        """Add a chunk's products."""
+        shape = self.sums.shape
+        errors = self._scratch.array("errors", (*shape[1:3], *chunk.positions.shape))
+        for fit in range(shape[2]):
+            measured.errors(fit, out=errors[:, fit])
+        by_arm = errors.reshape(shape[1] * shape[2], len(chunk.positions), -1).swapaxes(0, 1)
+        products = np.array([of_arm @ of_arm.T for of_arm in by_arm])
+        with self._lock:
+            self.sums[chunk.cut.cells[0]] += products.reshape(-1, *shape[1:])
+
+
+def all_of(*recorders: Recorder) -> Recorder:
+    """Hand each chunk to several recorders."""
+
+    def record(chunk: Chunk, measured: UnitValues) -> None:
+        for recorder in recorders:
+            recorder(chunk, measured)
+
+    return record
 
 
 @dataclass(frozen=True)

@@ -54,6 +54,10 @@ class Inference(Protocol):
         """Split the error of a combined estimate among the units, and among the strata."""
         raise SkcarraError("This variance does not tell how estimates from shared data covary.")
 
+    def without_influence(self) -> "Inference":
+        """Let go of the values per unit that ``influence`` needs."""
+        return self
+
     def combine(self, covariance: Array, used: Array, ridge: float) -> tuple[Array, float]:
         """Give the weights w of the ``used`` fits, and wᵀ V w, for a contrast of size about one."""
         if covariance.diagonal()[used].min() <= max(1e-31, 1e-24 * covariance[0, 0]):
@@ -138,3 +142,5 @@ class Analysis:
     leverage: Array  # Of the largest fit, for each unit in the input's order.
     loo_residuals: Array
     set_residuals: Array | None = None  # Of small strata left out: (arms − 1, small strata)
+    # On request, Σ of this outcome's errors times those of each outcome in its run, by arm.
+    error_products: Array | None = None  # (arms, fits, outcomes, fits)

@@ -5,7 +5,7 @@ grows with the sample. The first axis is the fit, and the last the arm.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -94,6 +94,10 @@ class CrossFit(Inference):
         of_units = contrast[kept.arms] * (weights @ kept.errors)
         of_strata = weights @ (contrast @ kept.deviations)
         return Influence(of_units, of_strata)
+
+    def without_influence(self) -> "CrossFit":
+        """Let go of the units' errors."""
+        return replace(self, unit_errors=None)
 
     def _df(self, squared: Array) -> Array:
         """Compute each fit's (Σ v_r)² / Σ (v_r² / ν_r), from g² of shape (arms,)."""

@@ -6,7 +6,14 @@ from dataclasses import replace
 import numpy as np
 
 from skcarra._typing import Array
-from skcarra.core.batching.passes import Totals, UnitRecord, run_passes
+from skcarra.core.batching.passes import (
+    ErrorProducts,
+    Recorder,
+    Totals,
+    UnitRecord,
+    all_of,
+    run_passes,
+)
 from skcarra.core.inference import balance
 from skcarra.core.inference.base import Analysis, Caveats, CellDiagnostics
 from skcarra.core.inference.cjn import cjn_variances
@@ -36,7 +43,10 @@ def _smallest_fit_weights(units: Units, request: Request) -> Array:
 
 def analyse_centred(units: Units, scalings: Sequence[Scaling], request: Request) -> list[Analysis]:
     """Analyse units or, once their baselines are taken out, clusters."""
-    totals, kept = _run(units, request)
+    products = []
+    if request.keep_products:
+        products.append(ErrorProducts(units.shape[0], units.n_outcomes, len(request.fits)))
+    totals, kept = _run(units, request, products)
     loo_residuals = np.empty((units.n_outcomes, 0))
     if request.keep_residuals:
         loo_residuals = kept["loo_residuals"][-1]
@@ -44,6 +54,8 @@ def analyse_centred(units: Units, scalings: Sequence[Scaling], request: Request)
     differing = balance.count_differing(units, balance.lone_constants(totals.cells))
     leverage = kept["leverage"][-1]
     analyses = conclude_each(totals, scalings, request, differing, leverage, list(loo_residuals))
+    if request.keep_products:
+        analyses = with_products(analyses, products[0].sums)
     if not request.keep_influence:
         return analyses
     return [
@@ -52,7 +64,17 @@ def analyse_centred(units: Units, scalings: Sequence[Scaling], request: Request)
     ]
 
 
-def _run(units: Units, request: Request) -> tuple[Totals, dict[str, Array]]:
+def with_products(analyses: Sequence[Analysis], products: Array) -> list[Analysis]:
+    """Give each outcome its part of the errors' products, (arms, m, fits, m, fits)."""
+    return [
+        replace(analysis, error_products=products[:, outcome])
+        for outcome, analysis in enumerate(analyses)
+    ]
+
+
+def _run(
+    units: Units, request: Request, others: Sequence[Recorder]
+) -> tuple[Totals, dict[str, Array]]:
     """Make the passes, and keep only those values per unit that the request needs."""
     every_fit = len(request.fits)
     wanted = {"leverage": 1}
@@ -62,12 +84,12 @@ def _run(units: Units, request: Request) -> tuple[Totals, dict[str, Array]]:
         wanted["errors"] = every_fit
     if request.variance != "cjn":
         record = UnitRecord.of(units, **wanted)
-        return run_passes(units, request, record), record.values
+        return run_passes(units, request, all_of(record, *others)), record.values
 
     # These variances need whole regressions, so they replace HC2's after the passes.
     wanted |= dict.fromkeys(["leverage", "unit_weights", "residuals", "orthonormal"], every_fit)
     record = UnitRecord.of(units, **wanted)
-    totals = run_passes(units, replace(request, variance="hc2"), record)
+    totals = run_passes(units, replace(request, variance="hc2"), all_of(record, *others))
     sums = totals.sums._replace(noise=_cjn_noise(units, request.fits, record.values))
     return replace(totals, sums=sums), record.values
 

@@ -117,6 +117,10 @@ class Matched(Inference):
             strata[~self.small] = (1 - q) * (large.strata + self.large_shares * gap)
         return Influence(units, strata)
 
+    def without_influence(self) -> "Matched":
+        """Let go of the errors of the large strata's units."""
+        return replace(self, large=self.large and self.large.without_influence())
+
     def joint_covariance(self, weights: Array, n_arms: int) -> tuple[Array, float]:
         """Give the covariance of the weighted effects against the control, and its df.
 

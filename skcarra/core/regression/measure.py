@@ -41,10 +41,10 @@ class UnitValues:
         """Compute one fit's e_j / (1 − h_j), which is NaN at leverage one."""
         return np.asarray(self.residuals[:, fit] * self.inflation[fit])
 
-    def errors(self, fit: int) -> Array:
+    def errors(self, fit: int, out: Array | None = None) -> Array:
         """Compute one fit's ℓ_j e_j / √(1 − h_j), which is zero at leverage one."""
         factors = self.unit_weights[fit] * np.sqrt(self.inflation[fit])
-        return np.asarray(self.residuals[:, fit] * np.nan_to_num(factors))
+        return np.asarray(np.multiply(self.residuals[:, fit], np.nan_to_num(factors), out=out))
 
 
 class UnitVariance(NamedTuple):

@@ -1,0 +1,130 @@
+"""Several outcomes' fitted models, and p-values that allow for testing them all."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from skcarra._base import EffectEstimator
+from skcarra._typing import Array
+from skcarra.core.inference.influence import correlations
+from skcarra.core.inference.multiplicity import (
+    benjamini_hochberg,
+    correlation_from_products,
+    holm,
+    max_t,
+)
+from skcarra.estimation.result import Result
+from skcarra.exceptions import SkcarraError
+from skcarra.inputs.labels import Labels
+from skcarra.inputs.options import check_choice
+from skcarra.inputs.partitions import Partitions
+from skcarra.inputs.trial import Trial
+from skcarra.questions.common import membership
+from skcarra.summary import Table, results_table
+from skcarra.summary.table import Tabulated
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class OutcomeModels(Tabulated, Mapping[Any, EffectEstimator]):
+    """Each outcome's fitted model, by name. It prints as a table, and converts as tables do."""
+
+    _models: dict[Any, EffectEstimator]
+    _correlation: Array | None  # Of all the effects against the control, outcome by outcome.
+
+    def __getitem__(self, name: Any) -> EffectEstimator:
+        return self._models[name]
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter(self._models)
+
+    def __len__(self) -> int:
+        return len(self._models)
+
+    @property
+    def table(self) -> Table:
+        """The models' ``results_table``."""
+        return results_table(self)
+
+    def adjusted_pvalues(self, method: str = "max-t") -> dict[Any, float | Array]:
+        """Adjust the p-values of every outcome's combined effects against the control.
+
+        Parameters
+        ----------
+        method : {"max-t", "holm", "fdr"}, default="max-t"
+            "max-t" and "holm" hold the chance of any false rejection. The first uses the
+            estimates' correlation, and is never larger than the second. "fdr" is Benjamini and
+            Hochberg's, which holds the expected share of false rejections.
+
+        Returns
+        -------
+        dict
+            By name, what ``pvalue_`` is for that model: a float, or with more than two arms
+            an array in the order of ``arms_[1:]``.
+        """
+        check_choice("method", method, ("max-t", "holm", "fdr"))
+        by_outcome = np.array([np.atleast_1d(model.pvalue_) for model in self.values()])
+        pvalues = np.nan_to_num(by_outcome.ravel(), nan=1.0)  # A failed test still counts.
+        if method == "holm":
+            adjusted = holm(pvalues)
+        elif method == "fdr":
+            adjusted = benjamini_hochberg(pvalues)
+        elif self._correlation is not None:
+            adjusted = max_t(pvalues, self._correlation)
+        else:
+            raise SkcarraError(
+                'variance="published" does not tell how outcomes covary, which "max-t" needs. Use '
+                'method="holm", or the default variance.'
+            )
+        adjusted = np.where(np.isnan(by_outcome), np.nan, adjusted.reshape(by_outcome.shape))
+        return {
+            name: row if len(row) > 1 else float(row[0])
+            for name, row in zip(self, adjusted, strict=True)
+        }
+
+
+def correlation_of(runs: Sequence[Sequence[Result]], data: Trial | Partitions) -> Array | None:
+    """Correlate all the effects against the control, in the order of the runs and their results.
+
+    Runs on a Dask frame's rows keep only sums, which say nothing of another run. Their effects
+    count as independent of the others, which can only raise an adjusted p-value.
+    """
+    results = [result for run in runs for result in run]
+    if any(result.options.variance == "published" for result in results):
+        return None
+    if results[0].analysis.error_products is not None:
+        return np.asarray(block_diag(*map(_within_a_run, runs)))
+
+    whole = data if isinstance(data, Trial) else _labels_of(results)
+    members = []
+    influences = []
+    for result in results:
+        for arm, effect in enumerate(result.effects, start=1):
+            own = result.of_pair(arm, 0)
+            members.append(membership(whole, own))
+            influences.append(
+                own.influence(1 if result.pairs else arm, 0, "difference", effect.weights)
+            )
+    small = np.zeros(len(whole.group("strata").values), dtype=bool)
+    for member in members:
+        small[member.strata[member.small]] = True
+    return correlations(members, influences, small)
+
+
+def _labels_of(results: Sequence[Result]) -> Trial:
+    """Make a trial with no rows, that has all the strata and the clusters of some results."""
+    found = {
+        "strata": (stratum for result in results for stratum in result.strata),
+        "cluster": (c for r in results for c in np.asarray(r.assignment.cluster_labels).tolist()),
+    }
+    no_rows = np.arange(0)
+    labels = {role: Labels(no_rows, list(dict.fromkeys(values))) for role, values in found.items()}
+    return Trial(None, {}, labels, no_rows, 0)
+
+
+def _within_a_run(results: Sequence[Result]) -> Array:
+    products = np.stack([np.asarray(r.analysis.error_products) for r in results], axis=1)
+    weights = np.array([[effect.weights for effect in result.effects] for result in results])
+    return correlation_from_products(products, weights)

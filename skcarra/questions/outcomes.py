@@ -1,0 +1,307 @@
+"""Fit many outcomes on the same rows and covariates, with the work on X done once."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+from narwhals.dependencies import is_dask_dataframe
+from sklearn.base import clone
+
+from skcarra import exceptions
+from skcarra._base import EffectEstimator, prepare
+from skcarra._cached import cached_property
+from skcarra._notices import about, gathering, warn
+from skcarra._parallel import with_progress
+from skcarra.estimands.base import Estimand
+from skcarra.estimation import steps
+from skcarra.estimation.methods import Keep
+from skcarra.estimation.options import Options, estimand_of
+from skcarra.estimation.prepared import Target
+from skcarra.estimation.result import Result
+from skcarra.exceptions import SkcarraError, SkcarraWarning
+from skcarra.inputs import containers
+from skcarra.inputs.options import listed
+from skcarra.inputs.partitions import Partitions
+from skcarra.inputs.reading import by_role
+from skcarra.inputs.trial import WEIGHT, Trial
+from skcarra.inputs.variables import RawColumns, Unread, Variable, with_equal_keys
+from skcarra.partitioned.prepared import check_supported
+from skcarra.partitioned.sample import DifferentHolesError
+from skcarra.questions.common import unfitted
+from skcarra.questions.family import OutcomeModels, correlation_of
+
+# These say nothing of an outcome, so they name none unless only some outcomes have them.
+_OF_THE_DESIGN = (
+    exceptions.CategoryAsNumberWarning,
+    exceptions.HighLeverageWarning,
+    exceptions.IdentifierWarning,
+    exceptions.PartitionWarning,
+    exceptions.RankDeficiencyWarning,
+    exceptions.SingleUnitCellWarning,
+    exceptions.SuspectCategoriesWarning,
+    exceptions.TooFewUnitsWarning,
+    exceptions.TreatmentLeakWarning,
+)
+
+
+def fit_outcomes(
+    estimator: Any,
+    X: Any,
+    y: Any,
+    treatment: Any = None,
+    strata: Any = None,
+    cluster: Any = None,
+    sampling_weight: Any = None,
+    *,
+    estimands: Mapping[Any, Any] | None = None,
+    progress: bool = False,
+) -> OutcomeModels:
+    """Fit a model to each of several outcomes, for little more than the price of one.
+
+    Each model is the one that ``fit`` would give, with its own missing rows. Outcomes that are
+    missing in the same rows share their features and all the work on them.
+
+    Parameters
+    ----------
+    estimator : CARTreatmentEffect or CARTreatmentEffectCV
+        The settings of the fits. It is cloned, and a search is run for each outcome.
+    X, treatment, strata, cluster, sampling_weight
+        As for ``CARTreatmentEffect.fit``.
+    y : data frame, list of str, or mapping
+        A column for each outcome; or the names of columns of X; or a mapping from names to
+        anything that ``fit`` takes as ``y``. No column of X that is named here is a covariate.
+    estimands : mapping, optional
+        Estimands for some of the outcomes, by name. The others have the estimator's.
+    progress : bool, default=False
+        Whether to show a progress bar; needs tqdm.
+
+    Returns
+    -------
+    OutcomeModels
+        A mapping from the names to fitted models, with ``adjusted_pvalues(method)``.
+
+    Examples
+    --------
+    >>> from skcarra import CARTreatmentEffect, fit_outcomes
+    >>> from skcarra.datasets import load_iron_supplements
+    >>> trial = load_iron_supplements()
+    >>> outcomes = {"grades": trial.y, "passed": trial.y > 11}
+    >>> design = trial.treatment, trial.strata
+    >>> models = fit_outcomes(CARTreatmentEffect(), trial.X, outcomes, *design)
+    >>> round(models["grades"].ate_, 4), list(models.adjusted_pvalues())
+    (0.0735, ['grades', 'passed'])
+    """
+    estimator = unfitted(estimator)
+    given = _by_name(y)
+    outcomes = _outcomes(estimator, list(given), estimands)
+    unread = {o.role: Unread(given[o.name], partial(_read, o.estimand, o.title)) for o in outcomes}
+    with gathering() as of_the_input:
+        design = by_role(treatment, strata, cluster, sampling_weight)
+        data = estimator._read_to_fit(X, unread, design)
+    _check(outcomes, data)
+    for outcome in outcomes:
+        outcome.model._copy_columns_from(estimator)
+
+    runs = []
+    bar = iter(with_progress(outcomes, len(outcomes), "outcome", progress))
+    next(bar)
+    for run in _runs(outcomes, data):
+        runs.append(run)
+        for _ in run:
+            next(bar, None)
+    results = {outcome: result for run in runs for outcome, result in run.items()}
+    correlation = correlation_of([list(run.values()) for run in runs], data)
+    if correlation is not None:  # Put its rows in the user's order of the outcomes.
+        by_outcome = dict(
+            zip(results, np.split(np.arange(len(correlation)), len(results)), strict=True)
+        )
+        order = np.concatenate([by_outcome[outcome] for outcome in outcomes])
+        correlation = correlation[np.ix_(order, order)]
+
+    for warning in [*of_the_input, *_each_once({o.name: results[o] for o in outcomes})]:
+        warn(warning, stacklevel=2)
+    for outcome in outcomes:
+        result = results[outcome].without_influence()
+        outcome.model._adopt(replace(result, warnings=(*of_the_input, *result.warnings)))
+    return OutcomeModels({outcome.name: outcome.model for outcome in outcomes}, correlation)
+
+
+@dataclass(frozen=True, eq=False)
+class _Outcome:
+    """An outcome, and the model that will hold its fit."""
+
+    name: Any
+    model: EffectEstimator
+    estimand: Estimand
+
+    @cached_property
+    def options(self) -> Options:
+        return Options.of(self.model._settings())
+
+    @property
+    def role(self) -> str:
+        return f"outcome {self.name!r}"
+
+    @property
+    def title(self) -> str:
+        return f"Outcome {self.name!r}"
+
+
+Run = dict[_Outcome, Result]
+
+
+def _by_name(y: Any) -> dict[Any, Any]:
+    """Split y into what ``fit`` would take for each outcome."""
+    if isinstance(y, Mapping):
+        found = list(y.items())
+    elif isinstance(y, list | tuple) and all(isinstance(name, str) for name in y):
+        found = [(name, name) for name in y]
+    elif is_dask_dataframe(y):
+        found = [(name, y[name]) for name in y.columns]
+    elif containers.is_frame(y):
+        found = list(zip(containers.column_names(y), containers.columns_of(y), strict=True))
+    elif isinstance(y, np.ndarray) and y.ndim == 2:
+        found = list(enumerate(y.T))
+    else:
+        raise SkcarraError(
+            "y must be a data frame with a column for each outcome, a list of names of columns of "
+            f"X, or a mapping from names to outcomes; got {y!r:.60}."
+        )
+    if not found:
+        raise SkcarraError("y has no outcomes.")
+    names = [name for name, _ in found]
+    if len(set(names)) < len(names):
+        repeated = dict.fromkeys(name for name in names if names.count(name) > 1)
+        raise SkcarraError(f"y has several outcomes named {listed(repeated)}. Rename them.")
+    if absent := [name for name, values in found if values is None]:
+        raise SkcarraError(f"y maps {listed(absent)} to None. Give each outcome's values.")
+    return dict(found)
+
+
+def _outcomes(estimator: EffectEstimator, names: list[Any], estimands: Any) -> list[_Outcome]:
+    estimands = {} if estimands is None else estimands
+    if not isinstance(estimands, Mapping):
+        raise SkcarraError(
+            'estimands must map names of outcomes to estimands, as in {"death": HazardRatio()}; '
+            f"got {estimands!r:.60}. One that they all share goes on the estimator."
+        )
+    if unknown := [name for name in estimands if name not in names]:
+        raise SkcarraError(
+            f"estimands names {listed(unknown)}, but the outcomes are {listed(names, 12)}."
+        )
+    outcomes = []
+    for name in names:
+        model = clone(estimator)
+        if name in estimands:
+            model._settings().estimand = clone(estimands[name], safe=False)
+        with about(f"Outcome {name!r}" if name in estimands else None):
+            outcomes.append(_Outcome(name, model, estimand_of(model._settings())))
+    return outcomes
+
+
+def _read(estimand: Estimand, title: str, raw: RawColumns) -> Variable:
+    with about(title):
+        return estimand._read(raw)
+
+
+def _check(outcomes: Sequence[_Outcome], data: Trial | Partitions) -> None:
+    """Refuse, before any computing, what cannot be done."""
+    if isinstance(data, Trial):
+        has_treatment = "treatment" in data.labels
+    else:
+        has_treatment = data.named["treatment"] is not None
+        for outcome in outcomes:
+            with about(outcome.title):
+                check_supported(outcome.options)
+    if not has_treatment:
+        raise SkcarraError("This needs a treatment. Pass treatment, or set treatment_column.")
+
+
+def _runs(outcomes: list[_Outcome], data: Trial | Partitions) -> Iterator[Run]:
+    """Fit the outcomes in runs, each of which shares its passes over the rows."""
+    lazy = isinstance(data, Partitions)
+    if outcomes[0].model is not outcomes[0].model._settings():  # A search chooses for each.
+        for outcome in outcomes:
+            with about(outcome.title):
+                keep = Keep.PRODUCTS if lazy else Keep.INFLUENCE
+                yield {outcome: outcome.model._fit(_only(data, [outcome]), keep)}
+        return
+
+    of_role = {outcome.role: outcome for outcome in outcomes}
+    if isinstance(data, Trial):
+        groups = with_equal_keys({role: data.variables[role].holes_key for role in of_role})
+    else:
+        try:  # Hope for one group, since to ask would cost a pass.
+            yield from _runs_of_one_group(outcomes, data, is_alone=True)
+            return
+        except DifferentHolesError as found:
+            groups = [
+                [outcomes[0].role if r == "y" else r for r in group] for group in found.groups
+            ]
+    for group in groups:
+        yield from _runs_of_one_group([of_role[role] for role in group], data, len(groups) == 1)
+
+
+def _runs_of_one_group(
+    group: list[_Outcome], data: Trial | Partitions, is_alone: bool
+) -> Iterator[Run]:
+    """Prepare the rows that some outcomes share, and fit them together if they can be."""
+    # An estimand may need the seed, which is drawn only where something does.
+    options = max(group, key=lambda outcome: outcome.model._settings().estimand is not None).options
+    with about(None if is_alone else _titles([outcome.name for outcome in group])):
+        prepared = prepare(options, _only(data, group))
+    roles = _roles(group)
+    targets = {o: Target(roles[o.role], o.estimand, o.title) for o in group}
+
+    n_arms = len(prepared.sample.trial.group("treatment").values)
+    has_pairs = n_arms > 2 and any(outcome.estimand._is_of_a_pair for outcome in group)
+    one_run = is_alone and options.learner is None and not has_pairs
+    keep = Keep.PRODUCTS if one_run or isinstance(data, Partitions) else Keep.INFLUENCE
+    for together in [group] if options.learner is None else [[outcome] for outcome in group]:
+        analysed = steps.analyse_each(prepared, [targets[outcome] for outcome in together], keep)
+        run = {}
+        for outcome, result in zip(together, analysed, strict=True):
+            with about(outcome.title):
+                run[outcome] = steps.concluded(result)
+        yield run
+
+
+def _roles(group: Sequence[_Outcome]) -> dict[str, str]:
+    """Give the first of some outcomes the role y, whose missing rows are then everyone's."""
+    return {o.role: "y" if o is group[0] else o.role for o in group}
+
+
+def _only(data: Trial | Partitions, group: Sequence[_Outcome]) -> Trial | Partitions:
+    """Keep some outcomes that are missing in the same rows."""
+    roles = _roles(group)
+    titles = {}
+    if group[0].options.missing == "raise":
+        titles["y"] = _titles([outcome.name for outcome in group]).replace("O", "o", 1)
+    if isinstance(data, Partitions):
+        return replace(data.only(roles), titles=titles)
+    variables = {new: data.variables[old] for old, new in roles.items()}
+    if WEIGHT in data.variables:
+        variables[WEIGHT] = data.variables[WEIGHT]
+    like_y = frozenset(roles.values()) - {"y"}
+    return replace(
+        data, variables=variables, like_y=like_y, holed_columns=data.holed_columns | titles
+    )
+
+
+def _titles(names: Sequence[Any]) -> str:
+    return f"{'Outcome' if len(names) == 1 else 'Outcomes'} {listed(names, 12)}"
+
+
+def _each_once(results: Mapping[Any, Result]) -> Iterator[SkcarraWarning]:
+    """Give each distinct warning once, with the names of its outcomes."""
+    names: dict[tuple[type[SkcarraWarning], str], list[Any]] = {}
+    for name, result in results.items():
+        for warning in result.warnings:
+            names.setdefault((type(warning), str(warning)), []).append(name)
+    for (category, message), concerned in names.items():
+        if issubclass(category, _OF_THE_DESIGN) and len(concerned) == len(results):
+            yield category(message)
+        else:
+            yield category(f"{_titles(concerned)}: {message}")
