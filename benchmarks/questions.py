@@ -43,6 +43,15 @@ def with_groups(random_state, generate, n_groups, whole_strata=False):
     return trial
 
 
+def with_a_rare_subgroup(random_state):
+    """Give one of three subgroups just one unit of each arm in each of three sites."""
+    rng = np.random.default_rng(random_state)
+    row = np.arange(600)
+    by = np.where(row < 6, 2, rng.integers(2, size=600))
+    design = {"treatment": row // 3 % 2, "strata": row % 3}
+    return Bunch(X=None, y=rng.normal(size=600), **design, by=by, effect=0.0)
+
+
 def heterogeneity(trial):
     model = CARTreatmentEffect(incomplete_strata="drop")
     return as_effect(subgroup_effects(model, *data(trial), by=trial.by).heterogeneity)
@@ -93,6 +102,9 @@ def subgroup_rows():
         draw = partial(with_groups, generate=generate, n_groups=n_groups, whole_strata=bool(whole))
         found = run(f"subgroups {name}", {"F": heterogeneity}, draw, N_DRAWS)["F"]
         yield [name, percent(found.rejection_rate), found.n_failed]
+    name = "600 units, 3 subgroups of which one has 6"
+    found = run(f"subgroups {name}", {"F": heterogeneity}, with_a_rare_subgroup, N_DRAWS)["F"]
+    yield [name, percent(found.rejection_rate), found.n_failed]
 
 
 if __name__ == "__main__":
