@@ -120,7 +120,7 @@ class PartitionWarning(SkcarraWarning):
 
 
 class SmallSampleWarning(SkcarraWarning):
-    """Few events or few clusters, in unequal arms, make the t-test unreliable."""
+    """Few events or clusters in unequal arms, or few units for a ridge score, upset the t-test."""
 
 
 class ClusterSizeWarning(SkcarraWarning):

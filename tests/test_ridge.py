@@ -12,7 +12,7 @@ from sklearn.utils import Bunch
 from skcarra import CARTreatmentEffect, CARTreatmentEffectCV, complier_effect
 from skcarra.adjustment import PolynomialSieve, left_out
 from skcarra.adjustment.ridge import RidgeProblem
-from skcarra.exceptions import SkcarraError, TooFewUnitsWarning
+from skcarra.exceptions import SkcarraError, SmallSampleWarning, TooFewUnitsWarning
 from skcarra.inputs.design import Design
 from skcarra.inputs.labels import distinct_values
 from tests.trials import (
@@ -42,6 +42,12 @@ def groups_of(trial):
     return np.unique(np.where(small[trial.strata], -1 - trial.strata, units), return_inverse=True)[
         1
     ]
+
+
+def design_of(trial):
+    arms, strata = (distinct_values(trial[role], role) for role in ("treatment", "strata"))
+    clusters = distinct_values(trial.cluster, "cluster") if "cluster" in trial else None
+    return Design(arms, strata, clusters)
 
 
 def refitted(trial):
@@ -108,11 +114,7 @@ TRIALS = {
 def test_the_score_is_that_of_refits(name, monkeypatch):
     monkeypatch.setattr(left_out, "_BATCH_ROWS", 16)
     trial = TRIALS[name]
-    labels = [
-        distinct_values(trial[role], role) if role in trial else None
-        for role in ("treatment", "strata", "cluster")
-    ]
-    design = Design(*labels)
+    design = design_of(trial)
     score, model = RidgeProblem.of(trial.X, design, groups_of(trial)).held_out(trial.y)
     expected = refitted(trial)
     assert_allclose(model.penalty_per_row * len(score), expected.penalty)
@@ -172,6 +174,12 @@ def test_a_score_of_rounding_errors_is_dropped():
         assert_same(model, fit(changed(trial, X=None)))
 
 
+def test_an_outcome_of_arms_and_strata_has_no_score():
+    trial = TRIALS["three arms"]
+    problem = RidgeProblem.of(trial.X, design_of(trial), groups_of(trial))
+    assert not problem.held_out(0.3 * trial.treatment + trial.strata)[0].any()
+
+
 def test_compliers():
     trial = make_trial(0, ((20, 24), (22, 17)))
     received = 9 * trial.treatment + 3 * trial.X[:, 1] + np.sin(trial.y)
@@ -219,6 +227,18 @@ def test_it_is_named_only_where_it_is_a_remedy():
     assert "Too few" not in str(fit_quietly(enough, **RIDGE).summary())
     with pytest.warns(TooFewUnitsWarning, match="Use fewer features.$"):
         fit(make_trial(0, ((4,), (4,))))
+
+
+def test_many_features_for_few_pairs_warn():
+    def pairs(n_pairs, k):
+        trial = make_trial(0, ([1] * n_pairs,) * 2, k=k)
+        y = trial.y + 4 * (trial.X[:, 0] - trial.strata) - k * trial.strata
+        return changed(trial, X=np.c_[trial.X, trial.strata], y=y)  # The last does not count.
+
+    with pytest.warns(SmallSampleWarning, match="10 features for only 30 matched sets"):
+        fit(pairs(30, 10), **RIDGE)
+    fit(pairs(30, 9), **RIDGE)
+    fit(pairs(51, 30), **RIDGE)
 
 
 @pytest.mark.parametrize(("n", "k", "cluster_size"), [(12_000, 5, 500), (40, 4_000, 1)])

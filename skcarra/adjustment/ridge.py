@@ -33,6 +33,8 @@ class RidgeModel:
     offsets: Array  # The slopes times each stratum's mean features: (n_strata,).
     penalty_per_row: float  # λ / n.
     effective_features: float  # Σ s² / (s² + λ).
+    n_features: int  # Those that vary within strata.
+    n_groups: int
 
     def score(self, features: Any, strata: Array) -> Array:
         """Give new rows the score Z β: (n_rows,)."""
@@ -119,6 +121,8 @@ class RidgeProblem:
             offsets=self.stratum_means @ on_features,
             penalty_per_row=float(PENALTIES_PER_ROW[best]),
             effective_features=float(self.squares @ weights[:r, best]),
+            n_features=int(self.to_slopes.any(axis=1).sum()),
+            n_groups=sum(len(rows) for rows in self.batches),
         )
         return divisor * score, model
 

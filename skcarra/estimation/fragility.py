@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from skcarra._typing import Array
+from skcarra.adjustment.ridge import RidgeModel
 from skcarra.estimation.assignment import Clusters
 from skcarra.estimation.regression import unadjusted
 from skcarra.estimation.result import Result
@@ -15,6 +16,8 @@ _FEW_EVENTS = 10
 _UNEQUAL_FOR_EVENTS = 1.5  # The larger arm over the smaller.
 _FEW_CLUSTERS = 5
 _UNEQUAL_FOR_CLUSTERS = 2
+_FEW_GROUPS = 50
+_FEW_GROUPS_PER_FEATURE = 3
 _SIZE_PVALUE = 0.01
 _SIZE_GAP = 0.5  # In standard errors.
 _UNADJUSTED = np.array([0])
@@ -28,6 +31,7 @@ Pairs = Sequence[tuple[int, int]]  # (arm, versus)
 
 def fragilities(result: Result, pairs: Pairs) -> Iterator[SkcarraWarning]:
     """Warn of few events, of few clusters, and of clusters whose size follows the arm."""
+    yield from _few_groups_for_ridge(result)
     arms = result.description.outcomes
     if arms.rare_events is not None:
         few = _few(arms.rare_events, _FEW_EVENTS, arms.counts, _UNEQUAL_FOR_EVENTS, pairs)
@@ -55,6 +59,24 @@ def _small_sample(result: Result, few: list[int], counts: Array, noun: str) -> S
         f"The arms are of unequal size, and {', and '.join(found)}, so the test may reject too "
         f"often. {_CONFIRM}"
     )
+
+
+def _few_groups_for_ridge(result: Result) -> Iterator[SmallSampleWarning]:
+    """Warn where the penalty, which the variance takes as fixed, is chosen on few errors."""
+    for score in result.regressors.scores or ():
+        model = score.model
+        if not (isinstance(model, RidgeModel) and score.check.positive):
+            continue
+        if model.n_groups <= min(_FEW_GROUPS, _FEW_GROUPS_PER_FEATURE * model.n_features):
+            small = result.analysis.cells.small
+            groups = ["matched sets"] if small.any() else []
+            if not small.all():
+                groups.append(f"{result.unit}s")
+            yield SmallSampleWarning(
+                f"The ridge score has {counted(model.n_features, 'feature')} for only "
+                f"{model.n_groups} {' and '.join(groups)}, so the test may reject too often. "
+                f"{_CONFIRM}"
+            )
 
 
 def _size_follows_the_arm(
