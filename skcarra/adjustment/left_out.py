@@ -64,7 +64,16 @@ def _by_columns(basis: Array, weights: Array, residuals: Array) -> Array:
 
 
 def _solve(matrices: Array, targets: Array) -> Array:
-    """Solve (I − A) x = t, for A of shape (groups, p, d, d). t and x are (groups, d, p)."""
+    """Solve (I − A) x = t, for a symmetric A: (groups, p, d, d). t and x are (groups, d, p)."""
+    if matrices.shape[-1] == 2:  # For many pairs, Cramer's rule is far quicker than LAPACK.
+        first = 1 - matrices[..., 0, 0]
+        second = 1 - matrices[..., 1, 1]
+        cross = matrices[..., 0, 1]
+        numerators = (
+            second * targets[:, 0] + cross * targets[:, 1],
+            cross * targets[:, 0] + first * targets[:, 1],
+        )
+        return np.asarray(np.stack(numerators, axis=1) / (first * second - cross**2)[:, None])
     identity = np.eye(matrices.shape[-1])
     columns = targets.swapaxes(1, 2)[..., None]
     solution = np.linalg.solve(identity - matrices, columns)
