@@ -297,6 +297,35 @@ def other_designs():
     publish("speed.md", "other designs", markdown(["time of", "over that of", ""], rows))
 
 
+def ridge():
+    """Time the ridge score against the default fit, by what it leaves out."""
+    rows = []
+    for n, size, paired in (
+        (100_000, 1, False),
+        (400_000, 1, False),
+        (100_000, 1, True),
+        (100_000, 10, False),
+        (100_000, 50, False),
+    ):
+        trial = make_trial(n, 50, 10)
+        unit = np.arange(n) // size
+        name = "rows"
+        if paired:
+            name = "pairs"
+            trial.update(treatment=unit % 2, strata=unit // 2)
+        if size > 1:
+            name = f"clusters of {size}"
+            trial.update(treatment=unit % 2, strata=unit // 2 % 10, cluster=unit)
+        default = partial(skcarra, trial)
+        scored = partial(default, learner="ridge", slopes="pooled")
+        times, _ = interleave({"default": default, "ridge": scored}, rounds=3)
+        ratio = times["ridge"] / times["default"]
+        memory = peak_memory(scored) / trial.X.nbytes
+        rows.append([f"{n:,}", name, f"{times['ridge']:.2f}", f"{ratio:.1f}", f"{memory:.1f}"])
+    headings = ["rows", "left out", "seconds", "time over the default's", "peak memory over X's"]
+    publish("speed.md", "ridge", markdown(headings, rows))
+
+
 def assignment():
     factors = np.random.default_rng(0).integers([4, 5], size=(1_000_000, 2))
     methods = "srs", "wei", "bcd", "sbr", "blocks", "minimization"
@@ -326,6 +355,7 @@ if __name__ == "__main__":
         scaling,
         checks,
         other_designs,
+        ridge,
         assignment,
     ):
         if section.__name__ in sys.argv or len(sys.argv) == 1:
