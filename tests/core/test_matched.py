@@ -154,7 +154,7 @@ def test_refusals():
         fit(make_trial(0, ([1], [9])))
     with pytest.raises(SkcarraError, match="needs a treatment"):
         fit(changed(trial, treatment=None, strata=np.arange(40)))
-    with pytest.warns(problems.TooFewUnitsWarning, match="Too few matched sets.*features.$"):
+    with pytest.warns(problems.TooFewUnitsWarning, match="Too few matched sets.*features, or turn"):
         fit(DESIGNS["too few"](0))
 
 
