@@ -86,8 +86,11 @@ class Rows:
 
     def extremes(self, column: int) -> tuple[float, float]:
         """Give the least and the greatest value of one of y's columns."""
-        values = self.y.columns[column]
-        return float(np.fmin.reduce(values)), float(np.fmax.reduce(values))
+        return self._extremes[column]
+
+    @cached_property
+    def _extremes(self) -> list[tuple[float, float]]:
+        return [(float(np.fmin.reduce(y)), float(np.fmax.reduce(y))) for y in self.y.columns]
 
     def moments(self, column: int) -> ArmMoments:
         """Describe one of y's columns by arm, among the rows that have it."""

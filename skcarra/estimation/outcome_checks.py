@@ -31,10 +31,11 @@ def doubts_about(outcome: Derived, prepared: Prepared) -> Iterator[SkcarraWarnin
     averaged = outcome.target.estimand._averaged_columns(y)
     for position, (values, name) in enumerate(zip(y.columns, y.names, strict=True)):
         known = slice(None) if y.needs == "all" else np.flatnonzero(~np.isnan(values))
+        extremes = outcome.rows.extremes(position)
         if position in averaged:
-            yield from codes_for_missing(values[known], examples.rows[known], name)
+            yield from codes_for_missing(values[known], extremes, examples.rows[known], name)
             yield from _one_row_dominates(outcome.rows, position, values, examples.rows, name)
-        copies = _copies(values, known, examples, sample.features)
+        copies = _copies(values, extremes[1], known, examples, sample.features)
         if copies:
             yield OutcomeLeakWarning(
                 f"{listed(sample.feature_map.names[c] for c in copies)} appears to be the outcome "
@@ -44,21 +45,27 @@ def doubts_about(outcome: Derived, prepared: Prepared) -> Iterator[SkcarraWarnin
             )
 
 
-def codes_for_missing(values: Array, input_rows: Array, name: str) -> Iterator[SkcarraWarning]:
+def codes_for_missing(
+    values: Array, extremes: tuple[float, float], input_rows: Array, name: str
+) -> Iterator[SkcarraWarning]:
     """Warn of a few values that lie far beyond even a heavy tail of the others."""
     if len(values) < 10:
         return
-    apart = values > values.min() / 2 + values.max() / 2
+    lowest, highest = extremes
+    apart = values > lowest / 2 + highest / 2
     if 2 * np.count_nonzero(apart) > len(values):
         apart = ~apart
     if not 0 < np.count_nonzero(apart) <= len(values) / 10:
         return
+    some = values[:_ROWS_TO_TRY_FIRST][~apart[:_ROWS_TO_TRY_FIRST]]
+    if len(some) and np.ptp(some) > highest / 15 - lowest / 15:
+        return  # The rest are too wide already, as with any ordinary skew.
     rest = values[~apart]
     rows = np.flatnonzero(apart)
     width = np.ptp(rest)
-    gap = np.abs(values[rows] - rest[0]).min()
-    if not 0 < width < gap / 15:
+    if not width:
         return
+    gap = np.abs(values[rows] - rest[0]).min()
     tail = width / np.abs(rest - rest.mean()).mean()  # About 7 for normal data, and more if heavy.
     if gap > 15 * tail * width:
         yield OutlierWarning(
@@ -107,7 +114,9 @@ def _one_row_outweighs(rows: Rows, input_rows: Array) -> Iterator[SkcarraWarning
         )
 
 
-def _copies(values: Array, known: Array | slice, trial: Trial, features: Any) -> list[int]:
+def _copies(
+    values: Array, highest: float, known: Array | slice, trial: Trial, features: Any
+) -> list[int]:
     """Find the features that track an outcome within cells, among the rows that have it."""
     outcome = values[known]
     if not (features.shape[1] and len(outcome)):
@@ -115,14 +124,16 @@ def _copies(values: Array, known: Array | slice, trial: Trial, features: Any) ->
     arms = trial.group("treatment").codes[known]
     strata = trial.group("strata").codes[known]
 
-    top = int(outcome.argmax())  # With this row, even a rare event varies among a few rows.
+    top = int((outcome == highest).argmax())  # With it, even a rare event varies in a few rows.
     few = _rows_like(top, arms, strata)
     if len(few) <= _FEWEST_DF:
         few = _rows_like(top, arms)
     few = np.append(few, top)
-    x = _centred(dense(features[few if isinstance(known, slice) else known[few]]))
-    y = _centred(outcome[few, None])[:, 0]
-    suspects = np.flatnonzero((y @ x) ** 2 > _SUSPECT_R2 * (x * x).sum(axis=0) * (y @ y))
+    of_few = dense(features[few if isinstance(known, slice) else known[few]])
+    both = _centred(np.column_stack([of_few, outcome[few]]))
+    squares = np.einsum("ik,ik->k", both, both)
+    products = both[:, -1] @ both[:, :-1]
+    suspects = np.flatnonzero(products**2 > _SUSPECT_R2 * squares[:-1] * squares[-1])
     return [
         column
         for column in suspects.tolist()
@@ -142,10 +153,10 @@ def _rows_like(row: int, *codes: Array) -> Array:
 
 def _centred(columns: Array) -> Array:
     """Centre columns, on a scale where their squares cannot overflow."""
-    shifted = columns.astype(np.float64) - columns[0]
+    shifted = np.subtract(columns, columns[0], dtype=np.float64)
     largest = np.abs(shifted).max(axis=0)
     shifted /= np.where(largest > 0, largest, 1)
-    return np.asarray(shifted - shifted.mean(axis=0))
+    return np.asarray(shifted - shifted.sum(axis=0) / len(shifted))
 
 
 def _tracks(feature: Array, outcome: Array, arms: Array, strata: Array) -> bool:

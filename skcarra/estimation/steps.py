@@ -59,6 +59,7 @@ def labelled(
 def _result(
     prepared: Prepared, outcome: Derived, fitted: Fitted, of_rows: Sequence[SkcarraWarning]
 ) -> Result:
+    options = prepared.options
     sample = prepared.sample
     trial = sample.trial
     estimand = outcome.target.estimand
@@ -66,7 +67,7 @@ def _result(
     weighting = outcome.rows.weighting
     observed = estimand._describe(outcome.rows, outcome.values)
     return Result(
-        options=replace(prepared.options, estimand=estimand),
+        options=options if options.estimand is estimand else replace(options, estimand=estimand),
         fitted=fitted,
         feature_map=sample.feature_map,
         arms=design.arms.values,

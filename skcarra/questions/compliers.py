@@ -157,7 +157,7 @@ def complier_effect(
         found = instrument(contrasts, difference, outcome.values, taken)
     met = [
         *diagnose(of_outcome, {pair: found.intention_to_treat}),
-        *codes_for_missing(taken, trial.rows, "received"),
+        *codes_for_missing(taken, (taken.min(), taken.max()), trial.rows, "received"),
         *_doubts_about_coding(trial.variables["received"], found.first_stage, pair),
     ]
     if (strength := found.first_stage.statistic**2) < _WEAK_F:

@@ -1,13 +1,13 @@
 """Fisher's test, which compares the trial with the assignments that it could have had."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from itertools import chain
 from typing import Any
 
 import numpy as np
 
-from skcarra._parallel import job_map, one_blas_thread, with_progress
+from skcarra._parallel import job_map, with_progress
 from skcarra._typing import Array, Seed
 from skcarra.adjustment.learner import classifies
 from skcarra.estimands.base import InfiniteEffectError
@@ -15,7 +15,7 @@ from skcarra.estimands.mean import Mean
 from skcarra.estimation import steps
 from skcarra.estimation.diagnosis import diagnose
 from skcarra.estimation.options import Options
-from skcarra.estimation.prepared import InMemory, Target
+from skcarra.estimation.prepared import InMemory
 from skcarra.exceptions import SkcarraError, SkewWarning, SmallSampleWarning
 from skcarra.inputs.design import read_design
 from skcarra.inputs.options import (
@@ -30,6 +30,7 @@ from skcarra.inputs.reading import by_role
 from skcarra.inputs.trial import Trial
 from skcarra.questions.assignments import Assignments
 from skcarra.questions.common import prepare, warn_once
+from skcarra.questions.refits import Refits, statistic_of
 from skcarra.summary.columns import COUNT
 from skcarra.summary.formatting import formatter, label, pvalue
 from skcarra.summary.table import Column, Table, Tabulated
@@ -157,13 +158,13 @@ def randomization_test(
         trial = _under_the_null(prepared.options, trial, null * (arms.codes == first))
 
     observed = prepared.again(trial)
-    statistic = _statistic(observed, pair)
+    statistic = statistic_of(observed, pair)
     notes = _notes(observed, pair, statistic)
 
     assignments = Assignments.of(trial, first, second)
     total = assignments.count(n_draws)
     count = total or int(n_draws)
-    refits = _Refits(prepared, trial, assignments, pair, None if total else seed)
+    refits = Refits(prepared, trial, assignments, pair, None if total else seed)
     step = math.ceil(count / _N_BATCHES)
     batches = ((range(count)[start : start + step],) for start in range(0, count, step))
     running = chain.from_iterable(job_map(refits.statistics, batches, n_jobs))
@@ -195,17 +196,6 @@ def _under_the_null(options: Options, trial: Trial, effects: Array) -> Trial:
     return trial.with_variable("y", options.estimand._shifted(trial.variables["y"], effects))
 
 
-def _statistic(prepared: InMemory, pair: tuple[int, int]) -> float:
-    """Give the combined t, by only those steps of a fit that it needs."""
-    try:
-        outcomes = steps.derive(prepared, [Target("y", prepared.options.estimand)])
-    except InfiniteEffectError as error:
-        return error.sign * math.inf
-    (fitted,) = prepared.regress(outcomes)
-    every_fit = np.arange(len(fitted.regressors.fits))
-    return fitted.contrasts.statistic(fitted.contrasts.difference(*pair), every_fit)
-
-
 def _notes(observed: InMemory, pair: tuple[int, int], statistic: float) -> list[str]:
     """Refuse the trial's own fit if it has no statistic, and pass on what it has to say."""
     if math.isnan(statistic):
@@ -230,27 +220,3 @@ def _count_extreme(draws: Array, own: float) -> int:
     """Count the draws that reach the trial's own statistic, or have none."""
     threshold = own if math.isinf(own) else own - _TIE * max(abs(own), 1)
     return len(draws) - int(np.count_nonzero(draws < threshold))
-
-
-@dataclass(frozen=True)
-class _Refits:
-    """What a worker needs to refit under any assignment."""
-
-    prepared: InMemory
-    trial: Trial
-    assignments: Assignments
-    pair: tuple[int, int]
-    seed: int | None  # None lists the assignments instead of drawing them.
-
-    def statistics(self, numbers: range) -> list[float]:
-        """Give the statistic under each of some assignments; NaN where there is none."""
-        with one_blas_thread():
-            return [self._refit(arms) for arms in self.assignments.some(numbers, self.seed)]
-
-    def _refit(self, arms: Array) -> float:
-        treatment = replace(self.trial.labels["treatment"], codes=arms)
-        trial = replace(self.trial, labels=self.trial.labels | {"treatment": treatment})
-        try:
-            return _statistic(self.prepared.again(trial), self.pair)
-        except SkcarraError:
-            return math.nan

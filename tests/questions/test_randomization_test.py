@@ -1,3 +1,4 @@
+import warnings
 from itertools import product
 
 import joblib
@@ -10,7 +11,8 @@ from sklearn.linear_model import LogisticRegression, Ridge
 
 from skcarra import CARTreatmentEffect, CARTreatmentEffectCV, PolynomialSieve, randomization_test
 from skcarra.exceptions import SkcarraError, SkewWarning
-from tests.trials import changed, clustered_trial, fit, make_trial
+from skcarra.questions import refits
+from tests.trials import changed, clustered_trial, degenerate_trial, fit, make_trial
 
 MODEL = CARTreatmentEffect()
 SIX_PAIRS = [[1] * 6] * 2
@@ -110,3 +112,21 @@ def test_a_skewed_outcome_with_unequal_arms_is_sent_here():
 def test_bad_input(trial, options, message):
     with pytest.raises(SkcarraError, match=message):
         randomization_test(CARTreatmentEffect(learner=LogisticRegression()), **trial, **options)
+
+
+@pytest.mark.parametrize("options", [{}, {"variance": "hc3", "prior": [0], "weight_ridge": 2.0}])
+@pytest.mark.parametrize("make", [make_trial, degenerate_trial])
+def test_draws_that_are_fitted_together_are_those_fitted_alone(monkeypatch, make, options):
+    trial, found = make(0, ((14, 12, 4, 2), (13, 15, 6, 3), (9, 9, 9, 9))), {}
+    statistics = refits.Refits.statistics
+
+    def spy(self, numbers):
+        found.setdefault(self._stack_size() > 1, []).extend(drawn := statistics(self, numbers))
+        return drawn
+
+    monkeypatch.setattr(refits.Refits, "statistics", spy)
+    for size in (3, 1):
+        monkeypatch.setattr(refits, "trials_per_stack", lambda *_, size=size: size)
+        with warnings.catch_warnings(action="ignore"):
+            randomization_test(CARTreatmentEffect(**options), **trial, arm=2, n_draws=90)
+    assert_allclose(found[True], found[False], rtol=1e-9)

@@ -116,6 +116,17 @@ class Totals:
     fits: Sequence[Regressions]
     sums: UnitSums
 
+    def of_strata(self, strata: slice) -> "Totals":
+        """Keep some strata, where no fit is pooled."""
+        return Totals(
+            self.cells.of_strata(strata),
+            [
+                Regressions(*(values[:, strata] for values in vars(fit).values()))
+                for fit in self.fits
+            ],
+            _by_field([self.sums], lambda _, values: values[0][..., strata]),
+        )
+
 
 def needs_stratum_roots(fits: Sequence[Specification]) -> bool:
     """Tell whether any fit has slopes of its own in each stratum."""
@@ -196,9 +207,12 @@ def _by_field(parts: Sequence[UnitSums], join: Callable[[Any, Any], Array]) -> U
     return UnitSums(*joined)
 
 
-def run_passes(units: Units, request: Request, record: Recorder) -> Totals:
-    """Make all the fits, holding the moments of only a few groups of strata at a time."""
-    n = len(units)
+def run_passes(units: Units, request: Request, record: Recorder, n_trials: int = 1) -> Totals:
+    """Make all the fits, holding the moments of only a few groups of strata at a time.
+
+    The strata may be those of several trials of one size, if no fit is pooled.
+    """
+    n = len(units) // n_trials
     fits = request.fits
     mapper = request.mapper
     by_stratum = needs_stratum_roots(fits)

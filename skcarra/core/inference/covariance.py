@@ -169,7 +169,7 @@ def crossfit_inference(totals: Totals, request: Request, outcome: int) -> CrossF
     if request.hc3_share:
         assert sums.hc3_noise is not None  # The rows were measured for the same request.
         hc3_noise = over_strata(sums.hc3_noise, sums.hc2_noise_per_mse)
-    is_checked = request.variance == "crossfit"
+    is_checked = request.checks and request.variance == "crossfit"
     welch = errors.mse * _by_regression(sums.weight_squares, errors.pooled)  # v_r
     df = np.maximum(errors.df, 1)
     return CrossFit(
