@@ -30,6 +30,7 @@ from tests.trials import PAIRS, as_frame, assert_same, clustered_trial, degenera
 DESIGN = {"treatment_column": "treatment", "strata_column": "strata"}
 CLUSTERS = DESIGN | {"cluster_column": "cluster"}
 DROP = {"missing": "drop", "incomplete_strata": "drop"}
+ONLY_IN_MEMORY = ', or turn them into one score by learner="ridge" with slopes="pooled"'
 IMPUTE = make_pipeline(RawFeatures(), SimpleImputer(add_indicator=True))
 
 
@@ -58,13 +59,17 @@ def said(model, data):
     return model, [str(w.message) for w in caught]
 
 
+def in_one_line(summary):
+    return " ".join(str(summary).split()).replace(ONLY_IN_MEMORY, "")
+
+
 def check(model, data, edges=(0, 30, 31, 31, 90)):
     """Compare everything that the two routes report, and return the Dask one's."""
     (ours, our_words), (expected, words) = said(model, cut(data, edges)), said(model, data)
-    assert our_words == words
+    assert str(our_words) == str(words).replace(ONLY_IN_MEMORY, "")
     if expected is not None:
         assert_same(ours, expected, rtol=1e-8)
-        assert str(ours.summary()) == str(expected.summary())
+        assert in_one_line(ours.summary()) == in_one_line(expected.summary())
         assert str(ours.summary().balance) == str(expected.summary().balance)
         assert_allclose(ours.summary().arms.to_frame(), expected.summary().arms.to_frame())
         lazy = dask.compute(ours.leverage_, ours.loo_residuals_)
@@ -207,7 +212,7 @@ def test_three_passes_and_none_for_a_refusal(trial):
         (lambda: clone(model).set_params(strata_column="site").fit(X, y), "names 'site'"),
         (lambda: CARTreatmentEffectCV(model, {"slopes": ["both"]}, cv=3).fit(X, y), "folds"),
         (lambda: model.fit(X.rename(columns={"x0": 7}), y), "mixes text column names"),
-        (lambda: model.fit(X, trial.y), "must be a Dask series"),
+        (lambda: model.fit(X, trial.y), "or a Dask series"),
         (lambda: model.fit(X, y.repartition(npartitions=1)), "2 partitions"),
         (lambda: model.fit(X, y, cluster=y), "cluster_column"),
         (lambda: skcarra.randomization_test(model, X, y), "Only fit, fit_outcomes and"),

@@ -44,7 +44,8 @@ def test_a_mixed_design_scales_the_checks_of_its_large_strata():
     units = whole._result.analysis.scaling.divisor / part._result.analysis.scaling.divisor
     assert_allclose(units * checks(whole, g).bias[1], large.mean() * checks(part, g).bias[1])
     w = whole.effect().weights
-    share = large.mean() ** 2 * w @ part.effect().covariance @ w / whole.std_error_**2
+    before_widening = whole.effect(estimator="adjusted").covariance
+    share = large.mean() ** 2 * w @ part.effect().covariance @ w / (w @ before_widening @ w)
     assert_allclose(checks(whole, g).skewness, checks(part, g).skewness * share**1.5)
 
 

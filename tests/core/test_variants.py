@@ -50,7 +50,8 @@ def test_hc3_share_bears_only_on_large_strata(design, has_large):
     trial = MATCHED[design](0)
     (usual,) = direct.of_trial(trial, trial.y[:, None], "both")
     (mixed,) = direct.of_trial(trial, trial.y[:, None], "both", hc3_share=0.3)
-    change = direct.effect(mixed, [-1, 1]).covariance - direct.effect(usual, [-1, 1]).covariance
+    before, after = (a.inference.estimates(np.array([-1.0, 1])).covariance for a in (usual, mixed))
+    change = (after - before) * usual.scaling.divisor**2
     expected = np.zeros((3, 3))
     if has_large:
         rows = trial.strata >= 14
