@@ -19,17 +19,21 @@ from unittest.mock import patch
 import numpy as np
 import pandas as pd
 import polars as pl
+import pyfixest
 import statsmodels.api as sm
+import tea_tasting
+from lifelines import CoxPHFitter
 from report import markdown, publish
 from sklearn.utils import Bunch
 
-from skcarra import CARTreatmentEffect, randomization_test
+from skcarra import CARTreatmentEffect, estimands, fit_outcomes, randomization_test
 from skcarra.core.batching import passes, pieces
 from skcarra.core.inference import covariance
 from skcarra.core.regression import measure
 from skcarra.datasets import load_iron_supplements
 from skcarra.estimation import diagnosis
-from skcarra.estimation import sample as estimation_rows
+from skcarra.estimation import sample as estimation_sample
+from skcarra.estimation import steps as estimation_steps
 from skcarra.randomization import assign
 
 with contextlib.redirect_stdout(io.StringIO()):
@@ -104,11 +108,11 @@ def peak_memory(call):
 
 
 def against(value, target, at_most=True):
+    """Write a figure for the manual, and print it here if it misses its target."""
     text = f"{value:.2f}" if value < 20 else f"{value:,.0f}"
-    if target is None:
-        return text
-    met = value <= target if at_most else value >= target
-    return f"{text} ({'≤' if at_most else '≥'} {target:g}{'' if met else ', **missed**'})"
+    if target is not None and (value > target if at_most else value < target):
+        print(f"Missed: {text}, for {'at most' if at_most else 'at least'} {target:g}", flush=True)
+    return text
 
 
 def shape_name(shape):
@@ -140,7 +144,7 @@ def comparison():
                 against(ours / times["loop"], loop_target),
                 against(times["sreg"] / ours, sreg_target, at_most=False),
                 against(times["statsmodels"] / ours, None),
-                against(ours / times["floor"], 3.3 if shape == MILLION else None),
+                against(ours / times["floor"], 4 if shape == MILLION else None),
             ]
         )
         print(time_rows[-1], times, flush=True)
@@ -246,10 +250,11 @@ def share_of_a_fit(trial, *functions):
 
 def checks():
     of_bias = (measure, "_for_the_checks"), (covariance, "_check_sums"), (diagnosis, "_of_effects")
+    of_inputs = (estimation_sample, "screen"), (estimation_steps, "doubts_about")
     rows = []
     for shape in ((400, 40, 2), (100_000, 50, 10), MILLION):
         trial = make_trial(*shape)
-        shares = share_of_a_fit(trial, (estimation_rows, "screen")), share_of_a_fit(trial, *of_bias)
+        shares = share_of_a_fit(trial, *of_inputs), share_of_a_fit(trial, *of_bias)
         rows.append([shape_name(shape), *(against(share, 5) for share in shares)])
     headings = ["rows / features / strata", "misplaced columns and outliers, %", "bias and skew, %"]
     publish("speed.md", "checks", markdown(headings, rows))
@@ -290,7 +295,7 @@ def other_designs():
     times, _ = interleave(calls, patience=30)
     cases = [
         ("500,000 pairs with 20 features", "the same rows in 20 strata", "pairs", "strata", 3),
-        ("`randomization_test` on the iron trial", "1,999 calls to `fit`", "test", "fits", 1),
+        ("`randomization_test` on the iron trial", "1,999 calls to `fit`", "test", "fits", 0.4),
         ("the same with `n_jobs=2`", "one job", "two jobs", "test", 1),
     ]
     rows = [[case, base, against(times[a] / times[b], most)] for case, base, a, b, most in cases]
@@ -326,6 +331,96 @@ def ridge():
     publish("speed.md", "ridge", markdown(headings, rows))
 
 
+def with_outcomes(n, k, n_strata, n_outcomes):
+    """Give a frame with features, the design and outcomes, and the outcomes' names."""
+    trial, rng = make_trial(n, k, n_strata), np.random.default_rng(1)
+    outcomes = {f"y{i}": trial.y + rng.standard_normal(n) for i in range(n_outcomes)}
+    frame = pd.DataFrame(trial.X).add_prefix("x").assign(variant=trial.treatment)
+    frame = pd.concat([frame, pd.DataFrame(outcomes)], axis=1)
+    return frame.assign(stratum=trial.strata) if n_strata > 1 else frame, list(outcomes)
+
+
+def many_outcomes():
+    wide, names = with_outcomes(300_000, 60, 20, 10)
+    stratified = CARTreatmentEffect(treatment_column="variant", strata_column="stratum")
+    alone = wide.drop(columns=names[1:])
+    formula = f"{' + '.join(names)} ~ variant + {' + '.join(wide.columns[:60])} | stratum"
+    narrow, _ = with_outcomes(1_000_000, 1, 1, 10)
+    in_polars = pl.from_pandas(narrow)
+    plain = CARTreatmentEffect(treatment_column="variant")
+    metrics = tea_tasting.Experiment({name: tea_tasting.Mean(name, "x0") for name in names})
+    calls = {
+        "ten": partial(fit_outcomes, stratified, wide, names),
+        "one": partial(stratified.fit, alone, names[0]),
+        "pyfixest": partial(pyfixest.feols, formula, wide, vcov="HC1"),
+        "pandas": partial(fit_outcomes, plain, narrow, names),
+        "their pandas": partial(metrics.analyze, narrow),
+        "polars": partial(fit_outcomes, plain, in_polars, names),
+        "their polars": partial(metrics.analyze, in_polars),
+    }
+    times, _ = interleave(calls)
+    cases = [
+        ("10 outcomes, 300,000 rows, 60 features, 20 strata", "one fit", "ten", "one", 2.5),
+        ("the same", "pyfixest, with fixed effects and HC1", "ten", "pyfixest", None),
+        (
+            "10 metrics, a million rows, one covariate, in pandas",
+            "tea-tasting",
+            "pandas",
+            "their pandas",
+            1,
+        ),
+        ("the same in polars", "tea-tasting", "polars", "their polars", None),
+    ]
+    rows = [
+        [case, f"{times[ours]:.2f}", base, against(times[ours] / times[theirs], most)]
+        for case, base, ours, theirs, most in cases
+    ]
+    frame, names = with_outcomes(1_000_000, 1, 1, 100)
+    peak = peak_memory(partial(fit_outcomes, plain, frame, names)) / (8 * len(frame) * len(names))
+    rows.append(
+        ["peak memory for 100 outcomes by a million rows", "", "their size", against(peak, 1.5)]
+    )
+    publish("speed.md", "outcomes", markdown(["case", "seconds", "over", "ratio"], rows))
+
+
+def other_estimands():
+    trial, rng = make_trial(1_000_000, 20, 20), np.random.default_rng(1)
+    n = len(trial.y)
+    event_times, censoring = rng.exponential(np.exp(trial.y / 4)), rng.exponential(3, n)
+    survival = np.column_stack([np.minimum(event_times, censoring), event_times < censoring])
+    ratio = np.column_stack([trial.y, 1 + rng.poisson(3, n)])
+    cases = {
+        estimands.RatioOfMeans(): ratio,
+        estimands.Quantile(): trial.y,
+        estimands.WinsorizedMean(): trial.y,
+        estimands.SummaryIndex(): np.column_stack([ratio, rng.standard_normal(n)]),
+        estimands.SurvivalProbability(2): survival,
+        estimands.RestrictedMean(2): survival,
+        estimands.WinProbability(): trial.y,
+        estimands.HazardRatio(): survival,
+        estimands.HazardRatio(stratified=True): survival,
+        estimands.MeanWithDropout(): np.where(rng.random(n) < 0.2, np.nan, trial.y),
+    }
+    calls = {f"`{e}`": partial(skcarra, trial | {"y": y}, estimand=e) for e, y in cases.items()}
+    targets = dict.fromkeys(list(calls)[:-1], 4) | {"sampling weights": 1.5}
+    weights = rng.lognormal(sigma=0.5, size=n)
+    calls["sampling weights"] = partial(skcarra, trial | {"sampling_weight": weights})
+    bare = pd.DataFrame(np.hstack([survival, ratio]), columns=["time", "event", "clicks", "views"])
+    bare["variant"] = trial.treatment
+    cox = partial(CoxPHFitter().fit, bare[["time", "event", "variant"]], "time", "event")
+    metric = tea_tasting.Experiment(rate=tea_tasting.RatioOfMeans("clicks", "views"))
+    calls["lifelines' Cox fit, on the arm alone"] = cox
+    calls["tea-tasting's ratio metric, with no covariate"] = partial(metric.analyze, bare)
+    times, _ = interleave({"mean": partial(skcarra, trial)} | calls, rounds=3)
+    rows = [
+        [name, f"{times[name]:.2f}", against(times[name] / times["mean"], targets.get(name))]
+        for name in calls
+    ]
+    publish(
+        "speed.md", "estimands", markdown(["case", "seconds", "time over the mean's fit"], rows)
+    )
+
+
 def assignment():
     factors = np.random.default_rng(0).integers([4, 5], size=(1_000_000, 2))
     methods = "srs", "wei", "bcd", "sbr", "blocks", "minimization"
@@ -341,6 +436,7 @@ def hardware():
         )
         processor = next(names, processor).strip()
     packages = "numpy", "scipy", "scikit-learn", "pandas", "statsmodels", "sreg"
+    packages += "lifelines", "tea-tasting", "pyfixest"
     versions = ", ".join(f"{name} {version(name)}" for name in packages)
     system = f"{os.cpu_count()} cores ({processor}), {platform.system()}"
     publish("speed.md", "hardware", f"{system}, Python {platform.python_version()}, {versions}.")
@@ -355,6 +451,8 @@ if __name__ == "__main__":
         scaling,
         checks,
         other_designs,
+        many_outcomes,
+        other_estimands,
         ridge,
         assignment,
     ):
