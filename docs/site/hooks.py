@@ -1,0 +1,46 @@
+"""What the site adds to the plain pages: a home page, the docstrings, and typeset formulas."""
+
+import importlib
+import re
+from pathlib import Path
+
+from latex2mathml.converter import convert
+from mkdocs.structure.files import File
+
+ROOT = Path(__file__).parents[2]
+MODULE_HEADING = re.compile(r"^## `(.*)`$", re.MULTILINE)
+
+
+def on_files(files, config):
+    """Make the README the home page, and a page of docstrings for each public module."""
+    readme = (ROOT / "README.md").read_text("utf-8")
+    readme = readme.replace("](docs/", "](").replace("](skcarra/datasets/NOTICE)", "](NOTICE.txt)")
+    pages = {
+        "index.md": readme,
+        "NOTICE.txt": (ROOT / "skcarra/datasets/NOTICE").read_text("utf-8"),
+    }
+    for module in MODULE_HEADING.findall((ROOT / "docs/reference.md").read_text("utf-8")):
+        entries = [f"::: {module}.{name}" for name in importlib.import_module(module).__all__]
+        pages[f"api/{module}.md"] = "\n\n".join([f"# {module}", *entries])
+    for path, text in pages.items():
+        files.append(File.generated(config, path, content=text))
+    return files
+
+
+def on_page_markdown(markdown, page, **_):
+    """Typeset the blocks of mathematics, and link the reference's names to their docstrings."""
+    if page.file.src_uri == "reference.md":
+        introduction, *sections = MODULE_HEADING.split(markdown)
+        linked = map(_with_links, sections[::2], sections[1::2])
+        markdown = "".join([introduction, *linked])
+    return re.sub(r"```math\n(.*?)```", _as_mathml, markdown, flags=re.DOTALL)
+
+
+def _with_links(module, text):
+    for name in importlib.import_module(module).__all__:
+        text = text.replace(f"`{name}`", f"[`{name}`][{module}.{name}]")
+    return f"## `{module}`{text}"
+
+
+def _as_mathml(block):
+    return f"<div>{convert(block[1], display='block')}</div>"
