@@ -77,6 +77,8 @@ _GREEK = re.compile("[\u0391-\u03a1\u03a3-\u03a9\u03b1-\u03c9]")
 _LETTER = re.compile(".[\u0300-\u036f]*", re.DOTALL)
 # LaTeX reads these itself: the accented letters of Europe, and marks such as the ellipsis.
 _KNOWN = re.compile("[\x00-\u013e\u0141-\u0148\u014a-\u017e\u0218-\u021b\u2026]")
+# A sign, of a number or of its exponent. A label among numbers keeps its hyphens.
+_MINUS = re.compile(r"(?<!\w)-(?=\d|inf)|(?<=\de)-")
 _INVISIBLE = re.compile("[\u200b\u200e\u200f\u202a-\u202e\u2060-\u2069\ufe00-\ufe0f\ufeff]")
 
 
@@ -97,7 +99,7 @@ def latex_number(text: str) -> str:
     """Escape a formatted number, with a true minus sign and raised stars."""
     number = text.rstrip("* ")
     marks = text[len(number) :].replace(" ", r"\phantom{*}")  # Padding keeps digits aligned.
-    written = latex_text(number.replace("-", "\u2212"))
+    written = latex_text(_MINUS.sub("\u2212", number))
     return f"{written}$^{{{marks}}}$" if marks else written
 
 
