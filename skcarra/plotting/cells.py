@@ -33,22 +33,24 @@ def plot_cells(model: Any, ax: Any = None) -> Any:
     matplotlib Axes
     """
     result = result_of(model)
-    cells, arms = result.analysis.cells, result.description.arm_order
-    per_row, room = max(_INCHES_PER_ROW, 0.06 * min(len(arms), 8)), _MOST_ROWS
+    cells = result.analysis.cells
+    arms = result.description.arm_order
+    per_row = max(_INCHES_PER_ROW, 0.06 * min(len(arms), 8))
+    room = _MOST_ROWS
     if ax is not None:
         room = min(int(ax.bbox.height / ax.figure.dpi / _INCHES_PER_ROW), room)
     rows = _rows(result, room)
     heights = np.array([1 if len(strata) == 1 else 2 for _, strata in rows])
     centres = heights.cumsum() - heights / 2
-    ax, handles = style.axes(ax, height=max(1 + per_row * heights.sum(), 2.6), width=8), []
+    ax = style.axes(ax, height=max(1 + per_row * heights.sum(), 2.6), width=8)
 
     strata = np.concatenate([members for _, members in rows])
     row = np.arange(len(rows)).repeat([len(members) for _, members in rows])
     crowded = heights[row] > 1
+    handles = []
     for place, arm in enumerate(arms):
-        within = np.where(
-            crowded, (strata + place / len(arms)) * _GOLDEN % 1, (place + 0.5) / len(arms)
-        )
+        scattered = (strata + place / len(arms)) * _GOLDEN % 1
+        within = np.where(crowded, scattered, (place + 0.5) / len(arms))
         y = centres[row] + 0.75 * heights[row] * (within - 0.5)
         look = {"linestyle": "none", **style.series(place)}
         for marked, size in ((crowded, 2), (~crowded, 4.5)):
@@ -76,20 +78,22 @@ def _rows(result: Result, room: int) -> list[tuple[str, Array]]:
     cells = result.analysis.cells
     unadjusted = result.analysis.caveats.fell_back.get(result.fits[-1], False) & ~cells.small
     order = np.argsort(-cells.largest_below_one.max(axis=0), kind="stable")
-    fitted, left = order[~(unadjusted | cells.small)[order]], order[unadjusted[order]]
-    sets = [(f"{cells.small.sum():,} small strata", order[cells.small[order]][:1])]
-    sets *= bool(cells.small.any())
-    crowds = []
-    if len(fitted) + len(left) + len(sets) > room:
-        room -= len(sets) + 2 * bool(len(left))
+    fitted = order[~(unadjusted | cells.small)[order]]
+    left = order[unadjusted[order]]
+    shared = []  # Rows that several strata share.
+    if cells.small.any():  # They are fitted as one, so the first stands for all.
+        shared.append((f"{cells.small.sum():,} small strata", order[cells.small[order]][:1]))
+    if len(fitted) + len(left) + len(shared) > room:
+        room -= len(shared)
         if len(left):
-            crowds, left = [(f"{counted(len(left), 'stratum')} left unadjusted", left)], left[:0]
+            shared.insert(0, (f"{counted(len(left), 'stratum')} left unadjusted", left))
+            left = left[:0]
+            room -= 2
         if len(fitted) > max(room, 1):
             fitted, rest = np.split(fitted, [max(room - 2, 1)])
-            crowds.insert(0, (counted(len(rest), "other stratum"), rest))
+            shared.insert(0, (counted(len(rest), "other stratum"), rest))
     return [
         *((style.shortened(result.strata[s]), np.array([s])) for s in fitted),
         *((f"{style.shortened(result.strata[s], 26)} (unadjusted)", np.array([s])) for s in left),
-        *crowds,
-        *sets,
+        *shared,
     ]

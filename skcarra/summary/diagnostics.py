@@ -17,10 +17,8 @@ _INDICATOR = "missingindicator_"  # As scikit-learn's imputers name them.
 def cells_table(result: Result) -> Table:
     """Describe the largest fit, cell by cell."""
     strata = np.flatnonzero(~result.analysis.cells.small).tolist()
-    in_frame, shown = (
-        [(arm, stratum) for stratum in strata for arm in arms]
-        for arms in (range(len(result.arms)), result.description.arm_order)
-    )
+    in_frame = [(arm, stratum) for stratum in strata for arm in range(len(result.arms))]
+    shown = [(arm, stratum) for stratum in strata for arm in result.description.arm_order]
     table = Table("Cells", *_cells(result, in_frame, leave_out=()))
     return table._shown_as(*_cells(result, shown, _idle_in_print(result)))
 
@@ -31,7 +29,8 @@ def brief_cells_table(result: Result) -> Table:
     if (count := cells.sizes[:, ~cells.small].size) <= _MOST_PRINTED_CELLS:
         return cells_table(result)
     leverage = np.where(cells.small, -1, cells.largest_below_one).T
-    strata, arms = np.divmod(np.argsort(-leverage, axis=None, kind="stable")[:10], len(cells.sizes))
+    highest = np.argsort(-leverage, axis=None, kind="stable")[:10]
+    strata, arms = np.unravel_index(highest, leverage.shape)
     title = f"The 10 cells with the most leverage (all {count:,} are in .cells)"
     worst = list(zip(arms.tolist(), strata.tolist(), strict=True))
     return Table(title, *_cells(result, worst, _idle_in_print(result)))
@@ -47,7 +46,8 @@ def _idle_in_print(result: Result) -> tuple[str, ...]:
 def _cells(
     result: Result, chosen: list[tuple[int, int]], leave_out: tuple[str, ...]
 ) -> tuple[list[Column], list[list[Any]]]:
-    cells, share = result.analysis.cells, formatter(".3f")
+    cells = result.analysis.cells
+    share = formatter(".3f")
     measures = {
         Column("size", f"{result.unit}s", COUNT): cells.sizes,
         Column("rank", "rank", COUNT): cells.rank,
@@ -70,7 +70,8 @@ def _cells(
 
 def balance_table(result: Result) -> Table:
     """Compare the features' means with the control's. The print has every category, once."""
-    names, differences = result.column_names, result.analysis.balance.standardised_differences.T
+    names = result.column_names
+    differences = result.analysis.balance.standardised_differences.T
     difference = Column("standardised_difference", "standardised difference", formatter("z.3f"))
     columns = [Column("feature", "feature"), *PAIR, difference]
 
@@ -90,22 +91,26 @@ def balance_table(result: Result) -> Table:
 def _features_to_show(result: Result, differences: Array) -> list[tuple[str, Array]]:
     names = result.column_names
     first = len(result.assignment.own_features)
-    references = {first + g.columns[0]: (g.reference, v) for g, v in result.fitted.references}
-    covariates = {
-        names[first + c]: g.covariate for g, _ in result.fitted.references for c in g.columns
-    }
+    references = {}  # By the position of their covariate's first dummy.
+    covariates: dict[str, Any] = {}  # By their dummies' names.
+    for dummies, of_reference in result.fitted.references:
+        references[first + dummies.columns[0]] = dummies.reference, of_reference
+        covariates |= {names[first + column]: dummies.covariate for column in dummies.columns}
     # Indicators of the same rows have the same sums, and share a line.
     sums = np.vstack([differences.T.round(10), result.analysis.balance.squares.round(8)]).T.tolist()
-    lines: dict[Any, tuple[str, dict[str, None], Array]] = {}
+    lines: list[tuple[str, dict[str, None], Array]] = []  # A name, its sources, and its values.
+    sources_by_sums: dict[tuple[float, ...], dict[str, None]] = {}
     for position, name in enumerate(names):
         if position in references:
-            lines[-1 - position] = references[position][0], {}, references[position][1]
+            reference, of_reference = references[position]
+            lines.append((reference, {}, of_reference))
         prefix, indicator, source = name.partition(_INDICATOR)
         if not indicator:
-            lines[position] = name, {}, differences[position]
+            lines.append((name, {}, differences[position]))
             continue
-        line = lines.setdefault(
-            tuple(sums[position]), (prefix + indicator, {}, differences[position])
-        )
-        line[1][covariates.get(prefix + source, covariates.get(source, source))] = None
-    return [(start + ", ".join(sources), values) for start, sources, values in lines.values()]
+        sources = sources_by_sums.setdefault(tuple(sums[position]), {})
+        if not sources:
+            lines.append((prefix + indicator, sources, differences[position]))
+        covariate = covariates.get(prefix + source, covariates.get(source, source))
+        sources[covariate] = None
+    return [(start + ", ".join(sources), values) for start, sources, values in lines]
