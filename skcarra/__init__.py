@@ -16,7 +16,9 @@ from skcarra.model_selection import CARTreatmentEffectCV, CellKFold
 from skcarra.questions import (
     AllocationTest,
     AttritionBounds,
+    ComplierEffect,
     OutcomeModels,
+    RandomizationTest,
     allocation_test,
     attrition_bounds,
     complier_effect,
@@ -24,7 +26,7 @@ from skcarra.questions import (
     randomization_test,
     subgroup_effects,
 )
-from skcarra.summary import Summary, Table, baseline_table, results_table
+from skcarra.summary import SubgroupEffects, Summary, Table, baseline_table, results_table
 
 __version__ = "0.1.0"
 
@@ -34,13 +36,16 @@ __all__ = [
     "CARTreatmentEffect",
     "CARTreatmentEffectCV",
     "CellKFold",
+    "ComplierEffect",
     "Effect",
     "JointTest",
     "OutcomeModels",
     "PolynomialSieve",
+    "RandomizationTest",
     "RawFeatures",
     "SaturatedDummies",
     "SplineSieve",
+    "SubgroupEffects",
     "Summary",
     "Table",
     "WaldTest",

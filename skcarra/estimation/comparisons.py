@@ -1,13 +1,16 @@
 """The comparisons that a summary, a table or a figure shows."""
 
+import math
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from itertools import combinations
+from typing import Any
 
 from skcarra.core.results import Effect
-from skcarra.core.scales import Scale
+from skcarra.core.scales import DIFFERENCE, Scale
 from skcarra.estimation.result import ESTIMATORS, Result
 from skcarra.exceptions import SkcarraError
-from skcarra.inputs.options import check_choice
+from skcarra.inputs.options import check_choice, listed
 
 Pair = tuple[int, int]  # (arm, versus)
 
@@ -17,17 +20,18 @@ class Comparisons:
     """Effects by pair and estimator. A one-arm sample has its mean at (0, 0)."""
 
     scale: Scale
+    by_fit: dict[Pair, dict[str, Effect]]  # Every fit and "combined", in the user's order of arms.
     effects: dict[Pair, dict[str, Effect]]  # For frames: the ESTIMATORS, in the order of arms_.
-    shown: dict[Pair, dict[str, Effect]]  # For people: every fit, in the user's order of arms.
-    pairs: list[Pair]  # In that order, with any that could not be computed.
-    notes: list[str]  # The fit's notes and warnings, and those of these comparisons.
+    shown: dict[Pair, dict[str, Effect]]  # For people: ``by_fit``, with nothing said twice.
+    pairs: list[Pair]  # In the user's order, with any that could not be computed.
+    notes: list[str]  # What these comparisons leave out.
 
 
 def compare(result: Result, scale: str, comparisons: str) -> Comparisons:
     """Estimate each arm against the control, or every pair, noting any that cannot be."""
     chosen = result.scale(scale)
     pairs = _pairs(result, comparisons)
-    notes = [*result.notes, *map(str, result.warnings)]
+    notes: list[str] = []
     by_fit = {}
     failures = []
     for arm, versus in pairs:
@@ -41,25 +45,46 @@ def compare(result: Result, scale: str, comparisons: str) -> Comparisons:
     if not by_fit:
         raise failures[0]
     notes += [f"Not shown. {failure}" for failure in failures]
+    if result.pairs and comparisons == "all":
+        notes.append("Not shown. To compare two other arms, make one of them the control.")
 
-    estimator_of = dict(zip(("unadjusted", result.fits[-1], "combined"), ESTIMATORS, strict=True))
-    by_estimator = {
-        pair: {estimator_of[fit]: effect for fit, effect in found.items() if fit in estimator_of}
-        for pair, found in by_fit.items()
-    }
+    effects = {pair: by_estimator(by_fit[pair], result.fits[-1]) for pair in by_fit}
     place = result.description.arm_order.index
     pairs.sort(key=lambda pair: (pair[1] > 0, place(pair[1]), place(pair[0])))
-    to_show = by_fit if len(result.fits) > 2 else by_estimator
-    shown = {pair: to_show[pair] for pair in pairs if pair in by_fit}
-    return Comparisons(chosen, by_estimator, shown, pairs, notes)
+    by_fit = {pair: by_fit[pair] for pair in pairs if pair in by_fit}
+    if not result.regressors.names and all(map(_agree, by_fit.values())):
+        shown = {pair: {"unadjusted": found["combined"]} for pair, found in by_fit.items()}
+    elif len(result.fits) > 2:
+        shown = by_fit
+    else:
+        shown = {pair: effects[pair] for pair in by_fit}
+    return Comparisons(chosen, by_fit, effects, shown, pairs, notes)
+
+
+def by_estimator(by_fit: Mapping[str, Effect], largest: str) -> dict[str, Effect]:
+    """Keep the smallest fit, the largest and their combination, as the ``ESTIMATORS``."""
+    chosen = zip(ESTIMATORS, ("unadjusted", largest, "combined"), strict=True)
+    return {estimator: by_fit[fit] for estimator, fit in chosen if fit in by_fit}
+
+
+def scale_of_each(scale: Any, names: Collection[Any]) -> dict[Any, str]:
+    """Give each model's scale by its name, from one for all or from a mapping for some."""
+    if not isinstance(scale, Mapping):
+        return dict.fromkeys(names, scale)
+    if unknown := [name for name in scale if name not in names]:
+        raise SkcarraError(
+            f"scale names {listed(unknown)}, but the models are {listed(names, 12)}."
+        )
+    return dict.fromkeys(names, DIFFERENCE.name) | dict(scale)
 
 
 def _pairs(result: Result, comparisons: str) -> list[Pair]:
     check_choice("comparisons", comparisons, ("control", "all"))
     if len(result.arms) == 1:
         return [(0, 0)]
-    everything = combinations(range(len(result.arms)), 2)
-    return [(arm, versus) for versus, arm in everything if versus == 0 or comparisons == "all"]
+    if comparisons == "control" or result.pairs:
+        return [(arm, 0) for arm in range(1, len(result.arms))]
+    return [(arm, versus) for versus, arm in combinations(range(len(result.arms)), 2)]
 
 
 def _by_fit(result: Result, arm: int, versus: int, scale: str) -> dict[str, Effect]:
@@ -68,3 +93,13 @@ def _by_fit(result: Result, arm: int, versus: int, scale: str) -> dict[str, Effe
     combined = result.effect(arm, versus, scale)
     fits = result.usable_fits(arm, versus, scale)  # The others have no row, and a note says so.
     return {fit: result.effect(arm, versus, scale, fit) for fit in fits} | {"combined": combined}
+
+
+def _agree(by_fit: Mapping[str, Effect]) -> bool:
+    """Tell whether all fits give one answer. With no features, only clusters' sizes part them."""
+    combined = by_fit["combined"]
+    return all(
+        math.isclose(effect.estimate, combined.estimate, abs_tol=1e-6 * combined.std_error)
+        and math.isclose(effect.std_error, combined.std_error, rel_tol=1e-6)
+        for effect in by_fit.values()
+    )

@@ -2,16 +2,18 @@
 
 from skcarra.questions.allocation import AllocationTest, allocation_test
 from skcarra.questions.bounds import AttritionBounds, attrition_bounds
-from skcarra.questions.compliers import complier_effect
+from skcarra.questions.compliers import ComplierEffect, complier_effect
 from skcarra.questions.family import OutcomeModels
 from skcarra.questions.outcomes import fit_outcomes
-from skcarra.questions.randomization import randomization_test
+from skcarra.questions.randomization import RandomizationTest, randomization_test
 from skcarra.questions.subgroups import subgroup_effects
 
 __all__ = [
     "AllocationTest",
     "AttritionBounds",
+    "ComplierEffect",
     "OutcomeModels",
+    "RandomizationTest",
     "allocation_test",
     "attrition_bounds",
     "complier_effect",

@@ -1,6 +1,6 @@
 """Bounds on the effect where the arms lose outcomes at different rates."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -9,6 +9,7 @@ from skcarra._notices import about
 from skcarra.core.inference.base import ZeroVarianceError
 from skcarra.core.inference.bounds import imbens_manski
 from skcarra.core.results import Effect
+from skcarra.core.scales import DIFFERENCE
 from skcarra.estimands.trimming import Attrition, LeeBound
 from skcarra.estimation import steps
 from skcarra.estimation.diagnosis import diagnose
@@ -17,9 +18,11 @@ from skcarra.estimation.result import Result
 from skcarra.exceptions import SkcarraError, SkcarraWarning
 from skcarra.inputs.reading import by_role
 from skcarra.questions.common import prepare, unfitted, warn_once
-from skcarra.summary.columns import effect_columns, effect_values
+from skcarra.summary.arms import Observed
+from skcarra.summary.columns import table_of_effects
+from skcarra.summary.entries import Entry, Section
 from skcarra.summary.formatting import label, percent, to_precision_of
-from skcarra.summary.table import Column, Table, Tabulated
+from skcarra.summary.table import Table, Tabulated
 
 _PAIR = 1, 0
 
@@ -41,6 +44,7 @@ class AttritionBounds(Tabulated):
     attrition: Effect
     _result: Result  # Of the lower bound.
     _notes: tuple[str, ...]
+    _warnings: tuple[SkcarraWarning, ...]
 
     def conf_int(self, level: float = 0.95) -> tuple[float, float]:
         """Compute Imbens and Manski's interval, which covers the effect wherever it lies.
@@ -66,15 +70,26 @@ class AttritionBounds(Tabulated):
             "upper bound": self.upper,
             "attrition": self.attrition,
         }
-        number = to_precision_of([self.lower.std_error, self.upper.std_error])
-        low, high = map(number, self.conf_int())
         control, arm = map(label, self._result.arms)
-        return Table(
-            f"Lee's bounds on the effect of {arm} against {control}",
-            [Column("effect", "effect"), *effect_columns(effects.values())],
-            [[name, *effect_values(effect)] for name, effect in effects.items()],
-            [f"95% interval for the effect: {low} to {high}.", *self._notes],
+        title = f"Lee's bounds on the effect of {arm} against {control}"
+        return table_of_effects(
+            title, effects, [self._interval(0.95), *self._notes, *self._warnings]
         )
+
+    def _interval(self, level: float) -> str:
+        number = to_precision_of([self.lower.std_error, self.upper.std_error])
+        low, high = map(number, self.conf_int(level))
+        return f"{100 * level:g}% interval for the effect: {low} to {high}."
+
+    def _section(self, level: float) -> Section:
+        scale = replace(DIFFERENCE, words="bound on the difference")
+        groups = []
+        for part, effect in {"lower bound": self.lower, "upper bound": self.upper}.items():
+            entry = Entry.of(self._result, _PAIR, scale, {"combined": effect}, part)
+            # The arms' values are those of a trimmed outcome, so only their sizes are shown.
+            sizes = [Observed(arm.rows) for arm in entry.observed]
+            groups.append([replace(entry, observed=sizes, weighting=())])
+        return Section(groups, [self._interval(level), *self._notes], self._warnings)
 
 
 def attrition_bounds(
@@ -146,7 +161,7 @@ def attrition_bounds(
             "of their own."
         )
     attrition = _attrition(results[2])
-    return AttritionBounds(lower, upper, attrition, results[0], (*notes, *warn_once(met)))
+    return AttritionBounds(lower, upper, attrition, results[0], tuple(notes), warn_once(met))
 
 
 def _attrition(result: Result) -> Effect:

@@ -75,9 +75,9 @@ def _codes(values: list[Any], among: Labels) -> Array:
     return Labels(np.arange(len(values)), values).codes_among(among.values)
 
 
-def warn_once(found: Iterable[SkcarraWarning], stacklevel: int = 3) -> list[str]:
-    """Give one warning of each class, with its distinct messages joined, and return their text."""
+def warn_once(found: Iterable[SkcarraWarning], stacklevel: int = 3) -> tuple[SkcarraWarning, ...]:
+    """Give one warning of each class, with its distinct messages joined, and return those."""
     joined = one_per_class(found)
     for warning in joined:
         warn(warning, stacklevel=stacklevel)
-    return [str(warning) for warning in joined]
+    return joined

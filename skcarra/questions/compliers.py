@@ -1,7 +1,7 @@
 """The effect among those who take the treatment because they were assigned to it."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,19 +11,26 @@ from skcarra._typing import Array
 from skcarra.core.inference.contrasts import Contrasts
 from skcarra.core.inference.instruments import Instrumented, instrument
 from skcarra.core.results import Effect, critical_value
+from skcarra.core.scales import DIFFERENCE
 from skcarra.estimation import steps
 from skcarra.estimation.diagnosis import diagnose
 from skcarra.estimation.outcome_checks import codes_for_missing
 from skcarra.estimation.prepared import Target
 from skcarra.estimation.regression import Regression
-from skcarra.exceptions import LikelyMistakeWarning, SkcarraError, WeakInstrumentWarning
+from skcarra.exceptions import (
+    LikelyMistakeWarning,
+    SkcarraError,
+    SkcarraWarning,
+    WeakInstrumentWarning,
+)
 from skcarra.inputs.options import listed
 from skcarra.inputs.reading import by_role
 from skcarra.inputs.variables import Variable
 from skcarra.questions.common import prepare, unfitted, warn_once
-from skcarra.summary.columns import effect_columns, effect_values
+from skcarra.summary.columns import table_of_effects
+from skcarra.summary.entries import Entry, Section
 from skcarra.summary.formatting import label, to_precision_of
-from skcarra.summary.table import Column, Table, Tabulated
+from skcarra.summary.table import Table, Tabulated
 
 _WEAK_F = 10
 
@@ -42,8 +49,9 @@ class ComplierEffect(Tabulated, Effect):
     first_stage: Effect
     intention_to_treat: Effect
     _found: Instrumented
-    _title: str
-    _notes: list[str] = field(default_factory=list)
+    _entry: Entry
+    _notes: tuple[str, ...]
+    _warnings: tuple[SkcarraWarning, ...]
 
     def confidence_set(self, level: float = 0.95) -> list[tuple[float, float]]:
         """Compute the Anderson-Rubin set, which holds however weak the first stage is.
@@ -68,14 +76,18 @@ class ComplierEffect(Tabulated, Effect):
             "intention to treat": self.intention_to_treat,
             "first stage": self.first_stage,
         }
+        arm, versus = map(label, self._entry.arms)
+        title = f"Effect of the treatment received, from {arm} against {versus}"
+        return table_of_effects(title, effects, [self._set(0.95), *self._notes, *self._warnings])
+
+    def _set(self, level: float) -> str:
         number = to_precision_of([self.std_error])
-        parts = " and ".join(f"{number(a)} to {number(b)}" for a, b in self.confidence_set())
-        return Table(
-            self._title,
-            [Column("effect", "effect"), *effect_columns(effects.values())],
-            [[name, *effect_values(effect)] for name, effect in effects.items()],
-            [f"Anderson-Rubin 95% set: {parts}.", *self._notes],
-        )
+        parts = " and ".join(f"{number(a)} to {number(b)}" for a, b in self.confidence_set(level))
+        return f"Anderson-Rubin {100 * level:g}% set: {parts}."
+
+    def _section(self, level: float) -> Section:
+        unit = "The effect is per unit of the treatment received, and the arms are as assigned."
+        return Section([[self._entry]], [unit, self._set(level), *self._notes], self._warnings)
 
 
 def complier_effect(
@@ -111,7 +123,7 @@ def complier_effect(
 
     Returns
     -------
-    Effect
+    ComplierEffect
         Per unit of ``received``, with ``first_stage``, ``intention_to_treat`` and
         ``confidence_set(level)``. It prints as a table, and converts as tables do.
 
@@ -167,14 +179,15 @@ def complier_effect(
                 "The standard error may mislead, so report confidence_set()."
             )
         )
-    names = " against ".join(label(design.arms.values[position]) for position in pair)
+    scale = replace(DIFFERENCE, words="effect among compliers")
     return ComplierEffect(
         **vars(found.effect),
         first_stage=found.first_stage,
         intention_to_treat=found.intention_to_treat,
         _found=found,
-        _title=f"Effect of the treatment received, from {names}",
-        _notes=[*of_outcome.notes, *warn_once(met)],
+        _entry=Entry.of(of_outcome, pair, scale, {"combined": found.effect}),
+        _notes=of_outcome.notes,
+        _warnings=warn_once(met),
     )
 
 

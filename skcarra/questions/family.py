@@ -66,6 +66,14 @@ class OutcomeModels(Tabulated, Mapping[Any, EffectEstimator]):
         """
         check_choice("method", method, ("max-t", "holm", "fdr"))
         by_outcome = np.array([np.atleast_1d(model.pvalue_) for model in self.values()])
+        adjusted = self._adjusted(by_outcome, method)
+        return {
+            name: row if len(row) > 1 else float(row[0])
+            for name, row in zip(self, adjusted, strict=True)
+        }
+
+    def _adjusted(self, by_outcome: Array, method: str) -> Array:
+        """Adjust p-values, (outcomes, arms − 1). ``results_table`` asks for this too."""
         pvalues = np.nan_to_num(by_outcome.ravel(), nan=1.0)  # A failed test still counts.
         if method == "holm":
             adjusted = holm(pvalues)
@@ -76,13 +84,9 @@ class OutcomeModels(Tabulated, Mapping[Any, EffectEstimator]):
         else:
             raise SkcarraError(
                 'variance="published" does not tell how outcomes covary, which "max-t" needs. Use '
-                'method="holm", or the default variance.'
+                '"holm", or the default variance.'
             )
-        adjusted = np.where(np.isnan(by_outcome), np.nan, adjusted.reshape(by_outcome.shape))
-        return {
-            name: row if len(row) > 1 else float(row[0])
-            for name, row in zip(self, adjusted, strict=True)
-        }
+        return np.where(np.isnan(by_outcome), np.nan, adjusted.reshape(by_outcome.shape))
 
 
 def correlation_of(runs: Sequence[Sequence[Result]], data: Trial | Partitions) -> Array | None:

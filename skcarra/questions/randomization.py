@@ -213,7 +213,7 @@ def _notes(observed: InMemory, pair: tuple[int, int], statistic: float) -> list[
         effects = {pair: result.effect(*pair)}
         notes = list(result.notes)
     met = (w for w in diagnose(result, effects) if not isinstance(w, _ANSWERED_BY_THIS_TEST))
-    return notes + warn_once(met, stacklevel=4)
+    return [*notes, *map(str, warn_once(met, stacklevel=4))]
 
 
 def _count_extreme(draws: Array, own: float) -> int:

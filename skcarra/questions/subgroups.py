@@ -26,7 +26,9 @@ from skcarra.inputs.options import listed
 from skcarra.inputs.reading import by_role
 from skcarra.inputs.trial import Trial
 from skcarra.questions.common import membership, prepare, warn_once
-from skcarra.summary.subgroups import Size, SubgroupEffects
+from skcarra.summary.arms import Observed
+from skcarra.summary.entries import Entry
+from skcarra.summary.subgroups import SubgroupEffects
 
 MOST_SUBGROUPS = 50
 
@@ -76,8 +78,8 @@ def subgroup_effects(
 
     Returns
     -------
-    mapping
-        From each subgroup's label to its ``Effect``, with ``overall`` (an ``Effect``),
+    SubgroupEffects
+        A mapping from each subgroup's label to its ``Effect``, with ``overall`` (an ``Effect``),
         ``heterogeneity`` (a ``JointTest``) and ``table``. It prints as that table, and
         converts as tables do. A subgroup that cannot be analysed gets a warning, and
         stays out of the mapping and the test; ``not_estimable`` has the reason.
@@ -109,7 +111,7 @@ def subgroup_effects(
             sizes[name] = _size(found[name].result, pair)
         except SkcarraError as error:
             not_estimable[name] = str(error)
-            sizes[name] = Size(int(in_pair[rows].sum()), None)
+            sizes[name] = Observed(int(in_pair[rows].sum()))
     reasons = [f"Subgroup {name!r} is not estimable. {why}" for name, why in not_estimable.items()]
     if not found:
         raise SkcarraError(f"No subgroup can be analysed. {reasons[0]}")
@@ -119,6 +121,12 @@ def subgroup_effects(
     met += map(NotEstimableWarning, reasons)
     notes = list(whole.notes)
     notes += [f"Subgroup {name!r}: {note}" for name, group in found.items() for note in group.notes]
+    own_scale = whole.scale(scale)
+    entries = [
+        Entry.of(group.result, pair, own_scale, {"combined": group.effect}, name)
+        for name, group in found.items()
+    ]
+    entries.append(Entry.of(whole, pair, own_scale, {"combined": overall}, "overall"))
     return SubgroupEffects(
         effects={name: group.effect for name, group in found.items()},
         not_estimable=not_estimable,
@@ -127,14 +135,16 @@ def subgroup_effects(
         overall_size=_size(whole, pair),
         heterogeneity=_heterogeneity(list(found.values()), whole, pair, scale),
         arms=(whole.arms[pair[0]], whole.arms[pair[1]]),
-        notes=notes + warn_once(met),
+        _entries=entries,
+        _notes=notes,
+        _warnings=warn_once(met),
     )
 
 
-def _size(result: Result, pair: tuple[int, int]) -> Size:
+def _size(result: Result, pair: tuple[int, int]) -> Observed:
     arms = result.description.outcomes
     events = None if arms.events is None else int(arms.events[list(pair)].sum())
-    return Size(int(arms.counts[list(pair)].sum()), events)
+    return Observed(int(arms.counts[list(pair)].sum()), events=events)
 
 
 def _subgroups(trial: Trial) -> Labels:

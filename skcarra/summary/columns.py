@@ -1,11 +1,11 @@
 """The columns and the wording that tables of effects share."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 
 from skcarra.core.results import Effect, JointTest
 from skcarra.core.scales import scale_named
-from skcarra.summary.formatting import formatter, pvalue, to_precision_of
-from skcarra.summary.table import Column
+from skcarra.summary.formatting import Write, formatter, pvalue, to_precision_of
+from skcarra.summary.table import Column, Table
 
 COUNT = formatter(",.0f")
 PAIR = Column("arm", "arm"), Column("versus", "versus")
@@ -30,6 +30,19 @@ def effect_columns(effects: Iterable[Effect], level: float = 0.95) -> list[Colum
 def effect_values(effect: Effect, level: float = 0.95) -> list[float]:
     """List the values that go under ``effect_columns``."""
     return [effect.estimate, effect.std_error, *effect.conf_int(level), effect.df, effect.pvalue]
+
+
+def table_of_effects(title: str, effects: Mapping[str, Effect], notes: Iterable[object]) -> Table:
+    """Give each of some named effects a row."""
+    columns = [Column("effect", "effect"), *effect_columns(effects.values())]
+    rows = [[name, *effect_values(effect)] for name, effect in effects.items()]
+    return Table(title, columns, rows, list(map(str, notes)))
+
+
+def with_interval(effect: Effect, level: float, write: Write) -> str:
+    """Write an estimate, and its interval in parentheses."""
+    low, high = map(write, effect.conf_int(level))
+    return f"{write(effect.estimate)} ({low} to {high})"
 
 
 def f_test_text(test: JointTest) -> str:

@@ -1,15 +1,22 @@
 """Several fitted models in one table."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from skcarra._notices import about
-from skcarra.estimation.comparisons import compare
-from skcarra.estimation.result import named_results
+from skcarra.core.scales import DIFFERENCE, RATIO, RatioOfArms
+from skcarra.estimation.comparisons import compare, scale_of_each
+from skcarra.estimation.result import Result, named_results
+from skcarra.exceptions import SkcarraError
 from skcarra.inputs.options import check_choice, check_integer, check_number
+from skcarra.summary.entries import Entry, Reportable, Section, said_once
 from skcarra.summary.formatting import label
-from skcarra.summary.layouts import LAYOUTS, Entry, Style
+from skcarra.summary.layouts import ADJUSTMENTS, LAYOUTS, Sheet
 from skcarra.summary.table import Table
+from skcarra.summary.wording import separate_fits
 
 _MOST_DIGITS = 20
 
@@ -17,38 +24,48 @@ _MOST_DIGITS = 20
 def results_table(
     models: Mapping[Any, Any],
     *,
-    scale: str = "difference",
+    scale: str | Mapping[Any, str] = "difference",
     layout: str = "estimators",
     level: float = 0.95,
     digits: int | None = None,
     stars: bool = False,
+    adjust: str | None = None,
 ) -> Table:
     """Put several models, such as one per outcome, in a table for a paper.
 
     Parameters
     ----------
     models : mapping
-        Fitted models by name. A search or a pipeline that ends in one works too.
-    scale : {"difference", "ratio", "odds_ratio"}, default="difference"
-        How to compare each arm with the control.
-    layout : {"estimators", "economics", "clinical"}, default="estimators"
-        "estimators" sets the unadjusted, adjusted and combined estimates side by side.
+        Fitted models by name, such as the result of ``fit_outcomes``. A search or a pipeline
+        that ends in one works too, and so do the results of ``complier_effect``,
+        ``attrition_bounds`` and ``subgroup_effects``, which keep the scale that they have.
+    scale : {"difference", "ratio", "odds_ratio"} or mapping, default="difference"
+        How to compare each arm with the control, for all the models or by name for some.
+        A hazard ratio or a win probability takes the default to mean its own scale.
+    layout : {"estimators", "economics", "clinical", "lift"}, default="estimators"
+        "estimators" sets the fits' estimates and the combined one side by side.
         "economics" has outcomes across and arms down, with each combined estimate over
-        its standard error, then the control's mean and the counts. "clinical" has a
+        its standard error, then the control's value and the counts. "clinical" has a
         line for each outcome and arm, with both arms' outcomes, the combined estimate,
-        its interval and its p-value.
+        its interval and its p-value. "lift" has such a line for an online test, with the
+        relative change in per cent and the variance that adjusting saved; check for a
+        sample ratio mismatch with ``allocation_test``.
     level : float, default=0.95
-        The coverage of any intervals. In the last two layouts, a ratio has an interval
+        The coverage of any intervals. In the "economics" layout, a ratio has an interval
         in place of a standard error.
     digits : int, optional
-        Decimal places. By default they follow each standard error.
+        Decimal places, or in the "lift" layout those of the lift. By default they follow
+        each standard error.
     stars : bool, default=False
         Whether to mark estimates with p-values under 0.1, 0.05 and 0.01.
+    adjust : {"max-t", "holm", "fdr"}, optional
+        For the result of ``fit_outcomes``: add the table's p-values adjusted as by its
+        ``adjusted_pvalues``. Any stars then follow those.
 
     Returns
     -------
     Table
-        Its data frame has one row for each model and arm, unrounded.
+        Its data frame has one row for each effect, unrounded. Its notes name any warnings.
 
     Examples
     --------
@@ -69,13 +86,77 @@ def results_table(
     check_number("level", level, 0, 1)
     if digits is not None:
         check_integer("digits", digits, 0, _MOST_DIGITS)
-    in_frame, shown, notes = list[Entry](), [], []
-    for name, result in named_results(models).items():
-        with about(label(name)):
-            found = compare(result, scale, "control")
-        entries = {pair: Entry(name, result, pair[0], e) for pair, e in found.effects.items()}
-        in_frame += entries.values()
-        shown += [entries[pair] for pair in found.shown]
-        notes += [f"{label(name)}: {note}" for note in found.notes]
-    style = Style(found.scale, level, digits, stars)
-    return LAYOUTS[layout](in_frame, shown, style)._with_notes([*style.star_note(), *notes])
+    sections = _sections(models, scale, layout == "lift", level)
+    groups = [
+        [replace(entry, outcome=name) for entry in group]
+        for name, section in sections.items()
+        for group in section.groups
+    ]
+    if adjust is not None:
+        groups = _with_adjusted_pvalues(groups, models, adjust)
+    sheet = Sheet(groups, level, digits, stars, adjust)
+    notes = said_once((name, note) for name, found in sections.items() for note in found.notes)
+    return LAYOUTS[layout](sheet)._with_notes([*sheet.notes_on_tests(), *notes, *_warned(sections)])
+
+
+def _sections(models: Any, scale: Any, for_lift: bool, level: float) -> dict[Any, Section]:
+    """Ask each question's result for its effects, and compare each model's arms."""
+    if not isinstance(models, Mapping) or not models:
+        raise SkcarraError('models must map names to fitted models, as in {"Grades": model}.')
+    fitted = {name: model for name, model in models.items() if not isinstance(model, Reportable)}
+    results = named_results(fitted) if fitted else {}
+    scales = scale_of_each(scale, results)
+    sections = {}
+    for name, model in models.items():
+        with about(f"{label(name)}, whose lift is a ratio" if for_lift else label(name)):
+            if name not in results:
+                sections[name] = model._section(level)
+            elif for_lift and scales[name] == DIFFERENCE.name:
+                sections[name] = _of_model(results[name], RATIO.name)
+            else:
+                sections[name] = _of_model(results[name], scales[name])
+            own = sections[name].groups[0][0].scale
+            if for_lift and not (isinstance(own, RatioOfArms) and own.name == RATIO.name):
+                raise SkcarraError(
+                    f'the {own.words} is no ratio of two arms\' values. Use layout="clinical".'
+                )
+    return sections
+
+
+def _of_model(result: Result, scale: str) -> Section:
+    found = compare(result, scale, "control")
+    entries = [Entry.of(result, pair, found.scale, fits) for pair, fits in found.by_fit.items()]
+    notes = [*separate_fits(result), *result.notes, *found.notes]
+    return Section([entries], notes, result.warnings)
+
+
+def _with_adjusted_pvalues(
+    groups: list[list[Entry]], models: Any, method: str
+) -> list[list[Entry]]:
+    """Adjust the p-values on the table's own scales, so that none falls below the one beside it."""
+    check_choice("adjust", method, ADJUSTMENTS)
+    if not hasattr(models, "_adjusted"):
+        raise SkcarraError(
+            "adjust needs the result of fit_outcomes itself, which knows the family of tests. "
+            "Fit the outcomes with that, and pass what it returns."
+        )
+    n_arms = len(next(iter(models.values())).arms_)
+    pvalues = np.full((len(groups), n_arms - 1), np.nan)
+    for of_outcome, group in zip(pvalues, groups, strict=True):
+        for entry in group:
+            of_outcome[entry.pair[0] - 1] = entry.effect.pvalue
+    adjusted = models._adjusted(pvalues, method).tolist()
+    return [
+        [replace(entry, adjusted_pvalue=of_outcome[entry.pair[0] - 1]) for entry in group]
+        for of_outcome, group in zip(adjusted, groups, strict=True)
+    ]
+
+
+def _warned(sections: Mapping[Any, Section]) -> Iterator[str]:
+    """Name the warnings in one note, since their text would crowd the table."""
+    met = [(name, type(w).__name__) for name, found in sections.items() for w in found.warnings]
+    if met:
+        yield (
+            f"There were warnings ({'; '.join(said_once(met))}). To read them, print the model's "
+            "summary(), or the result itself."
+        )

@@ -1,84 +1,72 @@
-"""A summary's tables of arms, effects and precision."""
+"""A summary's tables of effects and precision."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
 from skcarra.core.inference.multiplicity import holm
+from skcarra.core.results import Effect
 from skcarra.estimation.comparisons import Comparisons, Pair
 from skcarra.estimation.result import Result
 from skcarra.exceptions import SkcarraError
 from skcarra.summary.columns import COUNT, PAIR, effect_columns, effect_values, f_test_text
-from skcarra.summary.formatting import formatter, pvalue, to_precision_of
+from skcarra.summary.formatting import capitalised, formatter, pvalue
 from skcarra.summary.table import Column, Table
-
-
-def arms_table(result: Result) -> Table:
-    """Give each arm's size, and its outcome's mean and standard deviation."""
-    found = result.description.outcomes
-    errors = np.abs(found.values) if found.sds is None else found.sds
-    number = to_precision_of(errors / np.sqrt(found.counts), 3)
-    values = {Column(f"{noun}s", f"{noun}s", COUNT): n for noun, n in result.counts.items()}
-    values[Column("mean", found.name, number)] = found.values
-    if found.sds is not None:
-        values[Column("sd", "sd", number)] = found.sds
-    columns = [Column("arm", "arm"), *values]
-    rows = [
-        [result.arms[arm], *(by_arm[arm].item() for by_arm in values.values())]
-        for arm in result.description.arm_order
-    ]
-    return Table("Outcome by arm, as observed", columns, rows)
 
 
 def effects_table(result: Result, found: Comparisons, level: float) -> Table:
     """Give the estimates. The frame has three for each comparison, and the print every fit."""
     combined = {pair: effects["combined"] for pair, effects in found.effects.items()}
-    adjusted = holm(np.array([effect.pvalue for effect in combined.values()])).tolist()
-    holm_pvalues, several = dict(zip(combined, adjusted, strict=True)), len(combined) > 1
+    of_pairs: dict[Column, list[Any]] = {}  # These go on a comparison's last line.
+    if len(combined) > 1:
+        pvalues = np.array([effect.pvalue for effect in combined.values()])
+        of_pairs[Column("pvalue_holm", "Holm", pvalue)] = holm(pvalues).tolist()
+    if result.pairs:
+        of_pairs[Column("rows", "rows", COUNT)] = [result.of_pair(*p).n_rows for p in combined]
+
+    def rows(by_pair: dict[Pair, dict[str, Effect]]) -> Iterator[list[Any]]:
+        for pair, effects in by_pair.items():
+            position = list(combined).index(pair)
+            last = list(effects)[-1]
+            for name, effect in effects.items():
+                more = [values[position] if name == last else None for values in of_pairs.values()]
+                yield [*_labels(result, pair), name, *effect_values(effect, level), *more]
+
     columns = [
         *_pair_columns(result),
         Column("estimator", "estimator"),
         *effect_columns(combined.values(), level),
-        *[Column("pvalue_holm", "Holm", pvalue)] * several,
+        *of_pairs,
     ]
-    rows, shown = (
-        [
-            [
-                *_labels(result, pair),
-                name,
-                *effect_values(effect, level),
-                *[holm_pvalues[pair] if name == "combined" else None] * several,
-            ]
-            for pair, effects in by_pair.items()
-            for name, effect in effects.items()
-        ]
-        for by_pair in (found.effects, found.shown)
-    )
-    table = Table(effects_title(result, found), columns, rows, _joint_test(result))
-    return table._shown_as(columns, shown)
+    notes = list(_tests(result, found))
+    table = Table(effects_title(result, found), columns, rows(found.effects), notes)
+    return table._shown_as(columns, rows(found.shown))
 
 
 def effects_title(result: Result, found: Comparisons) -> str:
     """Name what the table of effects holds."""
-    return f"Effects ({found.scale.words})" if len(result.arms) > 1 else "Mean"
+    if len(result.arms) == 1:
+        return capitalised(result.description.outcomes.name)
+    return f"Effects ({found.scale.words})"
 
 
 def precision_table(result: Result, found: Comparisons) -> Table:
     """Give the weights, and what adjusting gained."""
-    n, rows = result.fitted.n_units, {}
+    rows = {}
     for pair, effects in found.effects.items():
-        ratio = (effects["combined"].std_error / effects["unadjusted"].std_error) ** 2
         weights = effects["combined"].weights.tolist()
-        rows[pair] = [*_labels(result, pair), *weights, 1 - ratio, n / ratio - n]
+        ratio = (effects["combined"].std_error / effects["unadjusted"].std_error) ** 2
+        n_units = result.of_pair(*pair).fitted.n_units
+        rows[pair] = [*_labels(result, pair), *weights, 1 - ratio, n_units / ratio - n_units]
     columns = [
         *_pair_columns(result),
         *(Column(f"weight_{fit}", fit, formatter("z.3f")) for fit in result.fits),
         Column("variance_saved", "variance saved", formatter("z.1%")),
         Column("extra_sample", f"as if extra {result.unit}s", formatter("z,.0f")),
     ]
-    table = Table(
-        "Weights of the fits, and the gain over the unadjusted one", columns, rows.values()
-    )
+    title = "Weights of the fits, and the gain over the unadjusted one"
+    table = Table(title, columns, rows.values())
     return table._shown_as(columns, [rows[pair] for pair in found.shown])
 
 
@@ -90,10 +78,14 @@ def _pair_columns(result: Result) -> tuple[Column, ...]:
     return PAIR if len(result.arms) > 1 else ()
 
 
-def _joint_test(result: Result) -> list[str]:
-    if len(result.arms) < 3:
-        return []
+def _tests(result: Result, found: Comparisons) -> Iterator[str]:
+    """Give a null that is not zero, and the joint test where there is one."""
+    scale = found.scale
+    if scale.null and len(result.arms) > 1:
+        yield f"The p-values test no effect, at which the {scale.words} is {scale.null:g}."
+    if len(result.arms) < 3 or result.pairs:
+        return
     try:
-        return [f"All arms equal: {f_test_text(result.joint_test())}."]
+        yield f"All arms equal: {f_test_text(result.joint_test())}."
     except SkcarraError as error:
-        return [str(error)]
+        yield str(error)

@@ -10,12 +10,19 @@ from typing import Any
 
 _ROUNDING_ERROR = 1e-13
 
+Write = Callable[[float], str]
+
 
 def label(value: Any) -> str:
     """Write a user's label on one line."""
     if isinstance(value, tuple):
         return ", ".join(map(label, value))
     return "all" if value is None else one_line(str(value))
+
+
+def capitalised(text: str) -> str:
+    """Raise the first letter, and leave the others."""
+    return text[:1].upper() + text[1:]
 
 
 def one_line(text: str) -> str:
@@ -31,7 +38,7 @@ def display_width(text: str) -> int:
     return sum(1 + (unicodedata.east_asian_width(c) in "WF") for c in spacing)
 
 
-def formatter(spec: str) -> Callable[[float], str]:
+def formatter(spec: str) -> Write:
     """Format numbers by a specification, and NaN as "n/a"."""
     return partial(_formatted, spec)  # Unlike a lambda, this lets a table be pickled.
 

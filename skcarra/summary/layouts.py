@@ -1,233 +1,380 @@
-"""Three ways to lay out several models' effects."""
+"""Four ways to lay out several outcomes' effects."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 from skcarra.core.results import Effect
-from skcarra.core.scales import Scale
-from skcarra.estimation.result import ESTIMATORS, Result
-from skcarra.summary.formatting import formatter, label, percent, to_precision_of
+from skcarra.core.scales import DIFFERENCE, SCALES
+from skcarra.estimation.comparisons import by_estimator
+from skcarra.estimation.result import ESTIMATORS
+from skcarra.summary.arms import Observed, digits_of
+from skcarra.summary.columns import with_interval
+from skcarra.summary.entries import Entry, said_once
+from skcarra.summary.formatting import Write, formatter, label, percent, to_precision_of
 from skcarra.summary.table import Column, Table, by_column
 
 _STARS = 0.1, 0.05, 0.01
+_FITS = "unadjusted", "prior", "pooled", "stratum", "adjusted", "combined"
+ADJUSTMENTS = {
+    "max-t": "the max-t method",
+    "holm": "Holm's method",
+    "fdr": "Benjamini and Hochberg's method, for the false discovery rate",
+}
 
-Write = Callable[[float], str]
-
-
-@dataclass(frozen=True)
-class Entry:
-    """One outcome's effect of one arm against the control."""
-
-    outcome: Any
-    result: Result
-    arm: int
-    effects: dict[str, Effect]
-
-    @property
-    def arms(self) -> tuple[Any, Any]:
-        """The labels of the arm and the control."""
-        return self.result.arms[self.arm], self.result.arms[0]
-
-    @property
-    def names(self) -> dict[str, Any]:
-        """The first columns of any layout's frame."""
-        return dict(zip(("outcome", "arm", "versus"), (self.outcome, *self.arms), strict=True))
-
-    def observed(self, arm: int) -> tuple[int, float, float]:
-        """Give an arm's size, and its outcome's mean and standard deviation."""
-        found = self.result.description.outcomes
-        sd = math.nan if found.sds is None else float(found.sds[arm])
-        return int(found.counts[arm]), float(found.values[arm]), sd
-
-    def record(self, level: float) -> dict[str, Any]:
-        """Give all that the layouts for papers print, unrounded."""
-        effect, result = self.effects["combined"], self.result
-        low, high = effect.conf_int(level)
-        found = self.names | {"estimate": effect.estimate, "std_error": effect.std_error}
-        found |= {"ci_lower": low, "ci_upper": high, "pvalue": effect.pvalue}
-        for name, arm in (("arm", self.arm), ("control", 0)):
-            keys = f"{name}_rows", f"{name}_mean", f"{name}_sd"
-            found |= zip(keys, self.observed(arm), strict=True)
-        return found | {
-            "rows": result.n_rows,
-            "strata": len(result.strata),
-            "clusters": int(result.counts["cluster"].sum()) if "cluster" in result.counts else None,
-            "features": len(result.feature_map.names),
-        }
+Record = dict[str, Any]
 
 
-@dataclass(frozen=True)
-class Style:
-    """The options of ``results_table`` that every layout follows."""
+@dataclass
+class Sheet:
+    """The entries of a table, and the options of ``results_table`` that every layout follows."""
 
-    scale: Scale
+    groups: Sequence[Sequence[Entry]]
     level: float
     digits: int | None
     stars: bool
+    adjust: str | None
 
-    @property
-    def interval(self) -> str:
-        """What to call an interval."""
-        return f"{100 * self.level:g}% interval"
+    def __post_init__(self) -> None:
+        self.entries = [entry for group in self.groups for entry in group]
+        self.comparisons = list(dict.fromkeys(entry.arms for entry in self.entries))
+        self.control = _shared(label(versus) for _, versus in self.comparisons)
+        self.scale = _shared(entry.scale.words for entry in self.entries)
+        self.has_parts = any(entry.part is not None for entry in self.entries)
+        # Whole models' means on one scale, for which the frames' columns are the released ones.
+        self.is_plain = self.scale in [s.words for s in SCALES.values()] and not self.has_parts
+        self.interval = f"{100 * self.level:g}% interval"
+        self.heading = "Effects" if self.scale is None else f"Effects ({self.scale})"
+        self.of_arms = ""
+        if len(self.comparisons) == 1:
+            self.of_arms = f" of {label(self.comparisons[0][0])} against {self.control}"
 
-    @property
-    def scale_name(self) -> str:
-        """The scale in words."""
-        return self.scale.words
+    def comparison(self, arms: tuple[Any, Any]) -> str:
+        """Name a comparison by as little as tells it apart."""
+        return " vs ".join(map(label, arms)) if self.control is None else label(arms[0])
 
-    def writer(self, errors: Sequence[float], figures: int) -> Write:
-        """Round to the digits given, or to so many figures of the smallest error."""
-        if self.digits is None:
-            return to_precision_of(errors, figures)
-        return formatter(f"z.{self.digits}f")
+    def writer(self, default: Write) -> Write:
+        """Round to the digits given, if any were."""
+        return default if self.digits is None else formatter(f"z.{self.digits}f")
 
-    def writers(self, entries: Sequence[Entry], figures: int) -> tuple[Write, Write]:
-        """Choose the digits of one outcome's effects, and of its means."""
-        effects = [entry.effects["combined"] for entry in entries]
-        if not self.scale.is_logarithmic:
-            return (self.writer([effect.std_error for effect in effects], figures),) * 2
-        of_ratios = [self.scale.spread(effect.estimate, effect.std_error) for effect in effects]
-        observed = (entry.observed(arm) for entry in entries for arm in (0, entry.arm))
-        of_means = [sd / math.sqrt(n) for n, _, sd in observed]
-        return self.writer(of_ratios, 2), self.writer(of_means, figures)
+    def of_effects(self, group: Sequence[Entry], figures: int) -> Write:
+        """Give a group's effects so many figures of the smallest error, or two for ratios."""
+        scale = group[0].scale
+        errors = [scale.spread(entry.effect.estimate, entry.effect.std_error) for entry in group]
+        return self.writer(to_precision_of(errors, 2 if scale.is_logarithmic else figures))
 
-    def marks(self, effect: Effect | None) -> str:
-        """Give an estimate's stars, padded so that the digits of a column stay aligned."""
-        count = sum(effect.pvalue < limit for limit in _STARS) if effect else 0
-        return ("*" * count).ljust(len(_STARS)) if self.stars else ""
+    def of_values(self, group: Sequence[Entry], figures: int) -> Write:
+        """Choose the digits of a group's arms: those of their difference, if that is shown."""
+        if group[0].scale.name == DIFFERENCE.name:
+            return self.of_effects(group, figures)
+        return self.writer(digits_of([arm for entry in group for arm in entry.observed], figures))
 
-    def star_note(self) -> list[str]:
-        """Explain any stars."""
-        meanings = (f"{'*' * count} p < {limit}" for count, limit in enumerate(_STARS, start=1))
-        return [f"{', '.join(meanings)}, with no adjustment for multiplicity."] * self.stars
+    def marks(self, pvalue: float | None = None) -> str:
+        """Give a p-value's stars, padded so that the digits of a column stay aligned."""
+        if not self.stars:
+            return ""
+        count = 0 if pvalue is None else sum(pvalue < limit for limit in _STARS)
+        return ("*" * count).ljust(len(_STARS))
 
-    def title(self, entries: Sequence[Entry]) -> str:
-        """Name the scale, and the arms if every entry has the same."""
-        arm, control = map(label, entries[0].arms)
-        of = f" of {arm} against {control}" if _one_comparison(entries) else ""
-        return f"Effects ({self.scale_name}){of}"
+    def starred(self, entry: Entry, effect: Effect) -> str:
+        """Mark an estimate. Where p-values are adjusted, only the combined one has any."""
+        if self.adjust is None:
+            return self.marks(effect.pvalue)
+        return self.marks(entry.adjusted_pvalue if effect is entry.effect else None)
 
-
-def _estimators(in_frame: Sequence[Entry], shown: Sequence[Entry], style: Style) -> Table:
-    keys = ["outcome"] if _one_comparison(shown) else ["outcome", "arm", "versus"]
-    rows, records = [], []
-    for entry in shown:
-        effects = [entry.effects.get(name) for name in ESTIMATORS]
-        errors = [effect.std_error if effect else math.nan for effect in effects]
-        write = style.writer(errors, 4)
-        estimates = (write(e.estimate if e else math.nan) + style.marks(e) for e in effects)
-        rows.append([*(entry.names[key] for key in keys), *estimates, f"{entry.result.n_rows:,}"])
-        rows.append([*[""] * len(keys), *(f"({write(e)}){style.marks(None)}" for e in errors), ""])
-    for entry in in_frame:
-        record = entry.names
-        for name, effect in entry.effects.items():
-            record |= {name: effect.estimate, f"{name}_std_error": effect.std_error}
-        records.append(record | {"rows": entry.result.n_rows})
-    columns = [Column(key, key) for key in keys]
-    columns += [Column(key, key, str) for key in (*ESTIMATORS, "rows")]
-    note = f"Standard errors{' of the logarithm' * style.scale.is_logarithmic} are in parentheses."
-    return Table(style.title(shown), columns, rows, [note], by_column(records))
-
-
-def _economics(in_frame: Sequence[Entry], shown: Sequence[Entry], style: Style) -> Table:
-    by_outcome, blank = _by_outcome(shown), style.marks(None)
-    comparisons = list(dict.fromkeys(entry.arms for entry in shown))
-    one_control = len({control for _, control in comparisons}) == 1
-    counts = [
-        "rows",
-        "strata",
-        *["clusters"] * any("cluster" in e.result.counts for e in shown),
-        "features",
-    ]
-    stubs = [
-        text
-        for arm, control in comparisons
-        for text in (label(arm) if one_control else f"{label(arm)} vs {label(control)}", "")
-    ]
-    cells = [[*stubs, "Control mean", "Control sd", *(name.capitalize() for name in counts)]]
-    for entries in by_outcome.values():
-        (write, of_means), record = style.writers(entries, 3), entries[0].record(style.level)
-        found, column = {entry.arms: entry.effects["combined"] for entry in entries}, []
-        for effect in map(found.get, comparisons):
-            if effect is None:
-                column += ["", ""]
-                continue
-            below = "[{}, {}]".format(*map(write, effect.conf_int(style.level)))
-            below = below if style.scale.is_logarithmic else f"({write(effect.std_error)})"
-            column += [write(effect.estimate) + style.marks(effect), below + blank]
-        column += [of_means(record[key]) + blank for key in ("control_mean", "control_sd")]
-        cells.append(
-            column + ["" if record[c] is None else f"{record[c]:,}{blank}" for c in counts]
-        )
-    below = "standard errors in parentheses"
-    below = f"{style.interval}s in brackets" if style.scale.is_logarithmic else below
-    against = f" against {label(comparisons[0][1])}" * one_control
-    return Table(
-        f"Effects ({style.scale_name})",
-        [Column("", ""), *(Column("", label(outcome), str) for outcome in by_outcome)],
-        zip(*cells, strict=True),
-        [f"Combined estimates of the {style.scale_name}{against}, with {below}."],
-        by_column([entry.record(style.level) for entry in in_frame]),
-        rules=[len(stubs)],
-    )
-
-
-def _clinical(in_frame: Sequence[Entry], shown: Sequence[Entry], style: Style) -> Table:
-    one, rows, kinds = _one_comparison(shown), [], dict[str, None]()
-    controls = {entry.arms[1] for entry in shown}
-    for outcome, entries in _by_outcome(shown).items():
-        (write, of_means), binary = (
-            style.writers(entries, 2),
-            entries[0].result.description.outcomes.events is not None,
-        )
-        kinds["events/n (%)" if binary else "mean (sd); n"] = None
-        for entry in entries:
-            observed = [
-                f"{n * mean:,.0f}/{n:,} ({percent(mean)})"
-                if binary
-                else f"{of_means(mean)} ({of_means(sd)}); {n:,}"
-                for n, mean, sd in map(entry.observed, (entry.arm, 0))
-            ]
-            effect, arms = entry.effects["combined"], list(map(label, entry.arms))
-            low, high = map(write, effect.conf_int(style.level))
-            pvalue = "<0.001" if effect.pvalue < 0.001 else formatter(".3f")(effect.pvalue)
-            rows.append(
-                [
-                    outcome if entry is entries[0] else "",
-                    *([] if one else [arms[0] if len(controls) == 1 else " vs ".join(arms)]),
-                    *observed,
-                    f"{write(effect.estimate)} ({low} to {high})",
-                    pvalue + style.marks(effect),
-                ]
+    def notes_on_tests(self) -> Iterator[str]:
+        """Explain any adjusted p-values, and any stars."""
+        basis = "with no adjustment for multiplicity"
+        if self.adjust is not None:
+            basis = "by the adjusted p-value"
+            yield (
+                "Adjusted p-values allow for testing every outcome's combined estimates, by "
+                f"{ADJUSTMENTS[self.adjust]}. Intervals and standard errors do not."
             )
-    arm, control = map(label, shown[0].arms)
-    headings = [
-        arm if one else "in that arm",
-        control if len(controls) == 1 else "control",
-        f"{style.scale_name} ({style.interval})",
-        "p-value",
+        if self.stars:
+            meanings = (f"{'*' * (i + 1)} p < {limit}" for i, limit in enumerate(_STARS))
+            yield f"{', '.join(meanings)}, {basis}."
+
+    def notes_by_outcome(self, texts: Callable[[Entry], Sequence[str]]) -> list[str]:
+        """Say some things of the entries, with the outcomes' names unless all share them."""
+        remarks = [(entry.outcome, text) for entry in self.entries for text in texts(entry)]
+        return said_once(remarks, everyone=len({entry.outcome for entry in self.entries}))
+
+    def frame(self, values: Callable[[Entry], Record]) -> dict[str, list[Any]]:
+        """Give a frame a row for each entry, in the order of each model's ``arms_``."""
+        records = []
+        for group in self.groups:
+            for entry in sorted(group, key=lambda entry: entry.pair):
+                record = {"outcome": entry.outcome}
+                if self.has_parts:
+                    record["part"] = entry.part
+                record["arm"], record["versus"] = entry.arms
+                if not self.is_plain:
+                    record["scale"] = entry.scale.words
+                record |= values(entry)
+                if self.adjust is not None:
+                    record["adjusted_pvalue"] = entry.adjusted_pvalue
+                records.append(record)
+        return by_column(records)
+
+    def record(self, entry: Entry) -> Record:
+        """Give all that the layouts for papers print, unrounded."""
+        effect = entry.effect
+        record: Record = {"estimate": effect.estimate, "std_error": effect.std_error}
+        record["ci_lower"], record["ci_upper"] = effect.conf_int(self.level)
+        record["pvalue"] = effect.pvalue
+        if not self.is_plain:
+            record["value_name"] = entry.observed[0].name
+        for side, arm in zip(("arm", "control"), entry.observed, strict=True):
+            record[f"{side}_rows"] = arm.rows
+            if self.is_plain:
+                record[f"{side}_mean"] = arm.value
+            else:
+                record[f"{side}_events"] = arm.events
+                record[f"{side}_value"] = arm.in_frame
+            record[f"{side}_sd"] = arm.sd
+        return record | entry.counts
+
+
+def _estimators(sheet: Sheet) -> Table:
+    names_fits = any(len(entry.fits) > 2 for entry in sheet.entries)
+    lines = []
+    for entry in sheet.entries:
+        effects = entry.effects if names_fits else by_estimator(entry.effects, entry.fits[-1])
+        errors = [effect.std_error for effect in effects.values()]
+        write = sheet.writer(to_precision_of(errors))
+        above = {_words("outcome"): entry.title}
+        if len(sheet.comparisons) > 1:
+            above[_words("arm")], above[_words("versus")] = map(label, entry.arms)
+        if sheet.scale is None:
+            above[_words("scale")] = entry.scale.words
+        if len(effects) > 1:  # A model's fit may have no value on this scale.
+            expected = entry.fits if names_fits else ESTIMATORS
+            above |= {_numbers(name): f"n/a{sheet.marks()}" for name in expected}
+        below = {}
+        for name, effect in effects.items():
+            above[_numbers(name)] = write(effect.estimate) + sheet.starred(entry, effect)
+            below[_numbers(name)] = f"({write(effect.std_error)}){sheet.marks()}"
+        if entry.adjusted_pvalue is not None:
+            above[_numbers("adjusted p")] = _pvalue(entry.adjusted_pvalue)
+        above[_numbers("rows")] = f"{entry.counts['rows']:,}"
+        lines += [above, below]
+
+    order = ["outcome", "arm", "versus", "scale", *_FITS, "adjusted p", "rows"]
+    columns = sorted({c for line in lines for c in line}, key=lambda c: order.index(c.heading))
+    rows = [[line.get(column, "") for column in columns] for line in lines]
+    notes = sheet.notes_by_outcome(_on_errors)
+    return Table(sheet.heading + sheet.of_arms, columns, rows, notes, sheet.frame(_by_estimator))
+
+
+def _on_errors(entry: Entry) -> list[str]:
+    errors = "Standard errors of the logarithm" if entry.scale.is_logarithmic else "Standard errors"
+    return [f"{errors} are in parentheses."]
+
+
+def _by_estimator(entry: Entry) -> Record:
+    record: Record = {}
+    for name, effect in by_estimator(entry.effects, entry.fits[-1]).items():
+        record[name] = effect.estimate
+        record[f"{name}_std_error"] = effect.std_error
+    return record | {"rows": entry.counts["rows"]}
+
+
+def _economics(sheet: Sheet) -> Table:
+    stubs = []
+    for arms in sheet.comparisons:
+        stubs += [sheet.comparison(arms), ""]
+        if sheet.adjust is not None:
+            stubs.append("  adjusted p")
+    controls = [_control_lines(sheet, group) for group in sheet.groups]
+    names = list(dict.fromkeys(name for lines in controls for name in lines))
+    counts = list(sheet.entries[0].counts)
+    if all(entry.counts["clusters"] is None for entry in sheet.entries):
+        counts.remove("clusters")
+    cells = [[*stubs, *names, *(name.capitalize() for name in counts)]]
+    for group, lines in zip(sheet.groups, controls, strict=True):
+        of_arms = {entry.arms: _stacked(sheet, group, entry) for entry in group}
+        absent = [""] * (len(stubs) // len(sheet.comparisons))
+        column = [text for arms in sheet.comparisons for text in of_arms.get(arms, absent)]
+        beneath = [lines.get(name, "") for name in names]
+        for name in counts:
+            found = sorted(n for entry in group if (n := entry.counts[name]) is not None)
+            beneath.append(_first_to_last([f"{n:,}" for n in found]))
+        cells.append(column + [text and text + sheet.marks() for text in beneath])
+
+    of_scale = "" if sheet.scale is None else f" of the {sheet.scale}"
+    against = "" if sheet.control is None else f" against {sheet.control}"
+
+    def on_effects(entry: Entry) -> list[str]:
+        below = "standard errors in parentheses"
+        if entry.scale.is_logarithmic:
+            below = f"{sheet.interval}s in brackets"
+        return [f"Combined estimates{of_scale}{against}, with {below}."]
+
+    notes = sheet.notes_by_outcome(on_effects) + sheet.notes_by_outcome(lambda e: e.weighting)
+    columns = [_words(""), *(_numbers(group[0].title) for group in sheet.groups)]
+    rows = zip(*cells, strict=True)
+    return Table(sheet.heading, columns, rows, notes, sheet.frame(sheet.record), [len(stubs)])
+
+
+def _stacked(sheet: Sheet, group: Sequence[Entry], entry: Entry) -> list[str]:
+    """Set an estimate over its standard error or its interval, and any adjusted p-value."""
+    write = sheet.of_effects(group, 3)
+    effect = entry.effect
+    below = f"({write(effect.std_error)})"
+    if entry.scale.is_logarithmic:
+        below = "[{}, {}]".format(*map(write, effect.conf_int(sheet.level)))
+    texts = [write(effect.estimate) + sheet.starred(entry, effect), below + sheet.marks()]
+    if entry.adjusted_pvalue is not None:
+        texts.append(_pvalue(entry.adjusted_pvalue) + sheet.marks())
+    return texts
+
+
+def _control_lines(sheet: Sheet, group: Sequence[Entry]) -> dict[str, str]:
+    """Describe the control. Where each arm has a fit of its own, that may take a range."""
+    write = sheet.of_values(group, 3)
+    controls = [entry.observed[1] for entry in group]
+    controls.sort(key=lambda arm: (math.isnan(arm.value), arm.value))
+    first = controls[0]
+    lines = {}
+    if sheet.scale is None:
+        lines["Scale"] = group[0].scale.words
+    if first.name:
+        lines[f"Control {first.name}"] = _first_to_last([arm.text(write) for arm in controls])
+    if first.sd is not None:
+        lines["Control sd"] = write(first.sd)
+    elif first.events is not None:
+        events = sorted(arm.events or 0 for arm in controls)
+        lines[f"Control {first.events_name}"] = _first_to_last([f"{n:,}" for n in events])
+    return lines
+
+
+def _first_to_last(texts: Sequence[str]) -> str:
+    return " to ".join(dict.fromkeys([*texts[:1], *texts[-1:]]))
+
+
+def _clinical(sheet: Sheet) -> Table:
+    def cells(group: Sequence[Entry], entry: Entry) -> list[str]:
+        of_values = sheet.of_values(group, 2)
+        arms = [_clinical_arm(arm, of_values)[1] for arm in entry.observed]
+        return [*arms, with_interval(entry.effect, sheet.level, sheet.of_effects(group, 2))]
+
+    kinds = [(entry.outcome, _clinical_arm(entry.observed[0], str)[0]) for entry in sheet.entries]
+    notes = ["Effects are combined estimates."]
+    if sheet.is_plain:
+        distinct = dict.fromkeys(kind for _, kind in kinds)
+        notes[0] += f" Arms are as observed: {', or '.join(distinct)}."
+    else:
+        kind_of = dict(kinds)
+        notes += sheet.notes_by_outcome(lambda entry: [f"Arms show {kind_of[entry.outcome]}."])
+    notes += sheet.notes_by_outcome(lambda entry: entry.weighting)
+    columns, rows = _line_by_line(sheet, "outcome", sheet.scale or "effect", cells)
+    return Table(sheet.heading + sheet.of_arms, columns, rows, notes, sheet.frame(sheet.record))
+
+
+def _clinical_arm(arm: Observed, write: Write) -> tuple[str, str]:
+    """Say what an arm's cell holds, and write it."""
+    if not arm.name:
+        return "n", f"{arm.rows:,}"
+    if arm.events is not None:
+        events = f"{arm.events:,}/{arm.rows:,}"
+        if arm.is_mean:
+            return "events/n (%)", f"{events} ({percent(arm.value)})"
+        return f"{arm.events_name}/n; {arm.name}", f"{events}; {arm.text(write)}"
+    if arm.sd is not None:
+        return "mean (sd); n", f"{write(arm.value)} ({write(arm.sd)}); {arm.rows:,}"
+    return f"{arm.name}; n", f"{arm.text(write)}; {arm.rows:,}"
+
+
+def _lift(sheet: Sheet) -> Table:
+    def cells(group: Sequence[Entry], entry: Entry) -> list[str]:
+        errors = [100 * e.scale.spread(e.effect.estimate, e.effect.std_error) for e in group]
+        write = sheet.writer(to_precision_of(errors, 2))
+
+        def change(ratio: float) -> str:
+            return f"{'+' if ratio > 1 else ''}{write(100 * (ratio - 1))}%"
+
+        of_values = digits_of([arm for e in group for arm in e.observed], 2)
+        arms = [arm.text(of_values) for arm in entry.observed]
+        return [*arms, with_interval(entry.effect, sheet.level, change)]
+
+    def record(entry: Entry) -> Record:
+        found = sheet.record(entry)
+        sources = {"lift": "estimate", "lift_lower": "ci_lower", "lift_upper": "ci_upper"}
+        found |= {key: found[source] - 1 for key, source in sources.items()}
+        return found | {"variance_saved": _variance_saved(entry)}
+
+    def on_arms(entry: Entry) -> list[str]:
+        return [f"Arms show the {entry.observed[0].name}.", *entry.weighting]
+
+    columns, rows = _line_by_line(sheet, "metric", "lift", cells, names_scales=False)
+    columns.append(Column("", "variance saved", formatter("z.1%")))
+    for row, entry in zip(rows, sheet.entries, strict=True):
+        row.append(_variance_saved(entry))
+    notes = [
+        "Lift is the combined estimate of the relative change. It is adjusted for covariates, so "
+        "it need not match the arms' own values.",
+        *sheet.notes_by_outcome(on_arms),
     ]
-    columns = [Column("", "outcome"), *[Column("", "arm")] * (not one)]
-    return Table(
-        style.title(shown),
-        columns + [Column("", heading, str) for heading in headings],
-        rows,
-        [f"Effects are combined estimates. Arms are as observed: {', or '.join(kinds)}."],
-        by_column([entry.record(style.level) for entry in in_frame]),
-    )
+    return Table(f"Lift{sheet.of_arms}", columns, rows, notes, sheet.frame(record))
 
 
-def _one_comparison(entries: Sequence[Entry]) -> bool:
-    return len({entry.arms for entry in entries}) == 1
+def _variance_saved(entry: Entry) -> float | None:
+    if "unadjusted" not in entry.effects:
+        return None
+    return 1 - (entry.effect.std_error / entry.effects["unadjusted"].std_error) ** 2
 
 
-def _by_outcome(entries: Sequence[Entry]) -> dict[Any, list[Entry]]:
-    found: dict[Any, list[Entry]] = {}
-    for entry in entries:
-        found.setdefault(entry.outcome, []).append(entry)
-    return found
+def _line_by_line(
+    sheet: Sheet,
+    noun: str,
+    effect_name: str,
+    cells: Callable[[Sequence[Entry], Entry], list[str]],
+    names_scales: bool = True,
+) -> tuple[list[Column], list[list[Any]]]:
+    """Give each entry a line: its names, ``cells`` for both arms and the effect, and its tests."""
+    several = len(sheet.comparisons) > 1
+    names_scales = names_scales and sheet.scale is None
+    rows = []
+    for group in sheet.groups:
+        for entry in group:
+            is_first = entry is group[0]
+            in_arm, in_control, effect = cells(group, entry)
+            line = [(_words(noun), entry.title if is_first else "")]
+            if several:
+                line.append((_words("arm"), sheet.comparison(entry.arms)))
+            line.append((_numbers("in that arm" if several else label(entry.arms[0])), in_arm))
+            line.append(
+                (_numbers("control" if sheet.control is None else sheet.control), in_control)
+            )
+            if names_scales:
+                line.append((_words("scale"), entry.scale.words if is_first else ""))
+            line.append((_numbers(f"{effect_name} ({sheet.interval})"), effect))
+            tests = {"p-value": _pvalue(entry.effect.pvalue)}
+            if entry.adjusted_pvalue is not None:
+                tests["adjusted p"] = _pvalue(entry.adjusted_pvalue)
+            tests[list(tests)[-1]] += sheet.starred(entry, entry.effect)
+            line += [(_numbers(heading), text) for heading, text in tests.items()]
+            rows.append([text for _, text in line])
+    return [column for column, _ in line], rows
 
 
-LAYOUTS = {"estimators": _estimators, "economics": _economics, "clinical": _clinical}
+def _shared(texts: Iterable[str]) -> str | None:
+    first, *others = set(texts)
+    return None if others else first
+
+
+def _words(heading: str) -> Column:
+    return Column("", heading)
+
+
+def _numbers(heading: str) -> Column:
+    return Column("", heading, str)
+
+
+def _pvalue(value: float) -> str:
+    return "<0.001" if value < 0.001 else formatter(".3f")(value)
+
+
+LAYOUTS = {"estimators": _estimators, "economics": _economics, "clinical": _clinical, "lift": _lift}

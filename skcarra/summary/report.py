@@ -8,8 +8,9 @@ from skcarra.estimation.comparisons import compare
 from skcarra.estimation.result import Result
 from skcarra.inputs.options import check_number
 from skcarra.summary import wording
+from skcarra.summary.arms import arms_table, flow_table
 from skcarra.summary.diagnostics import balance_table, brief_cells_table, cells_table
-from skcarra.summary.effects import arms_table, effects_table, effects_title, precision_table
+from skcarra.summary.effects import effects_table, effects_title, precision_table
 from skcarra.summary.formatting import one_line
 from skcarra.summary.plain_text import markdown_paragraph
 from skcarra.summary.table import Table, html_paragraph, wrap
@@ -20,11 +21,16 @@ class Summary:
 
     Attributes
     ----------
+    flow : Table
+        Each arm's rows assigned, dropped for each reason, and analysed. It prints where
+        any were dropped. Its frame has a row for each arm and stage.
     arms : Table
-        Each arm's size, and its outcome's observed mean and standard deviation.
+        Each arm's size, and its outcome's observed mean and standard deviation, or the
+        estimand's own ``value`` with any events. Sampling weights add its effective size.
     effects : Table
         The unadjusted, adjusted and combined estimates of each comparison. With more
-        than two fits, it prints each by name in place of the adjusted one.
+        than two fits, it prints each by name in place of the adjusted one. With no
+        covariates, it prints the one estimate that they all give.
     precision : Table
         Each comparison's weights, the variance saved against the unadjusted estimate,
         and the extra units that the unadjusted estimate would need to save as much.
@@ -41,9 +47,15 @@ class Summary:
         check_number("level", level, 0, 1)
         self._result = result
         self._level = level
-        self._found = found = compare(result, scale, comparisons)
-        advice = wording.advice(result, found.effects.values())
-        self.notes = [one_line(note) for note in (*found.notes, *advice)]
+        self._found = compare(result, scale, comparisons)
+        advice = wording.advice(result, self._found.effects.values())
+        notes = [*result.notes, *map(str, result.warnings), *self._found.notes, *advice]
+        self.notes = [one_line(note) for note in notes]
+
+    @cached_property
+    def flow(self) -> Table:
+        """The rows assigned, dropped and analysed, by arm."""
+        return flow_table(self._result)
 
     @cached_property
     def arms(self) -> Table:
@@ -75,7 +87,12 @@ class Summary:
         return [*wording.design(self._result), *wording.learner(self._result, saved)]
 
     def _printed_tables(self) -> list[Table]:
-        return [self.arms, self.effects, self.precision, brief_cells_table(self._result)]
+        tables = [self.arms, self.effects]
+        if self._result.description.losses:
+            tables.insert(0, self.flow)
+        if any(len(effects) > 1 for effects in self._found.shown.values()):
+            tables.append(self.precision)
+        return [*tables, brief_cells_table(self._result)]
 
     def __repr__(self) -> str:
         above = "\n".join([wording.heading(self._result), *map(wrap, self._preamble())])

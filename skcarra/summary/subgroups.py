@@ -3,19 +3,14 @@
 import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 from skcarra.core.results import Effect, JointTest
+from skcarra.summary.arms import Observed
 from skcarra.summary.columns import COUNT, effect_columns, effect_values, f_test_text
+from skcarra.summary.entries import Entry, Section
 from skcarra.summary.formatting import label
 from skcarra.summary.table import Column, Table, Tabulated
-
-
-class Size(NamedTuple):
-    """The rows of the two compared arms, and their events if the outcome has any."""
-
-    rows: int
-    events: int | None
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -37,12 +32,14 @@ class SubgroupEffects(Tabulated, Mapping[Any, Effect]):
 
     effects: dict[Any, Effect]
     not_estimable: dict[Any, str]
-    sizes: dict[Any, Size]  # Of every subgroup, in the order to show them.
+    sizes: dict[Any, Observed]  # Of every subgroup's two arms together, in the order to show them.
     overall: Effect
-    overall_size: Size
+    overall_size: Observed
     heterogeneity: JointTest
     arms: tuple[Any, Any]
-    notes: list[str]
+    _entries: list[Entry]  # Of those that could be analysed, and then the overall one.
+    _notes: list[str]
+    _warnings: tuple[Warning, ...]
 
     def __getitem__(self, subgroup: Any) -> Effect:
         return self.effects[subgroup]
@@ -54,7 +51,17 @@ class SubgroupEffects(Tabulated, Mapping[Any, Effect]):
         return len(self.effects)
 
     @property
-    def _lines(self) -> list[tuple[Any, Size, Effect | None]]:
+    def notes(self) -> list[str]:
+        """All that was dropped or warned about."""
+        return [*self._notes, *map(str, self._warnings)]
+
+    def _section(self, level: float) -> Section:
+        notes = [f"Subgroup {label(name)} is not estimable." for name in self.not_estimable]
+        notes += [f"{self._test_text}.", *self._notes]
+        return Section([[entry] for entry in self._entries], notes, self._warnings)
+
+    @property
+    def _lines(self) -> list[tuple[Any, Observed, Effect | None]]:
         return [(name, size, self.effects.get(name)) for name, size in self.sizes.items()]
 
     @property

@@ -12,6 +12,7 @@ from skcarra.estimation.assignment import Clusters
 from skcarra.estimation.diagnosis import fallback_text, fallbacks_matter
 from skcarra.estimation.result import Result
 from skcarra.inputs.options import counted
+from skcarra.summary.arms import pairs_keep_more
 from skcarra.summary.formatting import label
 
 _COSTLY_FEATURES_PER_UNIT = 0.2  # Where variance inflation reaches an eighth.
@@ -25,14 +26,18 @@ def heading(result: Result) -> str:
     counts.append(counted(len(result.arms), "arm"))
     counts.append(counted(len(result.strata), "stratum"))
     counts.append(counted(len(result.feature_map.names), "feature"))
-    control = f"; control {label(result.arms[0])}" * (len(result.arms) > 1)
+    parts = [", ".join(counts)]
+    if len(result.arms) > 1:
+        parts.append(f"control {label(result.arms[0])}")
     variance = "matched" if result.analysis.cells.small.any() else result.options.variance
-    return f"{', '.join(counts)}{control}; {variance} variance"
+    return "; ".join([*parts, f"{variance} variance"])
 
 
 def design(result: Result) -> Iterator[str]:
-    """Say how matched sets and unequal clusters were analysed."""
-    cells, unit = result.analysis.cells, result.unit
+    """Say how several arms, matched sets and unequal clusters were analysed."""
+    cells = result.analysis.cells
+    unit = result.unit
+    yield from separate_fits(result)
     if cells.small.any():
         sizes = cells.sizes[:, cells.small].sum(axis=0)
         sets = f"pairs of {unit}s" if sizes.max() == 2 else f"sets of {_span(sizes)} {unit}s"
@@ -42,6 +47,15 @@ def design(result: Result) -> Iterator[str]:
         yield f"{line}."
     if isinstance(result.assignment, Clusters) and np.ptp(result.assignment.sizes):
         yield f"Clusters have {_span(result.assignment.sizes)} rows, and {_use_of_size(result)}."
+
+
+def separate_fits(result: Result) -> Iterator[str]:
+    """Say so if the estimand belongs to two arms, and there are more."""
+    if not result.pairs:
+        return
+    yield "Each arm is compared with the control in a fit to those two arms' rows."
+    if pairs_keep_more(result):
+        yield "Those fits keep some rows that are dropped where all the arms are counted together."
 
 
 def _use_of_size(result: Result) -> str:
@@ -86,51 +100,60 @@ def _span(values: Any, spec: str = ",.0f") -> str:
 
 def advice(result: Result, estimates: Iterable[dict[str, Effect]]) -> Iterator[str]:
     """Say what is worth knowing about a fit, though it is no cause for a warning."""
-    cells = result.analysis.cells
     if not fallbacks_matter(result) and (fallbacks := fallback_text(result)):
         still = " The pooled fit still uses them everywhere." if result.regressors.names else ""
         yield fallbacks + still
-    adjusted = ~result.analysis.caveats.fell_back.get(result.fits[-1], np.False_)
-    reduced = (
-        (cells.rank < len(result.regressors.names)) & adjusted & (result.options.learner is None)
-    )
-    if reduced[:, cells.small].any():
-        yield "Some features are the same within every set, or collinear, which lowers the rank."
-    if (reduced := reduced[:, ~cells.small]).any():
+    if result.options.learner is None:
+        yield from _on_rank(result)
+    cells = result.analysis.cells
+    n_sets = len(cells.small)
+    rank = cells.rank.max()
+    if cells.small.all() and rank and n_sets - 1 - rank < _FEW_SET_DF:
         yield (
-            f"In {reduced.sum():,} of {counted(reduced.size, 'cell')}, some features are constant, "
-            "absent or collinear, which lowers the rank."
-        )
-    if (
-        cells.small.all()
-        and (rank := cells.rank.max())
-        and len(cells.small) - 1 - rank < _FEW_SET_DF
-    ):
-        yield (
-            f"With {len(cells.small)} sets for {counted(rank, 'feature')}, the weights are noisy, "
+            f"With {n_sets} sets for {counted(rank, 'feature')}, the weights are noisy, "
             "and the combined test can reject too often. Prefer fewer features, or confirm it "
             "with the adjusted test."
         )
     if count := int(cells.interpolated.sum()):
         yield f"Leverage is one for {counted(count, result.unit)}."
-    can_pool = result.can_pool and bool(result.regressors.names)
-    pool = ' slopes="both" also tries sharing slopes across strata' + (
-        ", with the default variance." if result.options.variance == "published" else "."
-    )
-    ratios = (
-        e["adjusted"].std_error / e["unadjusted"].std_error for e in estimates if "adjusted" in e
-    )
-    if (noisiest := max(ratios, default=0)) > _COSTLY_ERROR_RATIO and result.regressors.names:
+    if result.regressors.names:
+        yield from _on_the_cost_of_slopes(result, estimates)
+
+
+def _on_rank(result: Result) -> Iterator[str]:
+    cells = result.analysis.cells
+    adjusted = ~result.analysis.caveats.fell_back.get(result.fits[-1], np.False_)
+    reduced = (cells.rank < len(result.regressors.names)) & adjusted
+    if reduced[:, cells.small].any():
+        yield "Some features are the same within every set, or collinear, which lowers the rank."
+    in_large = reduced[:, ~cells.small]
+    if in_large.any():
+        yield (
+            f"In {in_large.sum():,} of {counted(in_large.size, 'cell')}, some features are "
+            "constant, absent or collinear, which lowers the rank."
+        )
+
+
+def _on_the_cost_of_slopes(result: Result, estimates: Iterable[dict[str, Effect]]) -> Iterator[str]:
+    pool = ""
+    if result.can_pool:
+        end = ", with the default variance." if result.options.variance == "published" else "."
+        pool = f' slopes="both" also tries sharing slopes across strata{end}'
+    ratios = [
+        effects["adjusted"].std_error / effects["unadjusted"].std_error
+        for effects in estimates
+        if "adjusted" in effects
+    ]
+    noisiest = max(ratios, default=0)
+    cells = result.analysis.cells
+    costliest = cells.features_per_unit[:, ~cells.small].max(initial=0)
+    if noisiest > _COSTLY_ERROR_RATIO:
         yield (
             f"The adjusted standard error is up to {noisiest:,.1f} times the unadjusted one, as "
             "happens when slopes rest on a few units. Fewer features, or a sieve of lower "
-            f"degree, may gain more.{pool * can_pool}"
+            f"degree, may gain more.{pool}"
         )
-    elif (
-        can_pool
-        and (costliest := cells.features_per_unit[:, ~cells.small].max())
-        > _COSTLY_FEATURES_PER_UNIT
-    ):
+    elif result.can_pool and costliest > _COSTLY_FEATURES_PER_UNIT:
         yield (
             f"Slopes per stratum use up to {costliest:.2f} features per {result.unit}, which costs "
             f"precision.{pool}"

@@ -1,0 +1,139 @@
+"""The arms themselves: who was analysed in each, and what their outcomes were."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from skcarra.estimation.result import Result
+from skcarra.summary.columns import COUNT
+from skcarra.summary.formatting import Write, formatter, label, to_precision_of
+from skcarra.summary.table import Column, Table, by_column
+
+
+@dataclass(frozen=True)
+class Observed:
+    """One arm's size and its own value, which a record with no ``name`` lacks."""
+
+    rows: int
+    name: str = ""  # Of the value, such as "median survival".
+    value: float = math.nan
+    category: Any = None  # The label of an ordered outcome, whose value is a position.
+    sd: float | None = None  # Only a plain mean has one.
+    events: int | None = None
+    events_name: str = "events"
+
+    @classmethod
+    def of(cls, result: Result, arm: int) -> "Observed":
+        """Describe the arm at a position."""
+        found = result.description.outcomes
+        value = float(found.values[arm])
+        horizon = getattr(result.options.estimand, "horizon", None)
+        return cls(
+            rows=int(found.counts[arm]),
+            name=found.name,
+            value=value,
+            category=found.levels[int(value)] if found.levels else None,
+            sd=None if found.sds is None else float(found.sds[arm]),
+            events=None if found.events is None else int(found.events[arm]),
+            events_name="events" if horizon is None else f"events to {float(horizon):g}",
+        )
+
+    @property
+    def is_mean(self) -> bool:
+        """Whether the value is a plain mean."""
+        return self.sd is not None
+
+    @property
+    def in_frame(self) -> Any:
+        """The value, or its category."""
+        return self.value if self.category is None else self.category
+
+    def text(self, write: Write) -> str:
+        """Write the value."""
+        if self.category is not None:
+            return label(self.category)
+        if self.events is not None and math.isnan(self.value):
+            return "not reached"  # The curve stays above one half.
+        return write(self.value)
+
+
+def digits_of(arms: Sequence[Observed], figures: int = 3) -> Write:
+    """Give means so many figures of their standard error, and other values four of their own."""
+    if errors := [arm.sd / math.sqrt(arm.rows) for arm in arms if arm.sd is not None]:
+        return to_precision_of(errors, figures)
+    sizes = [abs(arm.value) for arm in arms if not math.isnan(arm.value)]
+    if all(size.is_integer() for size in sizes):
+        return formatter("z.0f")
+    return to_precision_of([max(sizes)])
+
+
+def pairs_keep_more(result: Result) -> bool:
+    """Tell whether fits to two arms have other rows, as in a stratum that lacks a third."""
+    rows = result.counts["row"]
+    return any(pair.n_rows != rows[0] + rows[arm] for arm, pair in result.pairs.items())
+
+
+def weighting_notes(result: Result) -> Iterator[str]:
+    """Say why the arms' values may not be those of their raw rows."""
+    if result.description.effective_sizes is not None:
+        yield "The arms' values use the sampling weights; counts do not."
+    if result.description.outcomes.sds is None and len(result.strata) > 1 and len(result.arms) > 1:
+        yield "Each arm's value is for the whole sample's mix of strata."
+
+
+def arms_table(result: Result) -> Table:
+    """Give each arm's size, and its own value."""
+    description = result.description
+    arms = [Observed.of(result, arm) for arm in range(len(result.arms))]
+    first = arms[0]
+    number = digits_of(arms)
+    values = {Column("arm", "arm"): result.arms}
+    for noun, counts in result.counts.items():
+        values[Column(f"{noun}s", f"{noun}s", COUNT)] = counts.tolist()
+    if description.effective_sizes is not None:
+        effective = Column("effective_size", "effective size", formatter(",.1f"))
+        values[effective] = description.effective_sizes.tolist()
+    if first.events is not None:
+        values[Column("events", first.events_name, COUNT)] = [arm.events for arm in arms]
+    key = "mean" if first.is_mean else "value"
+    values[Column(key, first.name, str)] = [arm.text(number) for arm in arms]
+    if first.is_mean:
+        values[Column("sd", "sd", number)] = [arm.sd for arm in arms]
+    for name, more in description.outcomes.more.items():
+        digits = COUNT if more.dtype.kind == "i" else to_precision_of([abs(more).max()])
+        values[Column(name.replace(" ", "_"), name, digits)] = more.tolist()
+
+    order = description.arm_order
+    rows = [[by_arm[arm] for by_arm in values.values()] for arm in order]
+    frame = {column.key: [by_arm[arm] for arm in order] for column, by_arm in values.items()}
+    frame[key] = [arms[arm].in_frame for arm in order]
+    if first.is_mean:
+        frame.pop("events", None)  # The released frame has none.
+    title = "Outcome by arm, as observed" if first.is_mean else "Outcome by arm"
+    return Table(title, list(values), rows, list(weighting_notes(result)), frame)
+
+
+def flow_table(result: Result) -> Table:
+    """Count each arm's rows: those assigned, those dropped for each reason, and those analysed."""
+    losses = result.description.losses
+    counts = result.counts["row"].tolist()
+    analysed = {result.arms[arm]: counts[arm] for arm in result.description.arm_order}
+    for loss in losses:
+        analysed |= {arm: 0 for arm, lost in loss.by_arm.items() if lost and arm not in analysed}
+    lines = [(arm, [loss.by_arm.get(arm, 0) for loss in losses], n) for arm, n in analysed.items()]
+    with_no_arm = [loss.count - sum(loss.by_arm.values()) for loss in losses]
+    if any(with_no_arm):
+        lines.append(("(no arm)", with_no_arm, 0))
+    rows = [[arm, sum(dropped) + kept, *dropped, kept] for arm, dropped, kept in lines]
+
+    stages = ["assigned", *(f"dropped {loss.reason}" for loss in losses), "analysed"]
+    records = [
+        {"arm": arm, "stage": stage, "rows": count}
+        for arm, *by_stage in rows
+        for stage, count in zip(stages, by_stage, strict=True)
+    ]
+    headings = ["assigned", *(f"dropped ({i + 1})" for i in range(len(losses))), "analysed"]
+    columns = [Column("arm", "arm"), *(Column("", heading, COUNT) for heading in headings)]
+    notes = [f"({i + 1}) Rows {loss.reason}." for i, loss in enumerate(losses)]
+    return Table("Rows assigned and analysed", columns, rows, notes, by_column(records))

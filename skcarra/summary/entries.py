@@ -1,0 +1,93 @@
+"""What ``results_table`` lays out, whether it comes from a model or from a question."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any, Protocol, runtime_checkable
+
+from skcarra.core.results import Effect
+from skcarra.core.scales import Scale
+from skcarra.estimation.comparisons import Pair
+from skcarra.estimation.result import Result
+from skcarra.summary.arms import Observed, pairs_keep_more, weighting_notes
+from skcarra.summary.formatting import label
+
+
+@dataclass(frozen=True)
+class Entry:
+    """One effect of an arm against another, with the sample that it comes from."""
+
+    pair: Pair  # The arms' positions in the model.
+    arms: tuple[Any, Any]
+    observed: list[Observed]  # The arm, then the control.
+    counts: dict[str, int | None]
+    scale: Scale
+    effects: dict[str, Effect]  # "combined", and for a model the ``fits`` that could be computed.
+    fits: tuple[str, ...]
+    weighting: tuple[str, ...]  # Notes on the observed values.
+    part: Any = None  # Which of an outcome's effects this is, such as a subgroup's.
+    outcome: Any = None
+    adjusted_pvalue: float | None = None
+
+    @classmethod
+    def of(
+        cls, result: Result, pair: Pair, scale: Scale, effects: dict[str, Effect], part: Any = None
+    ) -> "Entry":
+        """Describe a comparison, by the fit that it comes from."""
+        own = result.of_pair(*pair)
+        described, places = (own, (1, 0)) if pairs_keep_more(result) else (result, pair)
+        clusters = own.counts.get("cluster")
+        return cls(
+            pair=pair,
+            arms=(result.arms[pair[0]], result.arms[pair[1]]),
+            observed=[Observed.of(described, arm) for arm in places],
+            counts={
+                "rows": own.n_rows,
+                "strata": len(own.strata),
+                "clusters": None if clusters is None else int(clusters.sum()),
+                "features": len(own.feature_map.names),
+            },
+            scale=scale,
+            effects=effects,
+            fits=own.fits,
+            weighting=tuple(weighting_notes(own)),
+            part=part,
+        )
+
+    @property
+    def effect(self) -> Effect:
+        """The combined estimate."""
+        return self.effects["combined"]
+
+    @property
+    def title(self) -> str:
+        """The outcome's name, with any part."""
+        name = label(self.outcome)
+        return name if self.part is None else f"{name}: {label(self.part)}"
+
+
+@dataclass(frozen=True)
+class Section:
+    """All that one name adds to a table."""
+
+    groups: list[list[Entry]]  # A group has one part's arms, in the order to show them.
+    notes: Sequence[str]
+    warnings: Sequence[Warning]
+
+
+@runtime_checkable
+class Reportable(Protocol):
+    """The result of a question, which can stand in a table where a model would."""
+
+    def _section(self, level: float) -> Section:
+        """Give the result's effects, and what must be said beneath them."""
+
+
+def said_once(remarks: Iterable[tuple[Any, str]], everyone: int = 0) -> list[str]:
+    """Give each distinct text once, after its outcomes unless they number ``everyone``."""
+    names_by_text: dict[str, dict[Any, None]] = {}
+    for name, text in remarks:
+        names_by_text.setdefault(text, {})[name] = None
+    return [
+        text if len(names) == everyone else f"{', '.join(map(label, names))}: {text}"
+        for text, names in names_by_text.items()
+    ]
