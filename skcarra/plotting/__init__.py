@@ -3,6 +3,7 @@
 from skcarra.plotting.cells import plot_cells
 from skcarra.plotting.curves import plot_rejection_rates, plot_search, plot_variance_inflation
 from skcarra.plotting.effects import plot_effects, plot_subgroups
+from skcarra.plotting.survival import plot_survival
 from skcarra.plotting.weights import plot_weights
 
 __all__ = [
@@ -11,6 +12,7 @@ __all__ = [
     "plot_rejection_rates",
     "plot_search",
     "plot_subgroups",
+    "plot_survival",
     "plot_variance_inflation",
     "plot_weights",
 ]

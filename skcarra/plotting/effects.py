@@ -2,23 +2,39 @@
 
 import math
 import textwrap
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from itertools import groupby
+from typing import Any, NamedTuple
 
+import numpy as np
+
+from skcarra._notices import about
 from skcarra._optional import require
 from skcarra.core.results import Effect
 from skcarra.core.scales import Scale, scale_named
-from skcarra.estimation.comparisons import compare
+from skcarra.estimation.comparisons import compare, scale_of_each
 from skcarra.estimation.result import NO_TREATMENT, Result, named_results, result_of
 from skcarra.exceptions import SkcarraError
-from skcarra.inputs.options import check_choice, check_number
+from skcarra.inputs.options import check_choice, check_number, counted, listed
 from skcarra.plotting import style
-from skcarra.summary.formatting import to_precision_of
+from skcarra.summary.arms import Observed
+from skcarra.summary.formatting import capitalised, label, pvalue
 from skcarra.summary.subgroups import SubgroupEffects
 
 # Each estimate keeps its colour from one figure to the next.
 _SERIES = {"unadjusted": 2, "prior": 4, "pooled": 3, "stratum": 1, "adjusted": 1, "combined": 0}
+_INCHES_PER_LINE = 0.17
+
+
+class _Row(NamedTuple):
+    """One comparison's estimates, of which there are none if it cannot be computed."""
+
+    name: Any
+    arms: tuple[Any, Any]
+    estimates: dict[str, Effect]
+    scale: Scale
+    units: Any  # Rows share an axis only if these are equal.
 
 
 def plot_effects(
@@ -26,7 +42,7 @@ def plot_effects(
     ax: Any = None,
     *,
     level: float = 0.95,
-    scale: str = "difference",
+    scale: str | Mapping[Any, str] = "difference",
     comparisons: str = "control",
     estimator: str | None = None,
 ) -> Any:
@@ -36,57 +52,98 @@ def plot_effects(
     ----------
     model : CARTreatmentEffect or mapping
         A fitted model, or a search or a pipeline that ends in one. Or several by name,
-        such as one for each outcome; they share an axis, so their units should agree.
+        such as one for each outcome. Neighbours share an axis only where their units must
+        agree: on one scale that has no units, or with the same or binary outcomes.
     ax : matplotlib Axes, optional
         Where to draw; a new figure by default.
     level, scale, comparisons
-        As for ``CARTreatmentEffect.summary``.
+        As for ``CARTreatmentEffect.summary``. ``scale`` may also map some names to scales.
     estimator : str, optional
         Draw only this one, such as "combined". By default, all that the summary prints.
 
     Returns
     -------
     matplotlib Axes
+        With several panels, which share the room of ``ax``, it is the first.
     """
     check_number("level", level, 0, 1)
     several = isinstance(model, Mapping)
     results = named_results(model) if several else {None: result_of(model)}
-    rows = [
-        (name, result.arms[arm], result.arms[versus], found)
-        for name, result in results.items()
-        for (arm, versus), found in _estimates(result, scale, comparisons, estimator).items()
-    ]
-    same_arms = len({row[1:3] for row in rows}) == 1
-    ticks = [
-        "\n".join(
-            [style.wrapped(name)] * several + [_versus(*arms)] * (not (several and same_arms))
-        )
-        for name, *arms, _ in rows
-    ]
-    names = [name for name in _SERIES if any(name in row[-1] for row in rows)]
-    per_row = max(0.25 * len(names), 0.17 * (2 + max(tick.count("\n") for tick in ticks)))
-    ax, handles = style.axes(ax, height=1.3 + per_row * len(rows)), {}
-    for row, (*_, found) in enumerate(rows):
-        if not found:
-            style.note(ax, row, "cannot be computed; the summary says why")
-        for name, effect in found.items():
-            y = row + 0.72 * ((names.index(name) + 0.5) / len(names) - 0.5)
-            look = style.series(_SERIES[name])
-            handles[name] = _draw(ax, y, effect, level, look, name == "combined")
-    of = f" of {_versus(*rows[0][1:3])}".replace("\n", " ") * (several and same_arms)
-    _finish(ax, ticks, next(iter(results.values())).scale(scale), level, of)
-    if names != ["combined"]:
+    rows = []
+    for name, asked in scale_of_each(scale, results).items():
+        with about(label(name) if several else None):
+            rows += _rows(name, results[name], asked, comparisons, estimator)
+    names_arms = not several or len({row.arms for row in rows}) > 1
+
+    def tick(row: _Row) -> str:
+        lines = [style.wrapped(row.name)] if several else []
+        if names_arms:
+            lines.append(_versus(*row.arms))
+        return "\n".join(lines)
+
+    names = [name for name in _SERIES if any(name in row.estimates for row in rows)]
+    per_row = max(0.25 * len(names), _height_of_a_row([tick(row) for row in rows]))
+    groups = [list(group) for _, group in groupby(rows, lambda row: (row.scale, row.units))]
+    ax = style.axes(ax, height=0.55 + 0.75 * len(groups) + per_row * len(rows))
+    handles = {}
+    for panel, group in zip(style.panels(ax, list(map(len, groups))), groups, strict=True):
+        for position, row in enumerate(group):
+            if not row.estimates:
+                style.note(panel, position, "cannot be computed; the summary says why")
+            for name, effect in row.estimates.items():
+                y = position + 0.72 * ((names.index(name) + 0.5) / len(names) - 0.5)
+                look = style.series(_SERIES[name])
+                handles[name] = _draw(panel, y, effect, level, look, name == "combined")
+        arms = None if names_arms else rows[0].arms
+        _finish(panel, list(map(tick, group)), group[0].scale, level, arms)
+    if names and names != ["combined"]:
         style.legend(ax, [handles[name] for name in names], names)
     return ax
 
 
-def plot_subgroups(subgroups: SubgroupEffects, ax: Any = None, *, level: float = 0.95) -> Any:
+def _rows(name: Any, result: Result, scale: str, comparisons: str, only: str | None) -> list[_Row]:
+    if len(result.arms) == 1:
+        raise SkcarraError(NO_TREATMENT)
+    found = compare(result, scale, comparisons)
+    if only is not None:
+        check_choice("estimator", only, dict.fromkeys(["combined", "adjusted", *result.fits]))
+    observed = result.description.outcomes
+    is_binary = observed.sds is not None and observed.events is not None
+    units = None if found.scale.null or is_binary else observed.values.tobytes()
+    rows = []
+    for arm, versus in found.pairs:
+        estimates = found.shown.get((arm, versus), {})
+        if only is not None and estimates:
+            known = found.by_fit[arm, versus] | found.effects[arm, versus]
+            estimates = {only: known[only]} if only in known else {}
+        arms = result.arms[arm], result.arms[versus]
+        rows.append(_Row(name, arms, estimates, found.scale, units))
+    return rows
+
+
+class _Line(NamedTuple):
+    """A line of a forest: an effect, one that is not estimable, or a factor's heading."""
+
+    tick: str
+    effect: Effect | None = None
+    test: str | None = None  # Only a heading has one.
+    is_overall: bool = False
+
+
+def plot_subgroups(
+    subgroups: SubgroupEffects | Mapping[Any, SubgroupEffects],
+    ax: Any = None,
+    *,
+    level: float = 0.95,
+) -> Any:
     """Draw a forest plot of subgroups, with the overall effect and the test of heterogeneity.
 
     Parameters
     ----------
-    subgroups : mapping
-        What ``subgroup_effects`` returned.
+    subgroups : SubgroupEffects or mapping
+        What ``subgroup_effects`` returned. Or several such by the names of their factors,
+        all for one outcome, comparison and scale. If their overall effects differ, as when
+        a factor has missing values, each gets its own.
     ax : matplotlib Axes, optional
         Where to draw; a new figure by default.
     level : float, default=0.95
@@ -96,45 +153,74 @@ def plot_subgroups(subgroups: SubgroupEffects, ax: Any = None, *, level: float =
     -------
     matplotlib Axes
     """
-    if not isinstance(subgroups, SubgroupEffects):
-        raise SkcarraError(f"Expected what subgroup_effects returns; got {subgroups!r:.60}.")
+    factors = _factors(subgroups)
     check_number("level", level, 0, 1)
-    overall = subgroups.overall
-    lines = [*subgroups._lines, ("Overall", subgroups.overall_size, overall)]
-    names = [style.wrapped(name, 24) for name, _, _ in lines]
-    ticks = [f"{name} (n = {line[1].rows:,})" for name, line in zip(names, lines, strict=True)]
-    effects = [effect for _, _, effect in lines]
-    per_row = 0.17 * (2 + max(name.count("\n") for name in names))
-    ax = style.axes(ax, height=1.3 + per_row * len(effects), width=8)
-    scale = replace(scale_named(overall.scale), words=overall.name)
-    write = to_precision_of([scale.spread(overall.estimate, overall.std_error)], 2)
-    for row, effect in enumerate(effects):
-        if effect is None:
+    several = not isinstance(subgroups, SubgroupEffects)
+    first = next(iter(factors.values()))
+    overall = first.overall
+    one_overall = all(
+        np.allclose(found.overall.conf_int(), overall.conf_int(), rtol=1e-9, atol=0)
+        for found in factors.values()
+    )
+    lines = []
+    for position, (factor, found) in enumerate(factors.items(), start=1):
+        if several:
+            test = f"equal effects: p-value {pvalue(found.heterogeneity.pvalue)}"
+            lines.append(_Line(style.wrapped(factor), test=test))
+        lines += [_Line(_sized(name, size), effect) for name, size, effect in found._lines]
+        if not one_overall or position == len(factors):
+            tick = _sized("Overall", found.overall_size)
+            lines.append(_Line(tick, found.overall, is_overall=True))
+
+    ticks = [line.tick for line in lines]
+    ax = style.axes(ax, height=1.3 + _height_of_a_row(ticks) * len(lines), width=8.5)
+    for row, line in enumerate(lines):
+        if line.test is not None:
+            style.beside(ax, row, line.test)
+        elif line.effect is None:
             style.note(ax, row, "not estimable")
-            continue
-        _draw(ax, row, effect, level, style.series(2 * (effect is overall)), effect is overall)
-        low, high = map(write, effect.conf_int(level))
-        text = f"{write(effect.estimate)} ({low} to {high})".replace("-", "\N{MINUS SIGN}")
-        style.beside(ax, row, text)
-    ax.axvline(overall.estimate, color=style.series(2)["color"], linewidth=0.8, linestyle=":")
-    _finish(ax, ticks, scale, level, f" of {_versus(*subgroups.arms)}".replace("\n", " "))
-    ax.set_title(subgroups._test_text, loc="left", fontsize="medium", **style.PLAIN_TEXT)
+        else:
+            look = style.series(2 if line.is_overall else 0)
+            _draw(ax, row, line.effect, level, look, line.is_overall)
+            style.beside(ax, row, style.with_interval(line.effect, level, overall))
+    if one_overall:
+        ax.axvline(overall.estimate, color=style.series(2)["color"], linewidth=0.8, linestyle=":")
+    _finish(ax, ticks, replace(scale_named(overall.scale), words=overall.name), level, first.arms)
+    ax.tick_params(axis="y", length=0)
+    for line, text in zip(lines, ax.get_yticklabels(), strict=True):
+        if line.test is not None:
+            text.set_weight("bold")
+    if not several:
+        ax.set_title(first._test_text, loc="left", fontsize="medium", **style.PLAIN_TEXT)
     return ax
 
 
-def _estimates(
-    result: Result, scale: str, comparisons: str, estimator: str | None
-) -> dict[tuple[int, int], dict[str, Effect]]:
-    """Give each comparison's estimates to draw, which are none if it cannot be computed."""
-    if len(result.arms) == 1:
-        raise SkcarraError(NO_TREATMENT)
-    found = compare(result, scale, comparisons)
-    if estimator is None:
-        return {pair: found.shown.get(pair, {}) for pair in found.pairs}
-    check_choice("estimator", estimator, dict.fromkeys(["combined", "adjusted", *result.fits]))
-    key = "adjusted" if estimator == result.fits[-1] else estimator
-    known = {p: found.shown.get(p, {}) | found.effects.get(p, {}) for p in found.pairs}
-    return {pair: {estimator: e[key]} if key in e else {} for pair, e in known.items()}
+def _factors(subgroups: Any) -> Mapping[Any, SubgroupEffects]:
+    """Check that there are results which can share an axis."""
+    if isinstance(subgroups, SubgroupEffects):
+        return {None: subgroups}
+    values = list(subgroups.values()) if isinstance(subgroups, Mapping) else []
+    if not values or not all(isinstance(found, SubgroupEffects) for found in values):
+        raise SkcarraError(
+            "Expected what subgroup_effects returns, or a mapping from names to such results; "
+            f"got {subgroups!r:.60}."
+        )
+    kinds = dict.fromkeys((found.overall.name, *found.arms) for found in values)
+    if len(kinds) > 1:
+        raise SkcarraError(
+            f"One forest needs one scale and one pair of arms, but these have {listed(kinds)}. "
+            "Give subgroup_effects the same estimand, scale, arm and versus for every factor."
+        )
+    return dict(subgroups)
+
+
+def _sized(name: Any, size: Observed) -> str:
+    events = "" if size.events is None else f", {counted(size.events, 'event')}"
+    return f"{style.wrapped(name, 24)} (n = {size.rows:,}{events})"
+
+
+def _height_of_a_row(ticks: Sequence[str]) -> float:
+    return _INCHES_PER_LINE * (2 + max(tick.count("\n") for tick in ticks))
 
 
 def _versus(arm: Any, versus: Any) -> str:
@@ -147,13 +233,16 @@ def _draw(ax: Any, y: float, effect: Effect, level: float, look: dict[str, Any],
     return ax.plot(effect.estimate, y, linestyle="none", **look)[0]
 
 
-def _finish(ax: Any, ticks: list[str], scale: Scale, level: float, of: str) -> None:
+def _finish(
+    ax: Any, ticks: list[str], scale: Scale, level: float, arms: tuple[Any, Any] | None
+) -> None:
     ax.set_yticks(range(len(ticks)), ticks, **style.PLAIN_TEXT)
     ax.set_ylim(len(ticks) - 0.5, -0.5)
     ax.axvline(scale.null, **style.GUIDE)
     if scale.is_logarithmic:
         _ratio_axis(ax)
-    name = f"{scale.words[0].upper()}{scale.words[1:]}{of}, with {100 * level:g}% interval"
+    of = "" if arms is None else f" of {_versus(*arms)}"
+    name = f"{capitalised(scale.words)}{of}, with {100 * level:g}% interval"
     ax.set_xlabel(textwrap.fill(name, 55), **style.PLAIN_TEXT)
 
 

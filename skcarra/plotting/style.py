@@ -5,7 +5,10 @@ from collections.abc import Sequence
 from typing import Any
 
 from skcarra._optional import require
-from skcarra.summary.formatting import label
+from skcarra.core.results import Effect
+from skcarra.core.scales import scale_named
+from skcarra.summary import columns
+from skcarra.summary.formatting import label, to_precision_of
 
 # Okabe and Ito's palette, without its yellow. Markers differ too, for print in grey.
 _COLOURS = "#0072B2", "#D55E00", "#009E73", "#E69F00", "#CC79A7", "#56B4E9", "#000000"
@@ -31,6 +34,31 @@ def axes(ax: Any, height: float = 3.8, width: float = 7) -> Any:
     return ax
 
 
+def panels(ax: Any, heights: Sequence[float]) -> list[Any]:
+    """Share an Axes' room among panels, one above another. It becomes the first."""
+    if len(heights) == 1:
+        return [ax]
+    figure = ax.figure
+    room = ax.get_subplotspec()
+    if room is None:
+        box = ax.get_position()
+        room = figure.add_gridspec(left=box.x0, right=box.x1, bottom=box.y0, top=box.y1)[0]
+    gap = None if figure.get_layout_engine() else 0.9  # For each panel's ticks and label.
+    grid = room.subgridspec(len(heights), 1, height_ratios=heights, hspace=gap)
+    ax.set_subplotspec(grid[0])
+    others = [figure.add_subplot(grid[row]) for row in range(1, len(heights))]
+    for other in others:
+        for side in ("top", "right"):
+            other.spines[side].set_visible(ax.spines[side].get_visible())
+    return [ax, *others]
+
+
+def with_interval(effect: Effect, level: float, like: Effect) -> str:
+    """Write an estimate and its interval, to the digits that suit ``like``."""
+    write = to_precision_of([scale_named(like.scale).spread(like.estimate, like.std_error)], 2)
+    return columns.with_interval(effect, level, write).replace("-", "\N{MINUS SIGN}")
+
+
 def shortened(value: Any, width: int = 38) -> str:
     """Cut the middle out of a long label, since labels tend to differ at their ends."""
     text = label(value)
@@ -42,7 +70,9 @@ def wrapped(value: Any, width: int = 28) -> str:
     return textwrap.fill(shortened(value, 3 * width), width)
 
 
-def legend(ax: Any, handles: Sequence[Any], names: Sequence[str], beside: bool = False) -> None:
+def legend(
+    ax: Any, handles: Sequence[Any], names: Sequence[str], beside: bool = False, **changes: Any
+) -> Any:
     """Put a legend outside the plot, with its names as plain text."""
     place = {
         "loc": "lower left",
@@ -53,10 +83,12 @@ def legend(ax: Any, handles: Sequence[Any], names: Sequence[str], beside: bool =
     }
     if beside:
         place = {"loc": "upper left", "bbox_to_anchor": (1, 1), "ncols": 1 + len(names) // 20}
+    place |= changes
     # Names are set afterwards, as matplotlib hides any that begin with an underscore.
     drawn = ax.legend(handles, ["-"] * len(handles), frameon=False, fontsize="small", **place)
     for text, name in zip(drawn.get_texts(), names, strict=True):
         text.set(text=name, **PLAIN_TEXT)
+    return drawn
 
 
 def percent_axis(axis: Any) -> None:

@@ -5,8 +5,10 @@ from typing import Any
 import numpy as np
 
 from skcarra.core.inference.combination import variance_between
+from skcarra.core.scales import DIFFERENCE
 from skcarra.estimation.result import result_of
 from skcarra.plotting import style
+from skcarra.summary.formatting import capitalised
 
 
 def plot_weights(model: Any, ax: Any = None, *, arm: Any = None, versus: Any = None) -> Any:
@@ -42,6 +44,8 @@ def plot_weights(model: Any, ax: Any = None, *, arm: Any = None, versus: Any = N
     handles += ax.plot(chosen, least, linestyle="none", markersize=8, zorder=3, **style.series(0))
     ax.axhline(1, **style.GUIDE)
     ax.set(xlabel="Weight on the adjusted fit", ylabel="Variance over unadjusted")
+    if effect.name != DIFFERENCE.words:
+        ax.set_title(capitalised(effect.name), loc="left", fontsize="medium", **style.PLAIN_TEXT)
     style.percent_axis(ax.yaxis)
     style.legend(
         ax, handles, [*(f"{name} fit" for name in result.fits[1:]), "combined"], beside=True

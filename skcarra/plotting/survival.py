@@ -1,0 +1,124 @@
+"""The figure of a time to an event."""
+
+import textwrap
+from typing import Any
+
+import numpy as np
+
+from skcarra._typing import Array
+from skcarra.core.results import critical_value
+from skcarra.estimands.kaplan_meier import KaplanMeier
+from skcarra.estimation.result import Result, result_of
+from skcarra.exceptions import SkcarraError
+from skcarra.inputs.options import check_number
+from skcarra.plotting import style
+from skcarra.summary.formatting import capitalised
+
+_BAND_STEPS = 100  # Each costs a pass over the rows.
+_POINTS_PER_ROW = 12
+_DASHES = "-", "--", "-.", ":"
+
+
+def plot_survival(model: Any, ax: Any = None, *, level: float = 0.95) -> Any:
+    """Draw the arms' Kaplan-Meier curves, with bands, numbers at risk and the fitted effects.
+
+    The curves use no covariates. Each is for the whole sample's mix of strata, with any
+    sampling weights. The bands are pointwise, from normal limits for log(−log S), and allow
+    for clusters. The effects in the legend are the combined estimates.
+
+    Parameters
+    ----------
+    model : CARTreatmentEffect
+        Fitted with ``HazardRatio``, ``SurvivalProbability`` or ``RestrictedMean``. A search
+        or a pipeline that ends in one works too.
+    ax : matplotlib Axes, optional
+        Where to draw; a new figure by default. The numbers at risk need room beneath it.
+    level : float, default=0.95
+        The coverage of the bands and of the effects' intervals.
+
+    Returns
+    -------
+    matplotlib Axes
+    """
+    check_number("level", level, 0, 1)
+    result = result_of(model)
+    curves = result.description.outcomes.curves
+    if not curves:
+        raise SkcarraError(
+            "plot_survival needs a model of times and events. Fit one with estimand=HazardRatio(), "
+            "SurvivalProbability(horizon) or RestrictedMean(horizon)."
+        )
+    arms = result.description.arm_order
+    ax = style.axes(ax, height=4.2 + 0.35 * len(arms), width=8)
+    handles = []
+    for place, arm in enumerate(arms):
+        curve = curves[arm]
+        colour = style.series(place)["color"]
+        look = {"color": colour, "linestyle": _DASHES[place % len(_DASHES)], "where": "post"}
+        handles += ax.step(np.append(0, curve.times), np.append(1, curve.survival), **look)
+        opacity = 0.4 / max(len(arms), 2)
+        ax.fill_between(*_band(curve, level), step="post", color=colour, alpha=opacity, linewidth=0)
+    if horizon := getattr(result.options.estimand, "horizon", None):
+        ax.axvline(horizon, **style.GUIDE)
+    ax.set(xlabel="Time", ylabel="Survival probability", xlim=(0, None), ylim=(0, 1.02))
+    _numbers_at_risk(ax, result)
+    _legend(ax, handles, result, level)
+    return ax
+
+
+def _band(curve: KaplanMeier, level: float) -> tuple[Array, Array, Array]:
+    """Give times, and the limits S^exp(±c se / |S log S|) from each until the next.
+
+    The times are those at which the curve first passes each hundredth of its whole fall.
+    """
+    falls = 1 - curve.survival
+    passed = np.searchsorted(falls, np.linspace(0, falls[-1], _BAND_STEPS + 1), side="right")
+    last_fall = np.searchsorted(falls, falls[-1])
+    steps = np.unique([*passed[:-1].clip(max=last_fall), last_fall, len(falls) - 1])
+    times = curve.times[steps]
+    survival = curve.survival[steps]
+    inside = (survival > 0) & (survival < 1)
+    margins = np.zeros(len(steps))
+    margins[inside] = [curve.std_error(time) for time in times[inside]]
+    margins[inside] /= -survival[inside] * np.log(survival[inside])
+    powers = np.exp(critical_value(level, np.inf) * margins)
+    return times, survival**powers, survival ** (1 / powers)
+
+
+def _numbers_at_risk(ax: Any, result: Result) -> None:
+    """Write a line of counts for each arm, beneath the ticks."""
+    times = [tick for tick in ax.get_xticks() if 0 <= tick <= ax.get_xlim()[1]]
+    ax.set_xticks(times)
+    look = {"xycoords": ax.get_xaxis_transform(), "textcoords": "offset points", "size": "small"}
+    look |= {"annotation_clip": False, **style.PLAIN_TEXT}
+    left = -10 - 3 * len(f"{result.n_rows:,}")  # Clear of the first count.
+    down = -42  # Clear of the axis' label.
+    ax.annotate("At risk", (0, 0), (left, down), ha="right", weight="bold", **look)
+    for place, arm in enumerate(result.description.arm_order):
+        down -= _POINTS_PER_ROW
+        name = style.shortened(result.arms[arm], 22)
+        colour = style.series(place)["color"]
+        ax.annotate(name, (0, 0), (left, down), ha="right", color=colour, **look)
+        counts = result.description.outcomes.curves[arm].count_at_risk(np.array(times))
+        for time, count in zip(times, counts, strict=True):
+            ax.annotate(f"{count:,}", (time, 0), (0, down), ha="center", **look)
+
+
+def _legend(ax: Any, handles: list[Any], result: Result, level: float) -> None:
+    """Name the arms, each with its effect against the control."""
+    names = []
+    for arm in result.description.arm_order:
+        name = style.shortened(result.arms[arm], 50)
+        if arm:
+            effect = result.effects[arm - 1]
+            name += f": {style.with_interval(effect, level, effect)}"
+        names.append(name)
+    title = ""
+    if result.effects:
+        control = style.shortened(result.arms[0])
+        title = (
+            f"{capitalised(result.effects[0].name)} against {control} ({100 * level:g}% interval)"
+        )
+    drawn = style.legend(ax, handles, names, ncols=1, handletextpad=0.6, alignment="left")
+    drawn.set_title(textwrap.fill(title, 70))
+    drawn.get_title().set(**style.PLAIN_TEXT)
