@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from skcarra._notices import about
-from skcarra.core.scales import DIFFERENCE, RATIO, RatioOfArms
+from skcarra.core.scales import DIFFERENCE, RATIO, RatioOfArms, Scale
 from skcarra.estimation.comparisons import compare, scale_of_each
 from skcarra.estimation.result import Result, named_results
 from skcarra.exceptions import SkcarraError
@@ -86,7 +86,20 @@ def results_table(
     check_number("level", level, 0, 1)
     if digits is not None:
         check_integer("digits", digits, 0, _MOST_DIGITS)
-    sections = _sections(models, scale, layout == "lift", level)
+    if not isinstance(models, Mapping) or not models:
+        raise SkcarraError('models must map names to fitted models, as in {"Grades": model}.')
+    fitted = {name: model for name, model in models.items() if not isinstance(model, Reportable)}
+    results = named_results(fitted) if fitted else {}
+    scales = scale_of_each(scale, results)
+    sections = {}
+    for name, model in models.items():
+        with about(f"{label(name)}, whose lift is a ratio" if layout == "lift" else label(name)):
+            if name in results:
+                sections[name] = _of_model(results[name], scales[name], layout)
+            else:
+                sections[name] = model._section(level)
+            if layout == "lift":
+                _require_ratio(sections[name].groups[0][0].scale)
     groups = [
         [replace(entry, outcome=name) for entry in group]
         for name, section in sections.items()
@@ -99,31 +112,16 @@ def results_table(
     return LAYOUTS[layout](sheet)._with_notes([*sheet.notes_on_tests(), *notes, *_warned(sections)])
 
 
-def _sections(models: Any, scale: Any, for_lift: bool, level: float) -> dict[Any, Section]:
-    """Ask each question's result for its effects, and compare each model's arms."""
-    if not isinstance(models, Mapping) or not models:
-        raise SkcarraError('models must map names to fitted models, as in {"Grades": model}.')
-    fitted = {name: model for name, model in models.items() if not isinstance(model, Reportable)}
-    results = named_results(fitted) if fitted else {}
-    scales = scale_of_each(scale, results)
-    sections = {}
-    for name, model in models.items():
-        with about(f"{label(name)}, whose lift is a ratio" if for_lift else label(name)):
-            if name not in results:
-                sections[name] = model._section(level)
-            elif for_lift and scales[name] == DIFFERENCE.name:
-                sections[name] = _of_model(results[name], RATIO.name)
-            else:
-                sections[name] = _of_model(results[name], scales[name])
-            own = sections[name].groups[0][0].scale
-            if for_lift and not (isinstance(own, RatioOfArms) and own.name == RATIO.name):
-                raise SkcarraError(
-                    f'the {own.words} is no ratio of two arms\' values. Use layout="clinical".'
-                )
-    return sections
+def _require_ratio(scale: Scale) -> None:
+    if not isinstance(scale, RatioOfArms) or scale.name != RATIO.name:
+        raise SkcarraError(
+            f'the {scale.words} is no ratio of two arms\' values. Use layout="clinical".'
+        )
 
 
-def _of_model(result: Result, scale: str) -> Section:
+def _of_model(result: Result, scale: str, layout: str) -> Section:
+    if layout == "lift" and scale == DIFFERENCE.name:
+        scale = RATIO.name
     found = compare(result, scale, "control")
     entries = [Entry.of(result, pair, found.scale, fits) for pair, fits in found.by_fit.items()]
     notes = [*separate_fits(result), *result.notes, *found.notes]
