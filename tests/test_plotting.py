@@ -1,5 +1,6 @@
 import itertools
 import sys
+from contextlib import nullcontext
 from functools import partial
 
 import numpy as np
@@ -7,6 +8,7 @@ import pandas as pd
 import pytest
 from matplotlib import pyplot
 from numpy.testing import assert_allclose
+from scipy import stats
 from sklearn.model_selection import GridSearchCV
 
 from skcarra import (
@@ -17,6 +19,8 @@ from skcarra import (
     subgroup_effects,
 )
 from skcarra.datasets import make_experiment
+from skcarra.estimands import HazardRatio
+from skcarra.exceptions import SkcarraError
 from skcarra.simulation import bcs, run_study
 from tests.trials import changed, fit, fit_quietly, make_trial
 
@@ -74,9 +78,9 @@ def test_many_strata_show_the_worst_first_and_lose_none(own_axes):
 
 def test_several_outcomes_with_the_combined_estimate_alone(trial):
     models = {BAD_MATHS: fit(trial), "twice": fit(changed(trial, y=2 * trial.y), slopes="both")}
-    ax = plotting.plot_effects(models, estimator="combined")
-    assert [label.get_text() for label in ax.get_yticklabels()] == list(models)
-    assert [line.get_xdata()[0] for line in ax.lines[1:-1:2]] == [m.ate_ for m in models.values()]
+    panels = plotting.plot_effects(models, estimator="combined").figure.axes
+    assert [ax.get_yticklabels()[0].get_text() for ax in panels] == list(models)
+    assert [ax.lines[1].get_xdata()[0] for ax in panels] == [m.ate_ for m in models.values()]
     names = [text.get_text() for text in plotting.plot_effects(models["twice"]).get_legend().texts]
     assert names == [*models["twice"].fits_, "combined"]
 
@@ -153,3 +157,76 @@ def test_percent_signs_never_reach_tex(trial):
     pyplot.close("all")  # Drawing them would need TeX.
     assert all("%" in text.get_text() for text in texts)
     assert all(r"\%" in text.get_text() for text in texts if text.get_usetex())
+
+
+@pytest.mark.parametrize("given", ["subplot", "free", None])
+def test_only_outcomes_in_the_same_units_share_an_axis(trial, given):
+    outcomes = {"a": trial.y > 3, "b": trial.y > 5, "c": trial.y + 20, "d": trial.y + 30}
+    models = {name: fit_quietly(changed(trial, y=y)) for name, y in outcomes.items()}
+    models["e"] = fit(changed(trial, y=outcomes["d"]), slopes="pooled")
+    make = {
+        "subplot": lambda f: f.add_subplot(),
+        "free": lambda f: f.add_axes((0.2, 0.2, 0.7, 0.7)),
+    }
+    ax = given and make[given](pyplot.figure())
+    first = plotting.plot_effects(models, ax, scale={"c": "ratio"})
+    panels = first.figure.axes
+    assert first is panels[0]
+    assert ax in (first, None)
+    assert ["".join(t.get_text() for t in p.get_yticklabels()) for p in panels] == ["ab", "c", "de"]
+    assert [p.get_xlabel().split()[0] for p in panels] == ["Difference", "Ratio", "Difference"]
+    assert not any(a.bbox.overlaps(b.bbox) for a, b in itertools.pairwise(panels))
+
+
+def test_a_forest_of_several_factors(trial):
+    trial = changed(trial, y=trial.y > 4, strata=None, X=None)
+    halves = np.arange(126) % 2
+    with_holes = np.where(np.arange(126) < 10, None, np.arange(126) % 3)
+    model = CARTreatmentEffect(missing="drop")
+    factors = {BAD_MATHS: halves, "other": np.arange(126) // 63, "holed": with_holes}
+    found = {name: subgroup_effects(model, **trial, by=by) for name, by in factors.items()}
+    complete = {name: found[name] for name in (BAD_MATHS, "other")}
+    ax = plotting.plot_subgroups(complete)
+    ticks = [label.get_text() for label in ax.get_yticklabels()]
+    assert ticks[:2] == [BAD_MATHS, f"0 (n = 63, {trial.y[::2].sum()} events)"]
+    assert [tick.split()[0] for tick in ticks[3:]] == ["other", "0", "1", "Overall"]
+    effects = [*found[BAD_MATHS].values(), *found["other"].values(), found["other"].overall]
+    assert_allclose([line.get_xdata() for line in ax.lines[:10:2]], [e.conf_int() for e in effects])
+    assert ax.texts[3].get_text().endswith(f"{found['other'].heterogeneity.pvalue:.4f}")
+
+    ticks = [label.get_text() for label in plotting.plot_subgroups(found).get_yticklabels()]
+    assert [tick[13:16] for tick in ticks if "Overall" in tick] == ["126", "126", "116"]
+    ratios = subgroup_effects(model, **trial, by=halves, scale="ratio")
+    with pytest.raises(SkcarraError, match="one scale"):
+        plotting.plot_subgroups(complete | {"ratios": ratios})
+
+
+def test_survival_curves_against_scipy():
+    rng = np.random.default_rng(0)
+    arm = np.repeat([BAD_MATHS, "placebo"], 40)
+    times = rng.exponential(100, 80)
+    events = (rng.random(80) < 0.7) & (times < 150)
+    model = CARTreatmentEffect(estimand=HazardRatio(), control="placebo")
+    ax = plotting.plot_survival(model.fit(None, np.c_[times, events], arm), level=0.9)
+    for place, own in enumerate([arm == "placebo", arm != "placebo"]):
+        curve = stats.ecdf(stats.CensoredData.right_censored(times[own], ~events[own])).sf
+        x, y = ax.lines[place].get_data()
+        assert_allclose(y, curve.evaluate(x))
+        with pytest.warns(RuntimeWarning) if curve.probabilities[0] == 1 else nullcontext():
+            limits = curve.confidence_interval(0.9, method="log-log")
+        # The outline of the band passes through SciPy's limits at every event.
+        outline = ax.collections[place].get_paths()[0].vertices
+        for limit in (limits.low, limits.high):
+            for time in times[own & events]:
+                assert np.isclose(outline, [time, limit.evaluate(time)]).all(axis=1).any()
+    ticks = ax.get_xticks()
+    at_risk = [text.get_text() for text in ax.texts[-len(ticks) - 1 :]]
+    assert at_risk == [BAD_MATHS, *(str((times[:40] >= tick).sum()) for tick in ticks)]
+    assert ax.get_legend().get_title().get_text() == "Hazard ratio against placebo (90% interval)"
+    low, high = model.effect().conf_int(0.9)
+    assert ax.get_legend().texts[1].get_text().endswith(f"({low:.2f} to {high:.2f})")
+
+
+def test_survival_curves_need_times(trial):
+    with pytest.raises(SkcarraError, match="estimand=HazardRatio"):
+        plotting.plot_survival(fit(trial))
