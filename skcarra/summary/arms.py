@@ -19,7 +19,7 @@ class Observed:
     name: str = ""  # Of the value, such as "median survival".
     value: float = math.nan
     category: Any = None  # The label of an ordered outcome, whose value is a position.
-    sd: float | None = None  # Only a plain mean has one.
+    sd: float | None = None  # Where the value is the mean of a column.
     events: int | None = None
     events_name: str = "events"
 
@@ -38,11 +38,6 @@ class Observed:
             events=None if found.events is None else int(found.events[arm]),
             events_name="events" if horizon is None else f"events to {float(horizon):g}",
         )
-
-    @property
-    def is_mean(self) -> bool:
-        """Whether the value is a plain mean."""
-        return self.sd is not None
 
     @property
     def in_frame(self) -> Any:
@@ -96,9 +91,9 @@ def arms_table(result: Result) -> Table:
         values[effective] = description.effective_sizes.tolist()
     if first.events is not None:
         values[Column("events", first.events_name, COUNT)] = [arm.events for arm in arms]
-    key = "mean" if first.is_mean else "value"
+    key = "mean" if first.name == "mean" else "value"
     values[Column(key, first.name, str)] = [arm.text(number) for arm in arms]
-    if first.is_mean:
+    if first.sd is not None:
         values[Column("sd", "sd", number)] = [arm.sd for arm in arms]
     for name, more in description.outcomes.more.items():
         digits = COUNT if more.dtype.kind == "i" else to_precision_of([abs(more).max()])
@@ -108,9 +103,9 @@ def arms_table(result: Result) -> Table:
     rows = [[by_arm[arm] for by_arm in values.values()] for arm in order]
     frame = {column.key: [by_arm[arm] for arm in order] for column, by_arm in values.items()}
     frame[key] = [arms[arm].in_frame for arm in order]
-    if first.is_mean:
+    if key == "mean":
         frame.pop("events", None)  # The released frame has none.
-    title = "Outcome by arm, as observed" if first.is_mean else "Outcome by arm"
+    title = "Outcome by arm" if first.sd is None else "Outcome by arm, as observed"
     return Table(title, list(values), rows, list(weighting_notes(result)), frame)
 
 

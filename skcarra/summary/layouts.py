@@ -279,11 +279,11 @@ def _clinical_arm(arm: Observed, write: Write) -> tuple[str, str]:
         return "n", f"{arm.rows:,}"
     if arm.events is not None:
         events = f"{arm.events:,}/{arm.rows:,}"
-        if arm.is_mean:
+        if arm.sd is not None:
             return "events/n (%)", f"{events} ({percent(arm.value)})"
         return f"{arm.events_name}/n; {arm.name}", f"{events}; {arm.text(write)}"
     if arm.sd is not None:
-        return "mean (sd); n", f"{write(arm.value)} ({write(arm.sd)}); {arm.rows:,}"
+        return f"{arm.name} (sd); n", f"{write(arm.value)} ({write(arm.sd)}); {arm.rows:,}"
     return f"{arm.name}; n", f"{arm.text(write)}; {arm.rows:,}"
 
 

@@ -102,6 +102,12 @@ def test_each_estimand_keeps_its_scale_in_one_table(models, layout):
         assert f"{model.ate_:.5f}" in str(table)
 
 
+def test_a_winsorized_mean_is_not_called_a_mean(single):
+    model = fit(single, estimand=estimands.WinsorizedMean(0.1, 0.9))
+    assert "winsorized mean (sd); n" in flat(results_table({"y": model}, layout="clinical"))
+    assert "mean" not in model.summary().arms.to_dict()
+
+
 def test_a_category_stays_text_among_numbers(models):
     table = results_table({"y": models["win probability"]}, layout="clinical")
     assert "so{-}so; 62" in table.to_latex()
