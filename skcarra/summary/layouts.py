@@ -147,7 +147,7 @@ def _estimators(sheet: Sheet) -> Table:
         above = {_words("outcome"): entry.title}
         if len(sheet.comparisons) > 1:
             above[_words("arm")], above[_words("versus")] = map(label, entry.arms)
-        if sheet.scale is None:
+        if not sheet.is_plain:  # LaTeX leaves out the title, which would name it.
             above[_words("scale")] = entry.scale.words
         if len(effects) > 1:  # A model's fit may have no value on this scale.
             expected = entry.fits if names_fits else ESTIMATORS

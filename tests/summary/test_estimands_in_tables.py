@@ -100,6 +100,7 @@ def test_each_estimand_keeps_its_scale_in_one_table(models, layout):
     for words, model in models.items():
         assert words in str(table)
         assert f"{model.ate_:.5f}" in str(table)
+        assert words in results_table({"alone": model}, layout=layout).to_latex()
 
 
 def test_a_winsorized_mean_is_not_called_a_mean(single):
