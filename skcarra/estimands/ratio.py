@@ -52,8 +52,8 @@ class RatioOfMeans(RowWiseEstimand):
     def _rule(self, rows: Rows) -> Rule:
         numerator, denominator = rows.y.columns
         mean_denominators = rows.arm_sums(rows.shares * denominator)
-        sizes = rows.arm_sums(rows.shares * np.abs(denominator))
-        for arm in np.flatnonzero(np.abs(mean_denominators) <= _ROUNDING * sizes).tolist():
+        spreads = rows.moments(1).spreads  # A tally's own rows hide what has cancelled.
+        for arm in np.flatnonzero(np.abs(mean_denominators) <= _ROUNDING * spreads).tolist():
             raise SkcarraError(
                 f"{rows.title(arm)}, the denominator sums to zero, so there is no ratio. Pass the "
                 "numerator first and then the denominator, or analyse the numerator alone."
