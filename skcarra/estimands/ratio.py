@@ -81,6 +81,6 @@ class _Linearised:
     def __call__(self, columns: Sequence[Array], arms: Array) -> Array:
         numerator, denominator = columns
         ratios = self.ratios[arms]
-        return np.asarray(
-            ratios + (numerator - ratios * denominator) / self.mean_denominators[arms]
-        )
+        excess = numerator - ratios * denominator
+        excess[np.abs(excess) <= _ROUNDING * np.abs(numerator)] = 0  # As with one fixed price.
+        return np.asarray(ratios + excess / self.mean_denominators[arms])
