@@ -15,6 +15,8 @@ from skcarra.exceptions import SkcarraError
 from skcarra.inputs.options import listed
 from skcarra.inputs.variables import RawColumns, Variable, read_numbers
 
+_ROUNDING = 1e-12
+
 
 class SummaryIndex(Estimand):
     """The mean of several outcomes, each less the control's mean, over its standard deviation.
@@ -45,11 +47,20 @@ class SummaryIndex(Estimand):
     def _derive(self, rows: Rows) -> Array:
         total = np.zeros(len(rows.arms))
         count = np.zeros(len(rows.arms))
+        self._refuse_absent_columns(rows)
         for values, (mean, sd) in zip(rows.y.columns, self._units(rows), strict=True):
             known = ~np.isnan(values)
             total += np.where(known, (values - mean) / sd, 0)
             count += known
         return total / count
+
+    def _refuse_absent_columns(self, rows: Rows) -> None:
+        for column, name in enumerate(rows.y.names):
+            for arm in np.flatnonzero(rows.moments(column).counts == 0).tolist():
+                raise SkcarraError(
+                    f"{rows.title(arm)}, {name} is missing in every row, so the arms' indices "
+                    "would be of different outcomes. Leave it out of the index."
+                )
 
     def _units(self, rows: Rows) -> list[tuple[float, float]]:
         """Give each column the control's mean and sd, of which the sd is negated on request."""
@@ -58,7 +69,7 @@ class SummaryIndex(Estimand):
         for column, name in enumerate(rows.y.names):
             moments = rows.moments(column)
             sd = float(moments.sds[0])
-            if not sd > 0:
+            if not sd > _ROUNDING * abs(moments.means[0]):
                 raise SkcarraError(
                     f"{rows.title(0)}, {name} does not vary, so it has no standard deviation to "
                     "divide by. Leave it out of the index."
