@@ -46,6 +46,10 @@ class Estimand(BaseEstimator, ABC):
         """Read and check the user's columns."""
         return read_one_outcome(raw)
 
+    def _held_at(self, rows: Rows) -> "Estimand":
+        """Keep any units or clip points that these rows set, for fits to some of them."""
+        return self
+
     def _describe(self, rows: Rows, z: Array) -> ArmValues:
         """Give each arm's plug-in value, θ = Σ u z."""
         values = rows.arm_sums(rows.shares * z)

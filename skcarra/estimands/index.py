@@ -1,6 +1,7 @@
 """One index of several outcomes, each in the control's standard deviations."""
 
 from collections.abc import Iterable, Sequence
+from copy import copy
 from dataclasses import replace
 from typing import Any
 
@@ -33,6 +34,7 @@ class SummaryIndex(Estimand):
     """
 
     _comparisons = (DIFFERENCE,)
+    _held: list[tuple[float, float]] | None = None
 
     def __init__(self, negate: Any = ()) -> None:
         self.negate = negate
@@ -64,6 +66,8 @@ class SummaryIndex(Estimand):
 
     def _units(self, rows: Rows) -> list[tuple[float, float]]:
         """Give each column the control's mean and sd, of which the sd is negated on request."""
+        if self._held is not None:
+            return self._held
         negated = self._negated(rows.y.keys)
         units = []
         for column, name in enumerate(rows.y.names):
@@ -76,6 +80,11 @@ class SummaryIndex(Estimand):
                 )
             units.append((float(moments.means[0]), -sd if column in negated else sd))
         return units
+
+    def _held_at(self, rows: Rows) -> Estimand:
+        held = copy(self)
+        held._held = self._units(rows)
+        return held
 
     def _negated(self, keys: Sequence[Any]) -> set[int]:
         is_list = isinstance(self.negate, Iterable) and not isinstance(self.negate, str)

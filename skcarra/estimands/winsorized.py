@@ -1,5 +1,6 @@
 """The mean of an outcome whose tails are clipped."""
 
+from copy import copy
 from dataclasses import replace
 
 import numpy as np
@@ -29,6 +30,8 @@ class WinsorizedMean(Estimand):
         The level of the upper clip point; 1 clips nothing.
     """
 
+    _held: Array | None = None
+
     def __init__(self, lower: float = 0.0, upper: float = 0.99) -> None:
         self.lower = lower
         self.upper = upper
@@ -42,20 +45,29 @@ class WinsorizedMean(Estimand):
         check_number("WinsorizedMean's upper", self.upper, self.lower, 1, "(]")
 
     def _derive(self, rows: Rows) -> Array:
-        y = rows.y.values
         if self.upper <= 0.5:
             message = (
                 f"upper={self.upper} clips most of the rows. It is the level of a quantile: to "
                 f"clip that share from the top, pass upper={1 - self.upper:g}."
             )
             warn(LikelyMistakeWarning(message))
-        lowest, highest = np.quantile(y, [float(self.lower), float(self.upper)])
+        lowest, highest = self._clip_points(rows)
         if lowest == highest:
             raise SkcarraError(
                 f"Both clip points of {self!r} are {lowest:g}, which leaves a constant. Move lower "
                 "and upper apart, or use the mean."
             )
-        return np.asarray(y.clip(lowest, highest))
+        return np.asarray(rows.y.values.clip(lowest, highest))
+
+    def _clip_points(self, rows: Rows) -> Array:
+        if self._held is not None:
+            return self._held
+        return np.quantile(rows.y.values, [float(self.lower), float(self.upper)])
+
+    def _held_at(self, rows: Rows) -> Estimand:
+        held = copy(self)
+        held._held = self._clip_points(rows)
+        return held
 
     def _describe(self, rows: Rows, z: Array) -> ArmValues:
         note = (

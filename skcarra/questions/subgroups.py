@@ -60,8 +60,9 @@ def subgroup_effects(
 ) -> SubgroupEffects:
     """Estimate an effect in each subgroup, and test that all are equal.
 
-    The features are made once, from all rows. Everything else is fitted anew to each
-    subgroup's rows. The test allows for subgroups that share clusters or matched sets.
+    The features, an index's units and any clip points are found once, from all rows.
+    Everything else is fitted anew to each subgroup's rows. The test allows for subgroups
+    that share clusters or matched sets.
 
     Parameters
     ----------
@@ -100,6 +101,8 @@ def subgroup_effects(
     groups = _subgroups(trial)
     whole = steps.analyse(prepared)
     overall = whole.effect(*pair, scale)
+    held = prepared.options.estimand._held_at(*prepared.rows(["y"]))
+    prepared = replace(prepared, options=replace(prepared.options, estimand=held))
     found = {}
     not_estimable = {}
     sizes = {}
