@@ -29,6 +29,7 @@ class Estimand(BaseEstimator, ABC):
 
     _comparisons: ClassVar[tuple[Scale, ...]] = DIFFERENCE, RATIO  # Of two arms' values.
     _is_of_a_pair: ClassVar[bool] = False
+    _averages_z: ClassVar[bool] = False  # Whether z is y with some values changed.
 
     @property
     @abstractmethod

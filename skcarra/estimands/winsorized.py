@@ -30,6 +30,7 @@ class WinsorizedMean(Estimand):
         The level of the upper clip point; 1 clips nothing.
     """
 
+    _averages_z = True
     _held: Array | None = None
 
     def __init__(self, lower: float = 0.0, upper: float = 0.99) -> None:
