@@ -38,6 +38,7 @@ class _AtAHorizon(ArmWiseEstimand):
         return read_times(raw)
 
     def _derive(self, rows: Rows) -> Array:
+        self._refuse_late_horizon(rows)
         z = super()._derive(rows)
         events = count_events(rows, self.horizon)
         if not events.any():
@@ -53,17 +54,25 @@ class _AtAHorizon(ArmWiseEstimand):
             warn(SmallSampleWarning(message))
         return z
 
+    def _refuse_late_horizon(self, rows: Rows) -> None:
+        """Raise if an arm's last time is censored, and comes before the horizon."""
+        times, events = rows.y.columns
+        ends = {}
+        for arm in np.flatnonzero(rows.arm_sums(times >= self.horizon) == 0).tolist():
+            own = rows.of_arm(arm)
+            last = float(times[own].max())
+            if not events[own][times[own] == last].all():
+                ends[last] = arm
+        if ends:
+            raise SkcarraError(
+                f"{rows.title(ends[min(ends)])}, follow-up ends before the horizon of "
+                f"{float(self.horizon):g}, so the curve is unknown there. Choose a horizon, in the "
+                f"units of the times, of at most {min(ends)!r}."
+            )
+
     def _of_arm(self, columns: Sequence[Array], shares: Array) -> Array:
         times, events = columns
-        curve = KaplanMeier.of(times, events, shares)
-        last = curve.times[-1]
-        if self.horizon > last and curve.survival[-1] > 0:
-            raise SkcarraError(
-                f"follow-up ends at {last:.10g}, before the horizon of {float(self.horizon):g}, so "
-                "the curve is unknown there. Choose a horizon, in the units of the times, that "
-                "every arm reaches."
-            )
-        theta, influence = self._summary(curve)
+        theta, influence = self._summary(KaplanMeier.of(times, events, shares))
         return theta + influence
 
     def _describe(self, rows: Rows, z: Array) -> ArmValues:
