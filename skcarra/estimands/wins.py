@@ -7,7 +7,7 @@ import numpy as np
 from skcarra._typing import Array
 from skcarra.core.scales import WIN_PROBABILITY, Scale, WinOdds
 from skcarra.estimands.arms import ArmValues, count_rarer
-from skcarra.estimands.base import PairEstimand
+from skcarra.estimands.base import InfiniteEffectError, PairEstimand
 from skcarra.estimands.rows import Rows
 from skcarra.exceptions import SkcarraError
 from skcarra.inputs.columns import read_covariate
@@ -57,6 +57,7 @@ class WinProbability(PairEstimand):
 
     def _of_pair(self, rows: Rows) -> Array:
         values, codes = np.unique(rows.y.values, return_inverse=True)
+        _refuse_separated(codes, rows)
         masses = np.bincount(rows.arms * len(values) + codes, rows.shares, 2 * len(values))
         masses = masses.reshape(2, len(values))
         places = masses.cumsum(axis=1) - masses / 2
@@ -82,6 +83,18 @@ class WinProbability(PairEstimand):
         own = replace(WIN_PROBABILITY, words=self._name)
         odds = WinOdds("odds_ratio", "win odds")
         return {"difference": own, own.name: own, odds.name: odds}  # The default is its own scale.
+
+
+def _refuse_separated(ranks: Array, rows: Rows) -> None:
+    """Raise if every outcome in one arm is above all of those in the other."""
+    for higher, lower in ((1, 0), (0, 1)):
+        if ranks[rows.arms == higher].min() > ranks[rows.arms == lower].max():
+            raise InfiniteEffectError(
+                f"Every outcome in arm {rows.labels[higher]!r} is above all those in arm "
+                f"{rows.labels[lower]!r}, so the win probability is {higher}, with no standard "
+                "error. For a p-value, use randomization_test.",
+                sign=higher - lower,
+            )
 
 
 def _median(values: Array, shares: Array) -> float:
