@@ -120,7 +120,7 @@ class PartitionWarning(SkcarraWarning):
 
 
 class SmallSampleWarning(SkcarraWarning):
-    """Few events or clusters in unequal arms, or few units for a ridge score, upset the t-test."""
+    """The estimate rests on too few events, clusters or rows for the t-test to be reliable."""
 
 
 class ClusterSizeWarning(SkcarraWarning):

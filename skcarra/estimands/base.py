@@ -8,14 +8,16 @@ from typing import ClassVar
 import numpy as np
 from sklearn.base import BaseEstimator
 
-from skcarra._notices import about
+from skcarra._notices import about, warn
 from skcarra._typing import Array
 from skcarra.core.scales import DIFFERENCE, RATIO, SCALES, Scale
 from skcarra.estimands.arms import ArmValues
 from skcarra.estimands.rows import Rows
-from skcarra.exceptions import SkcarraError
+from skcarra.exceptions import SkcarraError, SmallSampleWarning
 from skcarra.inputs.options import check_choice, listed
 from skcarra.inputs.variables import RawColumns, Variable, read_one_outcome
+
+_FEWEST_DECIDING_ROWS = 5
 
 # Gives z for any rows, from y's columns and the rows' arms.
 Rule = Callable[[Sequence[Array], Array], Array]
@@ -83,6 +85,16 @@ class Estimand(BaseEstimator, ABC):
     def _averaged_columns(self, y: Variable) -> Sequence[int]:
         """List the columns of y in which one extreme value would decide the estimate."""
         return ()
+
+    def _warn_of_few(self, rows: Rows, counts: Array, where: str, remedy: str) -> None:
+        """Warn where the estimate rests on a few of an arm's rows, which ``counts`` counts."""
+        few = np.flatnonzero(counts < _FEWEST_DECIDING_ROWS - 1e-9)
+        if len(few):
+            message = (
+                f"{rows.title(few[0])}, under {_FEWEST_DECIDING_ROWS} rows {where}, so the "
+                f"interval for the {self._name} may be too short. {remedy}"
+            )
+            warn(SmallSampleWarning(message))
 
     def _shifted(self, y: Variable, amounts: Array) -> Variable:
         """Take an effect from each row's outcome."""

@@ -7,6 +7,7 @@ import numpy as np
 
 from skcarra._typing import Array
 from skcarra.estimands.base import ArmWiseEstimand
+from skcarra.estimands.rows import Rows
 from skcarra.exceptions import SkcarraError
 from skcarra.inputs.options import check_number
 from skcarra.inputs.variables import Variable
@@ -45,6 +46,12 @@ class Quantile(ArmWiseEstimand):
     def _check_parameters(self) -> None:
         check_number("Quantile's level", self.level, 0, 1)
 
+    def _derive(self, rows: Rows) -> Array:
+        beyond = rows.counts * min(float(self.level), 1 - float(self.level))
+        remedy = "Choose a level nearer 0.5, or confirm the test with randomization_test."
+        self._warn_of_few(rows, beyond, "lie beyond the level", remedy)
+        return super()._derive(rows)
+
     def _of_arm(self, columns: Sequence[Array], shares: Array) -> Array:
         p = float(self.level)
         values, codes, counts = np.unique(columns[0], return_inverse=True, return_counts=True)
@@ -65,9 +72,8 @@ class Quantile(ArmWiseEstimand):
         fraction = (p - places[below]) / (places[below + 1] - places[below])  # λ
         theta = values[below] + fraction * (values[below + 1] - values[below])
         slope = np.ptp(np.interp(band, places, values)) / np.ptp(band)
-        psi = (1 - fraction) * _at_or_below(codes, below) + fraction * _at_or_below(
-            codes, below + 1
-        )
+        psi = (1 - fraction) * _at_or_below(codes, below)
+        psi += fraction * _at_or_below(codes, below + 1)
         return np.asarray(theta - slope * (psi - shares @ psi))
 
     def _spike(self, value: float, mass: float, count: int) -> SkcarraError:

@@ -110,6 +110,13 @@ class SurvivalProbability(_AtAHorizon):
     def _largest_value(self) -> float:
         return 1.0
 
+    def _derive(self, rows: Rows) -> Array:
+        times, events = rows.y.columns
+        surviving = (times > self.horizon) | ((times == self.horizon) & (events == 0))
+        remedy = "Choose an earlier horizon, or use RestrictedMean."
+        self._warn_of_few(rows, rows.arm_sums(surviving), "outlast the horizon", remedy)
+        return super()._derive(rows)
+
     def _summary(self, curve: KaplanMeier) -> tuple[float, Array]:
         return curve.probability(self.horizon)
 

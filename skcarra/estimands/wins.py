@@ -63,6 +63,9 @@ class WinProbability(PairEstimand):
         places = masses.cumsum(axis=1) - masses / 2
         placements = places[1 - rows.arms, codes]
         theta = masses[1] @ places[0]
+        remedy = 'Use scale="odds_ratio", and confirm the test with randomization_test.'
+        upsets = rows.counts * min(theta, 1 - theta)
+        self._warn_of_few(rows, upsets, "go against the trend on average", remedy)
         return np.where(rows.arms == 1, placements, placements + theta - 0.5)
 
     def _describe(self, rows: Rows, z: Array) -> ArmValues:
