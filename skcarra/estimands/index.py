@@ -16,8 +16,6 @@ from skcarra.exceptions import SkcarraError
 from skcarra.inputs.options import listed
 from skcarra.inputs.variables import RawColumns, Variable, read_numbers
 
-_ROUNDING = 1e-12
-
 
 class SummaryIndex(Estimand):
     """The mean of several outcomes, each less the control's mean, over its standard deviation.
@@ -73,7 +71,8 @@ class SummaryIndex(Estimand):
         for column, name in enumerate(rows.y.names):
             moments = rows.moments(column)
             sd = float(moments.sds[0])
-            if not sd > _ROUNDING * abs(moments.means[0]):
+            in_control = rows.y.columns[column][rows.arms == 0]
+            if np.nanmin(in_control) == np.nanmax(in_control):  # Its sd may be rounding.
                 raise SkcarraError(
                     f"{rows.title(0)}, {name} does not vary, so it has no standard deviation to "
                     "divide by. Leave it out of the index."
