@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import sparse
 
 from skcarra._notices import about, warn
 from skcarra._typing import Array
@@ -15,6 +16,7 @@ from skcarra.estimands.rows import Predictors, Rows
 from skcarra.estimands.working_models import (
     least_squares,
     logistic,
+    residuals,
     ridge_out_of_fold,
     standardised,
 )
@@ -44,7 +46,7 @@ class MeanWithDropout(Estimand):
     A row stays at a visit if it has a value there or later. In each arm, z starts as the
     outcome. From the last visit to the first, among those who stayed at the visit before, it
     becomes m + stays × (z − m) / π. Here m predicts z, and π predicts staying, from the earlier
-    visits and from two out-of-fold scores of the features.
+    visits and from two out-of-fold scores of what the features add to those.
     """
 
     _comparisons = DIFFERENCE, RATIO, ODDS_RATIO
@@ -124,8 +126,9 @@ class _Arm:
             staying = stays[present, visit]
             if staying.all():
                 continue
-            scores = self.take(present).scores(z[present], staying)
-            history = _history(scores, visits[present, :visit])
+            earlier = _filled(visits[present, :visit])
+            scores = self.take(present).scores(z[present], staying, earlier)
+            history = standardised(np.column_stack([*scores, earlier]))
             expected = least_squares(history, z[present], staying)  # m
             chances = logistic(history, staying)  # π
             at_the_floor[present] |= chances < _LEAST_CHANCE
@@ -133,8 +136,12 @@ class _Arm:
             z[present] = expected + surprises / np.maximum(chances, _LEAST_CHANCE)
         return z, at_the_floor
 
-    def scores(self, z: Array, staying: Array) -> list[Array]:
-        """Predict z from those who stay, and staying from all. Keep what rises with its target."""
+    def scores(self, z: Array, staying: Array, earlier: Array) -> list[Array]:
+        """Predict z from those who stay, and staying from all. Keep what rises with its target.
+
+        A score is for what the ``earlier`` visits leave unexplained. Blind to them, it would mix
+        in the features that predict those visits, and neither model could be right.
+        """
         folds = self._folds(staying)
         everyone = np.ones(len(z), dtype=bool)
         learner = self.predictors.learner
@@ -143,13 +150,15 @@ class _Arm:
         for target, known in ((z, staying), (staying.astype(np.float64), everyone)):
             if not np.ptp(target[known]) or not np.ptp(folds[known]):
                 continue
+            unexplained = residuals(target, earlier, known)
             if columns is None:
-                score = self._from_the_learner(target, known, folds)
+                score = self._from_the_learner(target, known, folds, earlier)
             elif columns.shape[1]:
-                score = ridge_out_of_fold(columns, target, known, folds)
+                partialled = residuals(columns, earlier, known)
+                score = ridge_out_of_fold(partialled, unexplained, known, folds)
             else:
                 continue
-            both = standardised(np.column_stack([score[known], target[known]]))
+            both = standardised(np.column_stack([score[known], unexplained[known]]))
             if both.shape[1] == 2 and both[:, 0] @ both[:, 1] > 0:
                 kept.append(score)
         return kept
@@ -171,9 +180,13 @@ class _Arm:
         chosen = largest[(counts[largest] > 1) & (counts[largest] < len(self.strata))]
         return np.hstack([features, self.strata[:, None] == chosen])
 
-    def _from_the_learner(self, target: Array, known: Array, folds: Array) -> Array:
+    def _from_the_learner(self, target: Array, known: Array, folds: Array, earlier: Array) -> Array:
         given = self.predictors
         features = given.features(self.positions)
+        if sparse.issparse(features):
+            features = sparse.hstack([features, sparse.csr_array(earlier)], "csr")
+        else:
+            features = np.hstack([features, earlier])
         used, own_folds = np.unique(folds[known], return_inverse=True)
         cells = np.zeros_like(own_folds), self.strata[known]
         score = np.empty(len(target))
@@ -195,8 +208,8 @@ class _Arm:
         return score
 
 
-def _history(scores: Sequence[Array], earlier: Array) -> Array:
-    """Standardise the scores and the earlier visits. A gap gets the mean, and an indicator."""
+def _filled(earlier: Array) -> Array:
+    """Standardise the earlier visits. A gap gets the mean, and an indicator."""
     gaps = np.isnan(earlier)
     means = np.nansum(earlier, axis=0) / np.maximum((~gaps).sum(axis=0), 1)
-    return standardised(np.column_stack([*scores, np.where(gaps, means, earlier), gaps]))
+    return standardised(np.column_stack([np.where(gaps, means, earlier), gaps]))

@@ -20,6 +20,13 @@ def standardised(columns: Array) -> Array:
     return np.asarray(centred / centred.std(axis=0))
 
 
+def residuals(values: Array, columns: Array, known: Array) -> Array:
+    """Take from (n,) or (n, k) its least-squares fit on the columns among the ``known`` rows."""
+    design = np.column_stack([np.ones(len(columns)), columns])
+    fitted = np.linalg.lstsq(design[known], values[known], rcond=_ROUNDING)[0]
+    return np.asarray(values - design @ fitted)
+
+
 def ridge_out_of_fold(columns: Array, target: Array, known: Array, folds: Array) -> Array:
     """Predict each of n rows by ridge, from the ``known`` rows of the other folds: (n,).
 
@@ -34,9 +41,9 @@ def ridge_out_of_fold(columns: Array, target: Array, known: Array, folds: Array)
 
     penalties = len(y) * PENALTIES_PER_ROW
     shrinkage = 1 / (squares[:, None] + penalties)
-    residuals = y[:, None] - W @ (shrinkage * (y @ W)[:, None])
-    residuals /= np.maximum(1 - 1 / len(y) - W**2 @ shrinkage, _ROUNDING)
-    penalty = penalties[np.einsum("ip,ip->p", residuals, residuals).argmin()]
+    errors = y[:, None] - W @ (shrinkage * (y @ W)[:, None])
+    errors /= np.maximum(1 - 1 / len(y) - W**2 @ shrinkage, _ROUNDING)
+    penalty = penalties[np.einsum("ip,ip->p", errors, errors).argmin()]
 
     design = np.column_stack([np.ones(len(y)), W])
     gram = np.diag(np.append(len(y), squares + penalty))
