@@ -143,6 +143,7 @@ class Request:
     checks: bool = True  # If not, the inference makes no checks for bias and skew.
     keep_products: bool = False  # Of the errors of any two fits and outcomes, summed by arm.
     hc3_share: float = 0.0  # f, for the covariance (1 − f) V + f V_hc3.
+    share_noise: Array | None = None  # What sampling weights add to each n_s in H: (strata,)
 
     def __post_init__(self) -> None:
         if not 0 <= self.hc3_share <= 1:

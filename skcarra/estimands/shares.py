@@ -82,6 +82,22 @@ class Weighting:
         deviations = self.in_cell - 1
         return min(1.0, float(2 * (deviations @ deviations) / len(deviations)))
 
+    @cached_property
+    def share_noise(self) -> Array:
+        """Σ (w / w̄_c)² − n_s for each stratum: what uneven weights add to the variance of W_s.
+
+        With clusters it is Σ [(Σ w / w̄_c)² − N²] / N̄_s² over them, and at least 0.
+        """
+        strata = self.design.strata.codes
+        clusters = self.design.clusters
+        if clusters is None:
+            return np.bincount(strata, (self.in_cell - 1) ** 2)
+        strata = per_cluster(strata, clusters)
+        sizes = np.bincount(clusters.codes)
+        excess = np.bincount(strata, np.bincount(clusters.codes, self.in_cell) ** 2 - sizes**2)
+        mean_sizes = np.bincount(strata, sizes) / np.bincount(strata)
+        return np.asarray(np.maximum(excess, 0) / mean_sizes**2)
+
     @property
     def effective_sizes(self) -> Array:
         """Kish's (Σ w)² / Σ w² for each arm."""

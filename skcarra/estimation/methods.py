@@ -10,6 +10,7 @@ from skcarra.core.inference import crossfit, matched, published
 from skcarra.core.inference.base import Analysis
 from skcarra.core.scaling import Scaling
 from skcarra.core.units import Request, Specification, Units, small_strata
+from skcarra.estimands.shares import Weighting
 from skcarra.estimation.options import Options
 from skcarra.exceptions import SkcarraError
 from skcarra.inputs.options import counted
@@ -29,7 +30,7 @@ def analyse(
     scalings: Sequence[Scaling],
     fits: Sequence[Specification],
     keep: Keep = Keep.NOTHING,
-    hc3_share: float = 0.0,
+    weighting: Weighting | None = None,
 ) -> list[Analysis]:
     """Analyse each outcome by the method that the options and the design call for."""
     _require_room(options, units, len(fits))
@@ -43,7 +44,8 @@ def analyse(
             mapper=mapper,
             keep_influence=keep is Keep.INFLUENCE,
             keep_products=keep is Keep.PRODUCTS,
-            hc3_share=hc3_share,
+            hc3_share=0.0 if weighting is None else weighting.hc3_share,
+            share_noise=None if weighting is None else weighting.share_noise,
         )
         if small.any():
             _check_matched(options, units)

@@ -97,8 +97,7 @@ class Regression:
         assignment = self.assignment
         units, scalings = assignment.units(self.design, self.features, outcomes, scalings)
         fits = assignment.fits(self.regressors.fits)
-        hc3_share = 0.0 if self.weighting is None else self.weighting.hc3_share
-        analyses = analyse(self.options, units, scalings, fits, keep, hc3_share)
+        analyses = analyse(self.options, units, scalings, fits, keep, self.weighting)
         balances = references(self.groups, assignment, partial(balance_of_sum, units))
         return [
             Fitted(

@@ -158,7 +158,8 @@ def crossfit_inference(totals: Totals, request: Request, outcome: int) -> CrossF
     intercepts = np.stack([fit.intercepts[..., outcome] for fit in totals.fits], axis=1)
     means = intercepts @ (stratum_sizes / n)  # (arms, fits)
     deviations = against_first_arm(intercepts - means[..., None]).swapaxes(0, 1)
-    between_strata = (deviations * stratum_sizes) @ transposed(deviations)
+    counts = stratum_sizes if request.share_noise is None else stratum_sizes + request.share_noise
+    between_strata = (deviations * counts) @ transposed(deviations)
     within_strata = np.array([fit.signal[..., outcome].sum(axis=1) for fit in totals.fits])
     gaps = [fit.gaps[..., outcome] for fit in totals.fits]
 

@@ -166,6 +166,8 @@ def analyse_each(
     sets = Sets.summarise(units.in_strata(small), request.mapper)
     of_large: Sequence[Analysis | None] = [None] * len(scalings)
     if not small.all():
+        if request.share_noise is not None:
+            request = replace(request, share_noise=request.share_noise[~small])
         of_large = crossfit.analyse_centred(units.in_strata(~small), scalings, request)
     # Here the first fit ignores cluster size.
     columns = (), *(fit.columns for fit in request.fits[1:])
