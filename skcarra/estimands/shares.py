@@ -8,6 +8,7 @@ from scipy import sparse
 from skcarra._cached import cached_property
 from skcarra._typing import Array, Mapper
 from skcarra.core.matrices import Matrix
+from skcarra.core.units import small_strata
 from skcarra.inputs.design import Design, per_cluster
 
 _BLOCK_VALUES = 2**16  # A block of the features stays in the cache.
@@ -98,6 +99,33 @@ class Weighting:
         mean_sizes = np.bincount(strata, sizes) / np.bincount(strata)
         return np.asarray(np.maximum(excess, 0) / mean_sizes**2)
 
+    @cached_property
+    def is_diluted(self) -> bool:
+        """Whether small strata undo enough of the weighting to bias the estimate.
+
+        Scaling the weights cell by cell undoes a share d = (cells − S) / n of it, for n units. The
+        bias in standard errors grows as d √(n v / (1 + v)), which must not pass 1. The weights'
+        relative variance v is within cells. In a matched design it is within strata, once each
+        arm's mean weight is divided out among the strata of the same make-up.
+        """
+        weights = self.weights
+        cells = self.design.cells
+        if (clusters := self.design.clusters) is not None:
+            weights = np.bincount(clusters.codes, weights) / np.bincount(clusters.codes)
+            cells = per_cluster(cells, clusters)
+        sizes = np.bincount(cells).reshape(self.design.shape)
+        reach = (sizes.size - sizes.shape[1]) ** 2 / len(cells)  # d² n
+        if reach <= 1:
+            return False
+        groups = cells
+        if small_strata(sizes).any():
+            arms, groups = np.divmod(cells, sizes.shape[1])
+            patterns = np.unique(sizes, axis=1, return_inverse=True)[1].ravel()
+            weights = _over_mean(weights, patterns[groups] * len(sizes) + arms)
+        deviations = _over_mean(weights, groups) - 1
+        variance = deviations @ deviations / (len(groups) - groups.max() - 1)
+        return bool(reach * variance / (1 + variance) > 1)
+
     @property
     def effective_sizes(self) -> Array:
         """Kish's (Σ w)² / Σ w² for each arm."""
@@ -151,6 +179,10 @@ class Weighting:
 
         list(mapper(rescale, tasks))
         return changed
+
+
+def _over_mean(values: Array, groups: Array) -> Array:
+    return np.asarray(values * (np.bincount(groups) / np.bincount(groups, values))[groups])
 
 
 def _tasks(n: int, k: int) -> list[list[slice]]:

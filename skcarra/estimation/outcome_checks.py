@@ -10,7 +10,7 @@ from skcarra.estimands.arms import count_higher
 from skcarra.estimands.rows import Rows
 from skcarra.estimation.prepared import Derived, Prepared
 from skcarra.estimation.screening import SCREENING_ROWS, column_of, dense
-from skcarra.exceptions import OutcomeLeakWarning, OutlierWarning, SkcarraWarning
+from skcarra.exceptions import BiasWarning, OutcomeLeakWarning, OutlierWarning, SkcarraWarning
 from skcarra.inputs.options import listed
 from skcarra.inputs.trial import Trial
 
@@ -27,6 +27,13 @@ def doubts_about(outcome: Derived, prepared: Prepared) -> Iterator[SkcarraWarnin
     examples = prepared.examples
     sample = prepared.sample
     yield from _one_row_outweighs(outcome.rows, examples.rows)
+    if outcome.rows.weighting is not None and outcome.rows.weighting.is_diluted:
+        yield BiasWarning(
+            "The sampling weights vary within small strata, where they apply only in part: in "
+            "pairs, by half. If they are related to the effect, the estimate is biased towards the "
+            "unweighted one. Merge the strata that have the same shares of the arms, or leave out "
+            "strata if all do, and put what defined them in X."
+        )
     y = examples.variables[outcome.target.role]
     averaged = outcome.target.estimand._averaged_columns(y)
     if outcome.target.estimand._averages_z:
