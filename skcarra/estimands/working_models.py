@@ -42,6 +42,7 @@ def ridge_out_of_fold(columns: Array, target: Array, known: Array, folds: Array)
     penalties = len(y) * PENALTIES_PER_ROW
     shrinkage = 1 / (squares[:, None] + penalties)
     errors = y[:, None] - W @ (shrinkage * (y @ W)[:, None])
+    errors /= np.abs(y).max() or 1  # Or their squares might not fit a float.
     errors /= np.maximum(1 - 1 / len(y) - W**2 @ shrinkage, _ROUNDING)
     penalty = penalties[np.einsum("ip,ip->p", errors, errors).argmin()]
 
