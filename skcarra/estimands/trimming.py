@@ -42,8 +42,12 @@ class LeeBound(PairEstimand):
     def _of_pair(self, rows: Rows) -> Array:
         y = rows.y.values
         rates = rows.arm_sums(rows.shares * ~np.isnan(y))
-        if not rates.all():
-            raise SkcarraError(f"{rows.title(int(rates.argmin()))}, no row has an outcome.")
+        counts = rows.arm_sums(~np.isnan(y))
+        if counts.min() < 2:
+            raise SkcarraError(
+                f"{rows.title(int(counts.argmin()))}, fewer than two rows have an outcome, so the "
+                "bounds have no standard error."
+            )
         fuller = int(rates[1] >= rates[0])
         # To trim the arm's highest outcomes lowers the effect, and to trim the control's raises it.
         sign = 1 if (fuller == 1) != self.upper else -1
