@@ -73,7 +73,8 @@ class MeanWithDropout(Estimand):
                 message = (
                     f"{rows.title(arm)}, {at_the_floor.mean():.1%} of the rows had under a "
                     f"{_LEAST_CHANCE:.0%} chance of staying. Few like them were observed, so the "
-                    "estimate extrapolates. Report attrition_bounds beside it."
+                    "estimate extrapolates. Beside it, report attrition_bounds of the last visit, "
+                    "with no estimand."
                 )
                 warn(AttritionWarning(message))
         return z

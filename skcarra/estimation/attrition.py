@@ -43,10 +43,16 @@ def unequal_attrition(options: Options, original: Trial) -> Iterator[SkcarraWarn
     losses = ", ".join(
         f"{rate:.1%} in arm {arm!r}" for arm, rate in zip(design.arms.values, rates, strict=True)
     )
+    needs = ""
+    if assigned.repeats is not None:
+        needs = " Both need the rows in memory."
+    elif original.weights is not None:
+        needs = " Both need sampling weights from before the attrition."
     yield AttritionWarning(
         f"The arms lose their outcomes at different rates: {losses}. Those who remain may then "
-        "differ between the arms. Use estimand=MeanWithDropout() if the features and earlier "
-        "visits explain who leaves, or attrition_bounds, which does not need that."
+        "differ between the arms. For the effect of assignment on a mean, use "
+        "estimand=MeanWithDropout() if the features and earlier visits explain who leaves, or "
+        f"else attrition_bounds.{needs}"
     )
 
 
