@@ -97,11 +97,14 @@ def with_complete_strata(trial: Trial, policy: str, original: Trial | None = Non
         ]
         if n_broken := len(np.unique(strata.codes[unwanted & before])):
             lost = counted(original.count() - trial.count(), "row")
+            policies = (
+                'missing="drop"' if trial.weights is None else "Zero weights or missing values"
+            )
             cause = (
-                f' missing="drop" left out {lost}, and that made {counted(n_broken, "stratum")} '
+                f" {policies} left out {lost}, and that made {counted(n_broken, 'stratum')} "
                 "incomplete: a pair or set that loses its one unit in an arm has no comparison."
             )
-            remedy = "Impute any missing covariates"
+            remedy = "Impute any missing covariates" if trial.weights is None else "Merge strata"
     raise SkcarraError(
         f"An arm is absent from {counted(incomplete.sum(), 'stratum')} of {len(incomplete):,}, "
         f"with {counted(trial.count(unwanted), 'row')}: {names}. For example, stratum "
