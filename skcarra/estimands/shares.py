@@ -20,14 +20,18 @@ def shares_of(design: Design, repeats: Array | None = None) -> Array:
 
     u ∝ n_s / n_c, counted in assigned units, and Σ u = 1 in each arm.
     """
-    n_cells = design.shape[0] * design.shape[1]
-    if design.clusters is None:
-        sizes = np.bincount(design.cells, repeats, n_cells)
-    else:
-        sizes = np.bincount(per_cluster(design.cells, design.clusters), None, n_cells)
-    sizes = sizes.reshape(design.shape)
+    sizes = _cell_sizes(design, repeats)
     shares: Array = (sizes.sum(axis=0) / sizes).ravel()[design.cells]
     return summing_to_one(shares if repeats is None else shares * repeats, design)
+
+
+def _cell_sizes(design: Design, repeats: Array | None = None) -> Array:
+    """Count the assigned units n_c: (arms, strata)."""
+    n_cells = design.shape[0] * design.shape[1]
+    if design.clusters is None:
+        return np.bincount(design.cells, repeats, n_cells).reshape(design.shape)
+    cells = per_cluster(design.cells, design.clusters)
+    return np.bincount(cells, None, n_cells).reshape(design.shape)
 
 
 def summing_to_one(values: Array, design: Design) -> Array:
@@ -51,13 +55,14 @@ class Weighting:
 
     @classmethod
     def of(cls, weights: Array, design: Design) -> "Weighting":
-        """Total some positive weights by cell."""
+        """Total some positive weights by cell. w̄_s is Σ n_c w̄_c / n_s, in assigned units."""
         weights = weights / weights.max()
         totals = np.bincount(design.cells, weights)
         rows = np.bincount(design.cells)
-        stratum_means = totals.reshape(design.shape).sum(0) / rows.reshape(design.shape).sum(0)
-        of_strata = np.tile(stratum_means / (totals.sum() / rows.sum()), design.shape[0])
-        return cls(design, weights, totals, rows, of_strata)
+        sizes = rows.reshape(design.shape) if design.clusters is None else _cell_sizes(design)
+        stratum_means = np.average((totals / rows).reshape(design.shape), axis=0, weights=sizes)
+        of_strata = np.tile(stratum_means, design.shape[0])
+        return cls(design, weights, totals, rows, of_strata / np.average(of_strata, weights=rows))
 
     @cached_property
     def in_cell(self) -> Array:
