@@ -37,7 +37,8 @@ def doubts_about(outcome: Derived, prepared: Prepared) -> Iterator[SkcarraWarnin
     y = examples.variables[outcome.target.role]
     averaged = outcome.target.estimand._averaged_columns(y)
     if outcome.target.estimand._averages_z:
-        yield from codes_for_missing(outcome.values, examples.rows, "y")
+        z = outcome.values
+        yield from codes_for_missing(z, (z.min(), z.max()), examples.rows, "y")
     for position, (values, name) in enumerate(zip(y.columns, y.names, strict=True)):
         known = slice(None) if y.needs == "all" else np.flatnonzero(~np.isnan(values))
         extremes = outcome.rows.extremes(position)

@@ -29,7 +29,7 @@ from skcarra.estimands import (
     WinsorizedMean,
 )
 from skcarra.exceptions import SkcarraError
-from skcarra.questions import randomization
+from skcarra.questions.refits import Refits
 from skcarra.simulation import run_study
 from tests.estimands.cases import (
     OF_A_PAIR,
@@ -177,17 +177,21 @@ def test_subgroups(estimand):
 def test_the_randomization_test_derives_z_for_every_draw(estimand, monkeypatch):
     trial = trial_for(estimand)
     seen = []
-    statistic = randomization._statistic
+    statistics = Refits.statistics
 
-    def noting(prepared, pair):
-        arms = prepared.sample.trial.labels["treatment"]
-        seen.append((np.array(arms.values)[arms.codes], statistic(prepared, pair)))
-        return seen[-1][1]
+    def noting(refits, numbers):
+        found = statistics(refits, numbers)
+        labels = np.array(refits.trial.labels["treatment"].values)
+        for codes, statistic in zip(
+            refits.assignments.some(numbers, refits.seed), found, strict=True
+        ):
+            seen.append((labels[codes], statistic))
+        return found
 
-    monkeypatch.setattr(randomization, "_statistic", noting)
-    randomization_test(CARTreatmentEffect(estimand=estimand), *data(trial), n_draws=1)
-    assert [(arms == trial.treatment).all() for arms, _ in seen] == [True, False]
-    for arms, found in seen:
+    monkeypatch.setattr(Refits, "statistics", noting)
+    own = randomization_test(CARTreatmentEffect(estimand=estimand), *data(trial), n_draws=1)
+    assert len(seen) == 1
+    for arms, found in [(trial.treatment, own.statistic), *seen]:
         refit = fit(changed(trial, treatment=arms), estimand=estimand)
         assert_allclose(found, refit.effect().statistic)
 
