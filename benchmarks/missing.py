@@ -1,0 +1,212 @@
+"""Bias, size and coverage where outcomes are missing, and how often the warnings fire."""
+
+import warnings
+from functools import partial
+
+import matched
+import numpy as np
+from report import markdown, percent, publish, run, verdict
+from scipy.special import expit, ndtri
+from sklearn.utils import Bunch
+from statsmodels.regression.mixed_linear_model import MixedLM
+
+from skcarra import CARTreatmentEffect, Effect, attrition_bounds
+from skcarra._notices import gathering
+from skcarra.estimands import MeanWithDropout
+from skcarra.exceptions import AttritionWarning
+from skcarra.randomization import assign
+
+MIXED_DRAWS = 25
+
+
+def two_visits(random_state, linear=True, logistic=True, steepness=1.0):
+    """Let 400 units share an effect between two visits. The treated leave after a bad first one.
+
+    The first visit, the outcome and staying each follow their own features.
+    """
+    rng = np.random.default_rng(random_state)
+    strata = np.arange(400) % 2
+    X, treatment = rng.normal(size=(400, 3)), assign(strata, "sbr", rng)
+    own = rng.normal(size=400)
+    first = X[:, 0] + own + rng.normal(size=400)
+    last = X[:, 1] + own + rng.normal(size=400) + (not linear) * first**2 / 4
+    if logistic:
+        chances = expit(1 + steepness * (0.6 * first - 0.4 * X[:, 0] + 0.4 * X[:, 2]))
+    else:
+        chances = np.select([first < -1, first > 2], [0.3, 0.5], 0.95)
+    last[rng.random(400) > np.where(treatment, chances, 0.85)] = np.nan
+    y = np.column_stack([first, last]) + strata[:, None]
+    return Bunch(X=X, y=y, treatment=treatment, strata=strata, effect=0.0)
+
+
+def with_visits(random_state, generate):
+    """Add two earlier visits to a trial. After each, the treated leave more if it was bad."""
+    trial = generate(random_state)
+    rng = np.random.default_rng([random_state, 1])
+    n = len(trial.y)
+    y = trial.y[:, None] + rng.normal(size=(n, 3)) * [1, 0.7, 0]
+    chances = expit(2 + (0.2 + 0.4 * trial.treatment[:, None]) * (y - y.mean())[:, :2])
+    y[:, 1:][~np.logical_and.accumulate(rng.random((n, 2)) < chances, axis=1)] = np.nan
+    return Bunch(**(trial | {"y": y}))
+
+
+def units(random_state, k, n=400):
+    """Draw two strata and a standard normal outcome, half of whose variance is the features'."""
+    rng = np.random.default_rng(random_state)
+    X = rng.normal(size=(n, k))
+    strata = (X[:, 0] + rng.normal(size=n) > 0).astype(int)
+    y = (X.sum(axis=1) / np.sqrt(k) + rng.normal(size=n)) / np.sqrt(2)
+    return Bunch(X=X, y=y, treatment=assign(strata, "sbr", rng), strata=strata, effect=0.0)
+
+
+def worst_case(random_state, n, gap=0.15, binary=False):
+    """Lose 15% at random, and a further ``gap`` of the controls: those with the highest outcomes.
+
+    So the true effect, which is none, lies at the lower bound.
+    """
+    trial = units(random_state, 3, n)
+    highest = trial.y > ndtri(1 - gap / 0.85)
+    at_random = np.random.default_rng([random_state, 1]).random(n) < 0.15
+    y = trial.y > 0 if binary else trial.y
+    trial.y = np.where(at_random | (highest & (trial.treatment == 0)), np.nan, y)
+    return trial
+
+
+def losing(random_state, generate, rates, by_cluster=False):
+    """Lose outcomes at random, at a rate for each arm, which may also vary between clusters."""
+    trial = generate(random_state)
+    rng = np.random.default_rng([random_state, 1])
+    chances = np.array(rates)[trial.treatment]
+    if by_cluster:
+        chances *= rng.uniform(0, 2, trial.cluster.max() + 1)[trial.cluster]
+    trial.y = np.where(rng.random(len(chances)) < chances, np.nan, trial.y)
+    return trial
+
+
+def fit(trial, y, **options):
+    """Give the effect, and whether there was an ``AttritionWarning``."""
+    model = CARTreatmentEffect(**options)
+    with gathering() as caught:
+        model.fit(trial.X, y, trial.treatment, trial.strata, trial.get("cluster"))
+    warned = any(isinstance(warning, AttritionWarning) for warning in caught)
+    return {"": model.effect(), "warns": verdict(warned)}
+
+
+def dropout(trial):
+    return fit(trial, trial.y, estimand=MeanWithDropout())
+
+
+def complete_cases(trial):
+    last = trial.y if trial.y.ndim == 1 else trial.y[:, -1]
+    return fit(trial, last, missing="drop", incomplete_strata="drop")
+
+
+def mixed_model(trial):
+    """Fit a random intercept, with each visit's own coefficients for the arm and all else."""
+    n = len(trial.y)
+    fixed = np.column_stack([np.ones(n), trial.strata, trial.X, trial.treatment])
+    y = trial.y.T.ravel()
+    seen = ~np.isnan(y)
+    model = MixedLM(y[seen], np.kron(np.eye(2), fixed)[seen], np.tile(np.arange(n), 2)[seen])
+    with warnings.catch_warnings(action="ignore"):
+        found = model.fit()
+    return Effect(found.fe_params[-1], found.bse_fe[-1], np.inf, np.ones(1), np.ones((1, 1)))
+
+
+def bounds(trial):
+    found = attrition_bounds(CARTreatmentEffect(), trial.X, trial.y, trial.treatment, trial.strata)
+    low, high = found.conf_int()
+    crossed = found.lower.estimate > found.upper.estimate + 1e-9
+    return {"misses": verdict(not low <= trial.effect <= high), "cross": verdict(crossed)}
+
+
+BOTH = {"dropout": dropout, "complete": complete_cases}
+MODELS = {
+    "both": two_visits,
+    "the outcome's": partial(two_visits, logistic=False),
+    "staying's": partial(two_visits, linear=False),
+    "neither": partial(two_visits, linear=False, logistic=False),
+}
+UNITS = partial(units, k=3)
+PAIRS = partial(matched.sets, n_sets=100, k=3)
+CLUSTERS = partial(matched.clusters, n_clusters=40)
+SIZES = {
+    "400 units, 3 features": (partial(with_visits, generate=UNITS), 1_500),
+    "400 units, 40 features": (partial(with_visits, generate=partial(units, k=40)), 1_500),
+    "100 units, 3 features": (partial(with_visits, generate=partial(UNITS, n=100)), 500),
+    "100 pairs": (partial(with_visits, generate=PAIRS), 500),
+    "40 unequal clusters": (partial(with_visits, generate=CLUSTERS), 500),
+    "two visits; some almost never stay": (partial(two_visits, steepness=3.0), 200),
+}
+BOUNDS = {
+    "600 units": (partial(worst_case, n=600), 4_000),
+    "150 units": (partial(worst_case, n=150), 2_000),
+    "600 units, a binary outcome": (partial(worst_case, n=600, binary=True), 500),
+    "600 units, rates 3 points apart": (partial(worst_case, n=600, gap=0.03), 500),
+    "600 units, equal rates": (partial(worst_case, n=600, gap=0.0), 500),
+}
+LOSSES = {
+    "400 units": partial(losing, generate=UNITS),
+    "100 pairs": partial(losing, generate=PAIRS),
+    "40 clusters, each with its own rate": partial(losing, generate=CLUSTERS, by_cluster=True),
+}
+
+
+def bias(found):
+    return f"{found.bias:.3f} ({found.bias_error:.3f})"
+
+
+def rates(study, *names):
+    return [percent(study[name].rejection_rate) for name in names]
+
+
+def robustness():
+    rows = []
+    for right, generate in MODELS.items():
+        name = f"drop-out, right model: {right}"
+        study = run(name, BOTH, generate, 1_000)
+        few = {"dropout": dropout, "mixed": mixed_model}
+        few = run(f"{name}, mixed", few, generate, MIXED_DRAWS, seeded_as=name)
+        found = study["complete"], study["dropout"], few["dropout"], few["mixed"]
+        rows.append([right, *map(bias, found), *rates(study, "dropout", "dropout warns")])
+    headings = ["right model", "complete cases", "`MeanWithDropout`"]
+    headings += [f"the same, first {MIXED_DRAWS} draws", f"mixed model, those {MIXED_DRAWS}"]
+    return markdown([*headings, "size, %", "floor warning, %"], rows)
+
+
+def sizes():
+    rows = []
+    for name, (generate, n_draws) in SIZES.items():
+        study = run(f"drop-out, {name}", BOTH, generate, n_draws)
+        found = rates(study, "dropout", "complete", "dropout warns")
+        rows.append([name, f"{n_draws:,}", *found, study["dropout"].n_failed])
+    headings = ["design", "draws", "size, %", "complete cases, %", "floor warning, %"]
+    return markdown([*headings, "failed draws"], rows)
+
+
+def coverage():
+    rows = []
+    for name, (generate, n_draws) in BOUNDS.items():
+        study = run(f"bounds, {name}", {"": bounds}, generate, n_draws)
+        misses = study["misses"]
+        found = percent(1 - misses.rejection_rate), *rates(study, "cross")
+        rows.append([name, f"{n_draws:,}", *found, misses.n_failed])
+    return markdown(["design", "draws", "coverage, %", "bounds cross, %", "failed draws"], rows)
+
+
+def attrition():
+    rows = []
+    for name, generate in LOSSES.items():
+        rows.append([name])
+        for lost, n_draws in (((0.2, 0.2), 1_000), ((0.1, 0.3), 300)):
+            draw = partial(generate, rates=lost)
+            study = run(f"attrition, {name}, {lost}", {"": complete_cases}, draw, n_draws)
+            rows[-1] += rates(study, "warns")
+    return markdown(["design", "both arms lose 20%", "they lose 10% and 30%"], rows)
+
+
+if __name__ == "__main__":
+    publish("validation.md", "drop-out bias", robustness())
+    publish("validation.md", "drop-out size", sizes())
+    publish("validation.md", "bounds", coverage())
+    publish("validation.md", "attrition", attrition())

@@ -1,0 +1,94 @@
+"""Size with sampling weights, and how often their warnings fire."""
+
+from functools import partial
+
+import matched
+import numpy as np
+from report import markdown, percent, publish, run, verdict
+from sklearn.utils import Bunch
+
+from skcarra import CARTreatmentEffect
+from skcarra._notices import gathering
+from skcarra.exceptions import BiasWarning, OutlierWarning, TreatmentLeakWarning
+from skcarra.randomization import assign
+
+
+def survey(random_state, k=5, sigma=0.8, block=None, between=0.0, giant=False, merged=False):
+    """Draw 400 units with log-normal weights. The effect rises with the weight.
+
+    The weighted mean of the weights' normal deviate is sigma, so the weighted effect is none.
+    The strata are two halves, whose effects are ``between`` apart, or blocks of a given size.
+    """
+    rng = np.random.default_rng(random_state)
+    strata = np.arange(400) // (block or 200)
+    X, treatment = rng.normal(size=(400, k)), assign(strata, "sbr", rng)
+    deviates = rng.normal(size=400)
+    weights = np.exp(sigma * deviates)
+    effects = (deviates - sigma) / 2 + between * (strata - 0.5)
+    if giant:
+        weights[0] = weights[1:].sum()
+    y = X.sum(axis=1) / np.sqrt(k) + treatment * effects + rng.normal(size=400)
+    design = {"treatment": treatment, "strata": None if merged else strata}
+    return Bunch(X=X, y=y, **design, sampling_weight=weights, effect=0.0)
+
+
+def followed_up(random_state):
+    """Follow a quarter of the treated with a low first feature, and all the rest, of 600 units."""
+    rng = np.random.default_rng(random_state)
+    strata = np.arange(600) % 2
+    X, treatment = rng.normal(size=(600, 5)), assign(strata, "sbr", rng)
+    chances = np.where((treatment == 1) & (X[:, 0] < 0), 0.25, 1)
+    weights = (rng.random(600) < chances) / chances
+    y = X.sum(axis=1) / np.sqrt(5) + treatment * X[:, 0] + rng.normal(size=600)
+    return Bunch(X=X, y=y, treatment=treatment, strata=strata, sampling_weight=weights, effect=0.0)
+
+
+def clusters(random_state, shared):
+    """Weigh each row on its own, or give the rows of a cluster one weight."""
+    trial = matched.clusters(random_state, 60)
+    weights = np.random.default_rng([random_state, 1]).lognormal(sigma=0.8, size=len(trial.y))
+    trial.sampling_weight = weights[trial.cluster] if shared else weights
+    return trial
+
+
+def fit(trial, **options):
+    design = trial.treatment, trial.strata, trial.get("cluster"), trial.sampling_weight
+    with gathering() as caught:
+        model = CARTreatmentEffect(**options).fit(trial.X, trial.y, *design)
+    of_weights = [warning for warning in caught if "sampling weight" in str(warning)]
+    return {
+        "effect": model.effect(),
+        "dominant": verdict(OutlierWarning in map(type, of_weights)),
+        "diluted": verdict(BiasWarning in map(type, of_weights)),
+        "leak": verdict(TreatmentLeakWarning in map(type, caught)),
+    }
+
+
+POOLED = {"slopes": "pooled"}
+RIDGE = {"slopes": "pooled", "learner": "ridge"}
+SCENARIOS = {
+    "5 features": (survey, {}, 10_000),
+    "40 features": (partial(survey, k=40), {}, 10_000),
+    "40 features, the ridge score": (partial(survey, k=40), RIDGE, 1_000),
+    "strata whose effects are 3 apart": (partial(survey, between=3.0), {}, 2_000),
+    "follow-up weights that depend on the arm": (followed_up, {}, 2_000),
+    "60 unequal clusters, a weight per row": (partial(clusters, shared=False), {}, 2_000),
+    "60 unequal clusters, a weight per cluster": (partial(clusters, shared=True), {}, 2_000),
+    "log-weights with a deviation of 1.2": (partial(survey, sigma=1.2), {}, 2_000),
+    "log-weights with a deviation of 2": (partial(survey, sigma=2.0), {}, 1_000),
+    "one row with half of all the weight": (partial(survey, giant=True), {}, 300),
+    "blocks of 20": (partial(survey, block=20), POOLED, 2_000),
+    "blocks of 4": (partial(survey, block=4), POOLED, 500),
+    "pairs": (partial(survey, block=2), {}, 500),
+    "pairs, analysed without strata": (partial(survey, block=2, merged=True), {}, 2_000),
+}
+
+if __name__ == "__main__":
+    rows = []
+    for name, (generate, options, n_draws) in SCENARIOS.items():
+        study = run(f"weights, {name}", {"": partial(fit, **options)}, generate, n_draws)
+        found = [percent(performance.rejection_rate) for performance in study.values()]
+        rows.append([name, f"{n_draws:,}", *found, study["effect"].n_failed])
+    headings = ["design", "draws", "size, %", "`OutlierWarning`, %", "`BiasWarning`, %"]
+    headings += ["`TreatmentLeakWarning`, %", "failed draws"]
+    publish("validation.md", "weights", markdown(headings, rows))
