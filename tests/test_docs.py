@@ -10,9 +10,12 @@ from pathlib import Path
 import pytest
 from matplotlib import pyplot
 
+from skcarra.exceptions import AttritionWarning
+
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 EXAMPLE = re.compile(r"```python\n(.*?)```\n(?:\n```text\n(.*?)```)?", re.DOTALL)
+WARNINGS = {"missing.md": AttritionWarning}  # Any other is an error.
 
 
 @pytest.fixture(autouse=True)
@@ -29,11 +32,13 @@ def scratch_folder(tmp_path, monkeypatch):
 )
 def test_page(page):
     namespace = {"__name__": "__main__"}
-    for example in EXAMPLE.finditer(page.read_text("utf-8")):
-        with contextlib.redirect_stdout(io.StringIO()) as printed:
-            exec(example[1], namespace)
-        if example[2] is not None:
-            assert printed.getvalue() == example[2]
+    due = WARNINGS.get(page.name)
+    with pytest.warns(due) if due else contextlib.nullcontext():
+        for example in EXAMPLE.finditer(page.read_text("utf-8")):
+            with contextlib.redirect_stdout(io.StringIO()) as printed:
+                exec(example[1], namespace)
+            if example[2] is not None:
+                assert printed.getvalue() == example[2]
 
 
 @pytest.mark.parametrize(
@@ -41,9 +46,9 @@ def test_page(page):
     [
         ("iron_supplements", "0.0735", []),  # The combined effect on grades.
         ("readme_figure", "0.0735", [".png"]),
-        ("clinical_trial", "High dose", [".png", ".tex"]),
+        ("clinical_trial", "hazard ratio", [".png", ".png", ".tex"]),
         ("field_experiment", "among compliers", [".png", ".tex"]),
-        ("online_test", "Boosted trees", [".png", ".tex"]),
+        ("online_test", "Orders per session", [".md", ".png"]),
     ],
 )
 def test_example(name, printed, files, capsys, tmp_path):
