@@ -28,7 +28,7 @@ from skcarra.questions import (
 )
 from skcarra.summary import SubgroupEffects, Summary, Table, baseline_table, results_table
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "AllocationTest",
