@@ -9,7 +9,7 @@ from sklearn.utils import Bunch
 
 from skcarra import CARTreatmentEffect
 from skcarra._notices import gathering
-from skcarra.exceptions import BiasWarning, OutlierWarning, TreatmentLeakWarning
+from skcarra.exceptions import BiasWarning, OutlierWarning, SmallSampleWarning
 from skcarra.randomization import assign
 
 
@@ -59,8 +59,8 @@ def fit(trial, **options):
     return {
         "effect": model.effect(),
         "dominant": verdict(OutlierWarning in map(type, of_weights)),
+        "few": verdict(SmallSampleWarning in map(type, of_weights)),
         "diluted": verdict(BiasWarning in map(type, of_weights)),
-        "leak": verdict(TreatmentLeakWarning in map(type, caught)),
     }
 
 
@@ -89,6 +89,6 @@ if __name__ == "__main__":
         study = run(f"weights, {name}", {"": partial(fit, **options)}, generate, n_draws)
         found = [percent(performance.rejection_rate) for performance in study.values()]
         rows.append([name, f"{n_draws:,}", *found, study["effect"].n_failed])
-    headings = ["design", "draws", "size, %", "`OutlierWarning`, %", "`BiasWarning`, %"]
-    headings += ["`TreatmentLeakWarning`, %", "failed draws"]
+    headings = ["design", "draws", "size, %", "`OutlierWarning`, %", "`SmallSampleWarning`, %"]
+    headings += ["`BiasWarning`, %", "failed draws"]
     publish("validation.md", "weights", markdown(headings, rows))

@@ -10,7 +10,8 @@ from skcarra.estimands.arms import count_higher
 from skcarra.estimands.rows import Rows
 from skcarra.estimation.prepared import Derived, Prepared
 from skcarra.estimation.screening import SCREENING_ROWS, column_of, dense
-from skcarra.exceptions import BiasWarning, OutcomeLeakWarning, OutlierWarning, SkcarraWarning
+from skcarra.estimation.weight_checks import doubts_about_weights
+from skcarra.exceptions import OutcomeLeakWarning, OutlierWarning, SkcarraWarning
 from skcarra.inputs.options import listed
 from skcarra.inputs.trial import Trial
 
@@ -19,21 +20,13 @@ _FEWEST_DF = 8  # With fewer, a correlation near one can be chance.
 _SUSPECT_R2 = 0.98  # In the few rows that find suspects.
 _OUTCOME_CORRELATION = 0.9999
 _FEWEST_ROWS_FOR_A_SHARE = 500
-_FEWEST_ROWS_TO_OUTWEIGH = 5
 
 
 def doubts_about(outcome: Derived, prepared: Prepared) -> Iterator[SkcarraWarning]:
     """Warn of values that would decide the estimate, and of features that are the outcome."""
     examples = prepared.examples
     sample = prepared.sample
-    yield from _one_row_outweighs(outcome.rows, examples.rows)
-    if outcome.rows.weighting is not None and outcome.rows.weighting.is_diluted:
-        yield BiasWarning(
-            "The sampling weights vary within small strata, where they apply only in part: in "
-            "pairs, by half. If they are related to the effect, the estimate is biased towards the "
-            "unweighted one. Merge the strata that have the same shares of the arms, or leave out "
-            "strata if all do, and put what defined them in X."
-        )
+    yield from doubts_about_weights(outcome.rows, examples.rows)
     y = examples.variables[outcome.target.role]
     averaged = outcome.target.estimand._averaged_columns(y)
     if outcome.target.estimand._averages_z:
@@ -105,22 +98,6 @@ def _one_row_dominates(
             f"Row {row} (counting from 0), where {name} is {extreme:.6g}, holds {share:.0%} of its "
             "sum of squares, so the estimate and its standard error rest on that row. Check it. "
             "If it is right, consider estimand=WinsorizedMean(), or randomization_test."
-        )
-
-
-def _one_row_outweighs(rows: Rows, input_rows: Array) -> Iterator[SkcarraWarning]:
-    """Warn of a row with over half of its arm's sampling weight."""
-    if rows.weighting is None:
-        return
-    halves = np.where(rows.counts >= _FEWEST_ROWS_TO_OUTWEIGH, rows.arm_sums(rows.weights) / 2, 1)
-    if halves.min() >= 1:  # The largest weight is 1.
-        return
-    for row in np.flatnonzero(rows.weights > halves[rows.arms]).tolist():
-        arm = rows.arms[row]
-        yield OutlierWarning(
-            f"{rows.title(arm)}, row {input_rows[row]} (counting from 0) has "
-            f"{rows.weights[row] / halves[arm] / 2:.0%} of the sampling weight, so the estimate "
-            "and its standard error rest on that row. Check its weight, or cap the weights."
         )
 
 

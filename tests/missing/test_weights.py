@@ -22,7 +22,13 @@ from skcarra import (
     randomization_test,
     subgroup_effects,
 )
-from skcarra.exceptions import BiasWarning, OutlierWarning, SkcarraError, TreatmentLeakWarning
+from skcarra.exceptions import (
+    BiasWarning,
+    OutlierWarning,
+    SkcarraError,
+    SmallSampleWarning,
+    TreatmentLeakWarning,
+)
 from skcarra.simulation import run_study
 from tests.dense import Dense
 from tests.missing.common import (
@@ -333,6 +339,16 @@ def test_a_dominant_weight():
     with pytest.warns(OutlierWarning, match=r"row 7 \(counting from 0\) has 75% of the sampling"):
         fit(trial, w)
     fit(trial, w.clip(max=5))
+
+
+def test_a_few_rows_with_most_of_the_weight():
+    """Ten weights of 100 among 190 of 1 are worth 1190² / 100,190 = 14.1 rows."""
+    arms = np.arange(400) % 2
+    y = np.random.default_rng(0).normal(size=400)
+    w = np.where(np.arange(400) < 20, 100, 1)
+    with pytest.warns(SmallSampleWarning, match=r"200 rows have an effective size of 14\.1"):
+        CARTreatmentEffect().fit(None, y, arms, sampling_weight=w)
+    CARTreatmentEffect().fit(None, y, arms, sampling_weight=w.clip(max=10))
 
 
 @pytest.mark.parametrize("size", [2, 4])
