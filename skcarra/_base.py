@@ -108,7 +108,7 @@ class EffectEstimator(RegressorMixin, BaseEstimator, ABC):
             given = by_role(treatment, strata, cluster, sampling_weight)
             with gathering() as met:
                 data = self._read_to_fit(X, {"y": self._outcome(y)}, given)
-            result = self._fit(data)
+            result = self._fit(data)  # It leads to estimation/steps.py.
             result = replace(result, warnings=(*met, *result.warnings))
             for warning in result.warnings:
                 warn(warning, stacklevel=2)

@@ -139,12 +139,7 @@ class Request:
     variance: str
     mapper: Mapper
     keep_influence: bool = False  # Costs n numbers for each fit and outcome.
-    keep_residuals: bool = True  # If not, ``loo_residuals`` is empty, which saves n per outcome.
     checks: bool = True  # If not, the inference makes no checks for bias and skew.
     keep_products: bool = False  # Of the errors of any two fits and outcomes, summed by arm.
     hc3_share: float = 0.0  # f, for the covariance (1 − f) V + f V_hc3.
     share_noise: Array | None = None  # What sampling weights add to each n_s in H: (strata,)
-
-    def __post_init__(self) -> None:
-        if not 0 <= self.hc3_share <= 1:
-            raise ValueError(f"hc3_share must lie between 0 and 1; got {self.hc3_share}.")

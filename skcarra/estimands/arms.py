@@ -36,15 +36,14 @@ def plain_means(name: str, rows: Rows) -> ArmValues:
         by_arm = [rows.of_arm(arm) for arm in range(len(rows.labels))]
         moments = weighted_moments(rows.y.values, rows.weights, by_arm)
     extremes = rows.extremes(0)
-    higher = count_higher(rows)
     return ArmValues(
         name=name,
         counts=moments.counts,
         values=moments.means,
         extremes=extremes,
         sds=moments.sds,
-        events=higher if extremes == (0, 1) else None,
-        rare_events=higher if higher is None else np.minimum(higher, moments.counts - higher),
+        events=count_higher(rows) if extremes == (0, 1) else None,
+        rare_events=count_rarer(rows),
     )
 
 

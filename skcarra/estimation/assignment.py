@@ -24,7 +24,7 @@ from skcarra.inputs.trial import Trial, at_input_rows
 
 
 @dataclass(frozen=True)
-class Assignment:
+class AssignedUnits:
     """Rows that were assigned one by one, so that each is a unit."""
 
     noun: ClassVar[str] = "unit"
@@ -53,7 +53,7 @@ class Assignment:
         units = Units(features, outcomes, design.arms.codes, design.strata.codes, design.shape)
         return units, scalings
 
-    def with_outcome(self, outcomes: Matrix, position: int) -> "Assignment":
+    def with_outcome(self, outcomes: Matrix, position: int) -> "AssignedUnits":
         """Keep what later checks need of one outcome."""
         return self
 
@@ -69,7 +69,7 @@ class Assignment:
 
 
 @dataclass(frozen=True)
-class Clusters(Assignment):
+class Clusters(AssignedUnits):
     """Whole clusters that were assigned. A unit has its size N, then its features' totals."""
 
     noun = "cluster"
@@ -259,12 +259,12 @@ def on_working_scales(outcomes: Sequence[Array], scalings: Sequence[Scaling]) ->
     return ScaledColumns(outcomes, levels, divisors)
 
 
-def assign(
+def find_units(
     options: Options, original: Trial, design: Design, features: Matrix
-) -> tuple[Assignment, Matrix]:
+) -> tuple[AssignedUnits, Matrix]:
     """Find what was assigned, and give it a row of features."""
     if design.clusters is None:
-        return Assignment(), features
+        return AssignedUnits(), features
     origin = feature_origin(features)
     totals = cluster_features(features, design.clusters.codes, origin)
     return kind_of_clusters(options).of(original, design, totals, origin), totals

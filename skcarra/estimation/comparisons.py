@@ -45,7 +45,7 @@ def compare(result: Result, scale: str, comparisons: str) -> Comparisons:
     if not by_fit:
         raise failures[0]
     notes += [f"Not shown. {failure}" for failure in failures]
-    if result.pairs and comparisons == "all":
+    if result.two_arm_fits and comparisons == "all":
         notes.append("Not shown. To compare two other arms, make one of them the control.")
 
     effects = {pair: by_estimator(by_fit[pair], result.fits[-1]) for pair in by_fit}
@@ -82,7 +82,7 @@ def _pairs(result: Result, comparisons: str) -> list[Pair]:
     check_choice("comparisons", comparisons, ("control", "all"))
     if len(result.arms) == 1:
         return [(0, 0)]
-    if comparisons == "control" or result.pairs:
+    if comparisons == "control" or result.two_arm_fits:
         return [(arm, 0) for arm in range(1, len(result.arms))]
     return [(arm, versus) for versus, arm in combinations(range(len(result.arms)), 2)]
 

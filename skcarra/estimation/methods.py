@@ -24,7 +24,7 @@ class Keep(Enum):
     PRODUCTS = auto()  # Where they will do, only sums, for the outcomes of the same run.
 
 
-def analyse(
+def run_method(
     options: Options,
     units: Units,
     scalings: Sequence[Scaling],

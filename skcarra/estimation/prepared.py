@@ -11,7 +11,7 @@ from skcarra.estimands.rows import Predictors, Rows
 from skcarra.estimands.shares import Weighting
 from skcarra.estimation.methods import Keep
 from skcarra.estimation.options import Options
-from skcarra.estimation.regression import Fitted, Regression
+from skcarra.estimation.regression import Fitted, RegressionSetup
 from skcarra.estimation.sample import Sample, make_sample
 from skcarra.exceptions import SkcarraWarning
 from skcarra.inputs.design import read_design
@@ -65,7 +65,7 @@ class Prepared(Protocol):
 
 @dataclass(frozen=True)
 class InMemory:
-    """A prepared trial whose rows are at hand, with anything to say about a search's choice."""
+    """A prepared trial whose rows are at hand."""
 
     options: Options
     sample: Sample
@@ -107,12 +107,12 @@ class InMemory:
     def regress(self, outcomes: Sequence[Derived], keep: Keep = Keep.NOTHING) -> list[Fitted]:
         """Regress the outcomes together or, with a learner, each on its own score."""
         if self.options.learner is None:
-            regression = Regression.of(self.options, self.sample, outcomes[0].rows, {})
+            regression = RegressionSetup.of(self.options, self.sample, outcomes[0].rows, {})
             return regression.fit([outcome.values for outcome in outcomes], keep)
         fitted = []
         for outcome in outcomes:
             with about(outcome.target.title):
                 scored = {"y": outcome.values}
-                regression = Regression.of(self.options, self.sample, outcome.rows, scored)
+                regression = RegressionSetup.of(self.options, self.sample, outcome.rows, scored)
                 fitted += regression.fit([outcome.values], keep)
         return fitted

@@ -20,8 +20,8 @@ from skcarra.core.scaling import Scaling, level_and_divisor
 from skcarra.core.units import Units, list_fits
 from skcarra.estimands.rows import Rows
 from skcarra.estimands.shares import Weighting
-from skcarra.estimation.assignment import Assignment, Clusters, assign
-from skcarra.estimation.methods import Keep, analyse
+from skcarra.estimation.assignment import AssignedUnits, Clusters, find_units
+from skcarra.estimation.methods import Keep, run_method
 from skcarra.estimation.options import Options
 from skcarra.estimation.regressors import Regressors, make_regressors
 from skcarra.estimation.sample import Sample
@@ -37,7 +37,7 @@ class Fitted:
 
     analysis: Analysis
     regressors: Regressors
-    assignment: Assignment
+    assignment: AssignedUnits
     weight_ridge: float
     references: References
     unadjusted_residuals: Any = None  # Lazy ones of a Dask frame's rows, for a search.
@@ -55,13 +55,13 @@ class Fitted:
 
 
 @dataclass(frozen=True)
-class Regression:
+class RegressionSetup:
     """The regressors of the assigned units, ready for any outcome."""
 
     options: Options
     design: Design
     regressors: Regressors
-    assignment: Assignment
+    assignment: AssignedUnits
     features: Matrix  # A row for each unit.
     groups: list[DummyGroup]
     weighting: Weighting | None = None
@@ -69,7 +69,7 @@ class Regression:
     @classmethod
     def of(
         cls, options: Options, sample: Sample, rows: Rows, scored: Mapping[str, Array]
-    ) -> "Regression":
+    ) -> "RegressionSetup":
         """Make the regressors. A learner makes a score for each ``scored`` outcome, by role."""
         design = rows.design
         regressors, values = make_regressors(options, sample, design, scored)
@@ -77,7 +77,7 @@ class Regression:
             _check_weighted(options, values.shape)
             values = rows.weighting.features(values, ThreadMap(options.n_jobs))
         with within_cores(options.n_jobs):
-            assignment, features = assign(options, sample.original, design, values)
+            assignment, features = find_units(options, sample.original, design, values)
         groups = dummy_groups(sample.feature_map, regressors.names, values)
         return cls(options, design, regressors, assignment, features, groups, rows.weighting)
 
@@ -97,7 +97,7 @@ class Regression:
         assignment = self.assignment
         units, scalings = assignment.units(self.design, self.features, outcomes, scalings)
         fits = assignment.fits(self.regressors.fits)
-        analyses = analyse(self.options, units, scalings, fits, keep, self.weighting)
+        analyses = run_method(self.options, units, scalings, fits, keep, self.weighting)
         balances = references(self.groups, assignment, partial(balance_of_sum, units))
         return [
             Fitted(
@@ -129,7 +129,7 @@ def unadjusted(
     units = Units(np.empty((len(arms), 0)), (outcome - level) / divisor, arms, strata, shape)
     scaling = Scaling(level, divisor, baseline=np.zeros(shape[0]))
     plain = replace(options, variance="crossfit")
-    (analysis,) = analyse(plain, units, [scaling], list_fits("stratum", None))
+    (analysis,) = run_method(plain, units, [scaling], list_fits("stratum", None))
     return Contrasts(analysis.inference, analysis.scaling, ridge=0)
 
 
@@ -137,7 +137,7 @@ def unadjusted_clusters(options: Options, clusters: Clusters, scaling: Scaling) 
     """Analyse the outcome that some clusters have kept, with no features."""
     units, scalings = clusters.without_features(scaling)
     plain = replace(options, variance="crossfit")
-    (analysis,) = analyse(plain, units, scalings, clusters.fits(list_fits("stratum", None)))
+    (analysis,) = run_method(plain, units, scalings, clusters.fits(list_fits("stratum", None)))
     return analysis
 
 
@@ -149,7 +149,7 @@ def working_scale(outcome: Array, design: Design) -> Scaling:
 
 def references(
     groups: Sequence[DummyGroup],
-    assignment: Assignment,
+    assignment: AssignedUnits,
     balance_of_columns: Callable[[list[int]], Array],
 ) -> References:
     """Find the balance of each reference category, which is one less the sum of its dummies."""

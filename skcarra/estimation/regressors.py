@@ -145,8 +145,8 @@ def make_regressors(
     names = sample.feature_map.names
     prior = options.prior_columns(sample.feature_map)
     kept = None
-    if sample.left_out:
-        kept = [column for column in range(len(names)) if column not in sample.left_out]
+    if sample.excluded:
+        kept = [column for column in range(len(names)) if column not in sample.excluded]
         names = [names[column] for column in kept]
         if prior is not None:
             prior = tuple(kept.index(column) for column in prior if column in kept)

@@ -14,7 +14,7 @@ from skcarra.core.inference.base import Analysis, Influence
 from skcarra.core.inference.contrasts import Contrasts, Ratio
 from skcarra.core.results import Effect, JointTest
 from skcarra.core.scales import RatioOfArms, Scale
-from skcarra.estimation.assignment import Assignment
+from skcarra.estimation.assignment import AssignedUnits
 from skcarra.estimation.description import Description
 from skcarra.estimation.options import Options
 from skcarra.estimation.regression import Fitted
@@ -45,7 +45,7 @@ class Result:
     n_input_rows: int
     notes: tuple[str, ...]
     # By arm, where there are several and the estimand belongs to one of them and the control.
-    pairs: Mapping[int, "Result"] = field(default_factory=dict)
+    two_arm_fits: Mapping[int, "Result"] = field(default_factory=dict)
     effects: tuple[Effect, ...] = ()  # Combined, of each arm against the control.
     warnings: tuple[SkcarraWarning, ...] = ()  # At first, only those about the input.
 
@@ -60,7 +60,7 @@ class Result:
         return self.fitted.regressors
 
     @property
-    def assignment(self) -> Assignment:
+    def assignment(self) -> AssignedUnits:
         """What was assigned to arms."""
         return self.fitted.assignment
 
@@ -131,7 +131,7 @@ class Result:
         self, arm: int, versus: int, scale: str = "difference", estimator: str = "combined"
     ) -> Effect:
         """Estimate the effect of one arm against another, given by position."""
-        if self.pairs:
+        if self.two_arm_fits:
             return self.of_pair(arm, versus).effect(min(arm, 1), min(versus, 1), scale, estimator)
         chosen = self.scale(scale)
         used = self._fits_for(estimator)
@@ -142,11 +142,11 @@ class Result:
 
     def of_pair(self, arm: int, versus: int) -> "Result":
         """Give the result that a comparison comes from, which may be a fit to two arms alone."""
-        if not self.pairs:
+        if not self.two_arm_fits:
             return self
         if arm and versus:
             self.options.estimand._require_arm_values(self.comparison(arm, versus))
-        return self.pairs[arm or versus]
+        return self.two_arm_fits[arm or versus]
 
     def scale(self, name: str) -> Scale:
         """Find the scale that a user asks for."""
@@ -202,8 +202,8 @@ class Result:
         """Let go of what only served to correlate this result with others."""
         inference = self.analysis.inference.without_influence()
         analysis = replace(self.analysis, inference=inference, error_products=None)
-        pairs = {arm: pair.without_influence() for arm, pair in self.pairs.items()}
-        return replace(self, fitted=replace(self.fitted, analysis=analysis), pairs=pairs)
+        pairs = {arm: pair.without_influence() for arm, pair in self.two_arm_fits.items()}
+        return replace(self, fitted=replace(self.fitted, analysis=analysis), two_arm_fits=pairs)
 
     def joint_test(self) -> JointTest:
         """Test that all arms are equal."""

@@ -29,16 +29,16 @@ class Sample:
     feature_map: FeatureMap
     features: Any  # An array or, for a learner, perhaps a sparse matrix.
     original: Trial  # Before any row was dropped.
-    left_out: tuple[int, ...] = ()  # Features that no fit may use.
+    excluded: tuple[int, ...] = ()  # Features that no fit may use.
     warnings: tuple[SkcarraWarning, ...] = ()
     notes: tuple[str, ...] = ()
 
     def usable_features(self, positions: Array) -> Any:
         """Give some rows' features, without those that were left out."""
         features = self.features[positions]
-        if not self.left_out:
+        if not self.excluded:
             return features
-        return features[:, np.setdiff1d(np.arange(features.shape[1]), self.left_out)]
+        return features[:, np.setdiff1d(np.arange(features.shape[1]), self.excluded)]
 
     def for_trial(self, options: Options, trial: Trial) -> "Sample":
         """Keep the features, for a trial with some of these rows, or other outcomes or arms."""
@@ -88,8 +88,8 @@ def make_sample(options: Options, original: Trial) -> Sample:
             trial = analysable_rows(options, trial, original)
             warnings.clear()
             feature_map, features = _features(options, trial, trial)
-        left_out, found = screen(trial, feature_map, features)
-    return Sample(trial, feature_map, features, original, tuple(left_out), (*warnings, *found))
+        excluded, found = screen(trial, feature_map, features)
+    return Sample(trial, feature_map, features, original, tuple(excluded), (*warnings, *found))
 
 
 def _feature_map(options: Options, holed: Trial, trial: Trial) -> FeatureMap:

@@ -34,7 +34,7 @@ def analyse_each(
     outcomes = derive(prepared, targets)
     fitted = prepared.regress(outcomes, keep)
     results = labelled(prepared, outcomes, fitted)
-    return [with_pairs(prepared, *pair, keep) for pair in zip(targets, results, strict=True)]
+    return [with_two_arm_fits(prepared, *pair, keep) for pair in zip(targets, results, strict=True)]
 
 
 def derive(prepared: Prepared, targets: Sequence[Target]) -> list[Derived]:
@@ -91,7 +91,7 @@ def _result(
     )
 
 
-def with_pairs(prepared: Prepared, target: Target, result: Result, keep: Keep) -> Result:
+def with_two_arm_fits(prepared: Prepared, target: Target, result: Result, keep: Keep) -> Result:
     """Fit each arm apart with the control, if there are several and the estimand is of a pair."""
     if not target.estimand._is_of_a_pair or len(result.arms) == 2:
         return result
@@ -103,13 +103,13 @@ def with_pairs(prepared: Prepared, target: Target, result: Result, keep: Keep) -
             (pairs[arm],) = analyse_each(InMemory.of(prepared.options, rows), [target], keep)
         new = (note for note in pairs[arm].notes if note not in result.notes)
         notes += [f"{result.comparison(arm, 0)}: {note}" for note in new]
-    return replace(result, pairs=pairs, notes=tuple(notes))
+    return replace(result, two_arm_fits=pairs, notes=tuple(notes))
 
 
 def concluded(result: Result) -> Result:
     """Add the effects against the control, and the warnings."""
-    if result.pairs:
-        pairs = [concluded(pair) for pair in result.pairs.values()]
+    if result.two_arm_fits:
+        pairs = [concluded(pair) for pair in result.two_arm_fits.values()]
         met = [*result.warnings, *(warning for pair in pairs for warning in pair.warnings)]
         effects = tuple(pair.effects[0] for pair in pairs)
         return replace(result, effects=effects, warnings=one_per_class(met))

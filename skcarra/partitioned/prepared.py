@@ -12,18 +12,18 @@ from skcarra.adjustment.references import DummyGroup, dummy_groups
 from skcarra.core.batching.passes import Totals, needs_stratum_roots
 from skcarra.core.describe import ArmMoments
 from skcarra.core.inference.balance import balance_of_sum_in
-from skcarra.core.inference.crossfit import conclude_each, with_products
+from skcarra.core.inference.crossfit import analyses_from_totals, with_products
 from skcarra.core.regression.clusters import feature_origin, without_rounding
 from skcarra.core.regression.solve import solve
 from skcarra.core.regression.summarise import Moments
 from skcarra.core.units import Request, small_strata
 from skcarra.estimands.base import RowWiseEstimand
 from skcarra.estimands.rows import Rows
-from skcarra.estimation.assignment import Assignment, kind_of_clusters
+from skcarra.estimation.assignment import AssignedUnits, kind_of_clusters
 from skcarra.estimation.methods import Keep
 from skcarra.estimation.options import Options
 from skcarra.estimation.prepared import Derived
-from skcarra.estimation.regression import Fitted, Regression, references, working_scale
+from skcarra.estimation.regression import Fitted, RegressionSetup, references, working_scale
 from skcarra.estimation.regressors import Regressors, make_regressors
 from skcarra.estimation.sample import Sample
 from skcarra.exceptions import SkcarraError
@@ -166,17 +166,17 @@ class Partitioned:
         ]
         leverage = per_row[0]["leverage"]
         residuals = [values["loo_residuals"] for values in per_row]
-        analyses = conclude_each(
+        analyses = analyses_from_totals(
             totals, reader.scalings, request, np.asarray(differing), leverage, residuals
         )
         if request.keep_products:
             analyses = with_products(analyses, np.asarray(products))
-        balances = references(groups, Assignment(), partial(balance_of_sum_in, moments))
+        balances = references(groups, AssignedUnits(), partial(balance_of_sum_in, moments))
         return [
             Fitted(
                 analysis=analysis,
                 regressors=reader.regressors,
-                assignment=Assignment(),
+                assignment=AssignedUnits(),
                 weight_ridge=self.options.weight_ridge,
                 references=balances,
                 unadjusted_residuals=values["unadjusted_loo_residuals"],
@@ -217,7 +217,9 @@ class Partitioned:
         design = read_design(tally.as_trial(self.partitions.named), self.options.control)
         kind = kind_of_clusters(self.options)
         clusters = kind.of(self.sample.original, design, totals, origin + shift)
-        regression = Regression(self.options, design, reader.regressors, clusters, totals, groups)
+        regression = RegressionSetup(
+            self.options, design, reader.regressors, clusters, totals, groups
+        )
         return regression.fit_units(outcomes, reader.scalings, keep)
 
 

@@ -77,7 +77,7 @@ def settle(options: Options, partitions: Partitions) -> Settled:
                 )
                 rules = replace(rules, needed=tuple(sorted({*rules.needed, *holes})))
                 continue
-            left_out, found = screen(examples, feature_map, features)
+            excluded, found = screen(examples, feature_map, features)
             if surveyor.learns:
                 found += _looks_at_other_rows(feature_map, examples, features)
         notes = []
@@ -90,7 +90,7 @@ def settle(options: Options, partitions: Partitions) -> Settled:
             feature_map=feature_map,
             features=features,
             original=original,
-            left_out=tuple(left_out),
+            excluded=tuple(excluded),
             warnings=(*warnings, *found),
             notes=tuple(notes),
         )

@@ -17,7 +17,7 @@ from skcarra.estimation.prepared import Target
 from skcarra.estimation.result import Result
 from skcarra.exceptions import SkcarraError, SkcarraWarning
 from skcarra.inputs.reading import by_role
-from skcarra.questions.common import prepare, unfitted, warn_once
+from skcarra.questions.common import prepare_question, unfitted, warn_once
 from skcarra.summary.arms import Observed
 from skcarra.summary.columns import table_of_effects
 from skcarra.summary.entries import Entry, Section
@@ -142,7 +142,7 @@ def attrition_bounds(
         )
     settings.estimand = LeeBound()
     design = by_role(treatment, strata, cluster, sampling_weight)
-    prepared, _ = prepare(estimator, X, y, arm, versus, **design)
+    prepared, _ = prepare_question(estimator, X, y, arm, versus, **design)
 
     estimands = LeeBound(), LeeBound(upper=True), Attrition()
     results = steps.analyse_each(prepared, [Target("y", estimand) for estimand in estimands])

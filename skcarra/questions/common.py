@@ -21,7 +21,7 @@ from skcarra.inputs.reading import named_columns, read_trial
 from skcarra.inputs.trial import Trial
 
 
-def prepare(
+def prepare_question(
     estimator: Any, X: Any, y: Any, arm: Any, versus: Any, **given: Any
 ) -> tuple[InMemory, tuple[int, int]]:
     """Read the data, make the features, run the search if there is one, and find the two arms.

@@ -16,7 +16,7 @@ from skcarra.estimation import steps
 from skcarra.estimation.diagnosis import diagnose
 from skcarra.estimation.outcome_checks import codes_for_missing
 from skcarra.estimation.prepared import Target
-from skcarra.estimation.regression import Regression
+from skcarra.estimation.regression import RegressionSetup
 from skcarra.exceptions import (
     LikelyMistakeWarning,
     SkcarraError,
@@ -26,7 +26,7 @@ from skcarra.exceptions import (
 from skcarra.inputs.options import listed
 from skcarra.inputs.reading import by_role
 from skcarra.inputs.variables import Variable
-from skcarra.questions.common import prepare, unfitted, warn_once
+from skcarra.questions.common import prepare_question, unfitted, warn_once
 from skcarra.summary.columns import table_of_effects
 from skcarra.summary.entries import Entry, Section
 from skcarra.summary.formatting import label, to_precision_of
@@ -143,7 +143,9 @@ def complier_effect(
             "a mean's effect is that among compliers times their share. Leave estimand as None."
         )
     design_columns = by_role(treatment, strata, cluster, sampling_weight)
-    prepared, pair = prepare(estimator, X, y, arm, versus, **design_columns, received=received)
+    prepared, pair = prepare_question(
+        estimator, X, y, arm, versus, **design_columns, received=received
+    )
     options = prepared.options
     trial = prepared.sample.trial
     (outcome,) = steps.derive(prepared, [Target("y", options.estimand)])
@@ -157,7 +159,7 @@ def complier_effect(
         )
 
     scored = {"y": outcome.values, "received": taken}
-    regression = Regression.of(options, prepared.sample, outcome.rows, scored)
+    regression = RegressionSetup.of(options, prepared.sample, outcome.rows, scored)
     (of_outcome,) = steps.labelled(prepared, [outcome], regression.fit([outcome.values]))
     of_outcome.analysis.inference.require("The effect among compliers")
 

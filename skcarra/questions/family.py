@@ -109,7 +109,7 @@ def correlation_of(runs: Sequence[Sequence[Result]], data: Trial | Partitions) -
             own = result.of_pair(arm, 0)
             members.append(membership(whole, own))
             influences.append(
-                own.influence(1 if result.pairs else arm, 0, "difference", effect.weights)
+                own.influence(1 if result.two_arm_fits else arm, 0, "difference", effect.weights)
             )
     small = np.zeros(len(whole.group("strata").values), dtype=bool)
     for member in members:

@@ -29,7 +29,7 @@ from skcarra.inputs.options import (
 from skcarra.inputs.reading import by_role
 from skcarra.inputs.trial import Trial
 from skcarra.questions.assignments import Assignments
-from skcarra.questions.common import prepare, warn_once
+from skcarra.questions.common import prepare_question, warn_once
 from skcarra.questions.refits import Refits, statistic_of
 from skcarra.summary.columns import COUNT
 from skcarra.summary.formatting import formatter, label, pvalue
@@ -131,9 +131,7 @@ def randomization_test(
 
     Returns
     -------
-    record
-        With ``pvalue``, ``statistic``, ``n_draws`` and ``exact``. It prints as a table,
-        and converts as tables do.
+    RandomizationTest
 
     Examples
     --------
@@ -149,7 +147,7 @@ def randomization_test(
     check_n_jobs(n_jobs)
     seed = int(random_generator(random_state).integers(2**63))
     design = by_role(treatment, strata, cluster, sampling_weight)
-    prepared, pair = prepare(estimator, X, y, arm, versus, **design)
+    prepared, pair = prepare_question(estimator, X, y, arm, versus, **design)
     trial = prepared.sample.trial
     arms = trial.labels["treatment"]
     names = read_design(trial, prepared.options.control).arms.values

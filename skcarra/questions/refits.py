@@ -17,7 +17,7 @@ from skcarra.core.units import Request, Units
 from skcarra.estimands.base import InfiniteEffectError
 from skcarra.estimation import steps
 from skcarra.estimation.prepared import Derived, InMemory, Target
-from skcarra.estimation.regression import Regression, working_scale
+from skcarra.estimation.regression import RegressionSetup, working_scale
 from skcarra.exceptions import SkcarraError
 from skcarra.inputs.folds import has_small_strata
 from skcarra.inputs.trial import Trial
@@ -96,7 +96,7 @@ class Refits:
             outcomes = [_derive(self.prepared.again(trial)) for trial in trials]
         except SkcarraError:
             return [self._alone(trial) for trial in trials]
-        regression = Regression.of(options, self.prepared.sample, outcomes[0].rows, {})
+        regression = RegressionSetup.of(options, self.prepared.sample, outcomes[0].rows, {})
         features = np.asarray(regression.features)
         scalings = []
         units = []

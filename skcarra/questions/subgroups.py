@@ -25,7 +25,7 @@ from skcarra.inputs.labels import Labels
 from skcarra.inputs.options import listed
 from skcarra.inputs.reading import by_role
 from skcarra.inputs.trial import Trial
-from skcarra.questions.common import membership, prepare, warn_once
+from skcarra.questions.common import membership, prepare_question, warn_once
 from skcarra.summary.arms import Observed
 from skcarra.summary.entries import Entry
 from skcarra.summary.subgroups import SubgroupEffects
@@ -96,7 +96,7 @@ def subgroup_effects(
     [0, 1]
     """
     design = by_role(treatment, strata, cluster, sampling_weight)
-    prepared, pair = prepare(estimator, X, y, arm, versus, **design, by=by)
+    prepared, pair = prepare_question(estimator, X, y, arm, versus, **design, by=by)
     trial = prepared.sample.trial
     groups = _subgroups(trial)
     whole = steps.analyse(prepared)

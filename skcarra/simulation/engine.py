@@ -231,7 +231,7 @@ def _check_estimators(estimators: Any) -> None:
 
 
 def _resume(path: Path, settings: dict[str, Any], plan: _Plan) -> list[Draw]:
-    """Open or start a checkpoint. Functions cannot be compared, so their results are."""
+    """Open a checkpoint. Functions cannot be compared, so their results are."""
     stored, draws = storage.read(path)
     if "parameters" in stored:
         stored["parameters"] = {n: _without_workers(d) for n, d in stored["parameters"].items()}

@@ -66,7 +66,7 @@ def digits_of(arms: Sequence[Observed], figures: int = 3) -> Write:
 def pairs_keep_more(result: Result) -> bool:
     """Tell whether fits to two arms have other rows, as in a stratum that lacks a third."""
     rows = result.counts["row"]
-    return any(pair.n_rows != rows[0] + rows[arm] for arm, pair in result.pairs.items())
+    return any(pair.n_rows != rows[0] + rows[arm] for arm, pair in result.two_arm_fits.items())
 
 
 def weighting_notes(result: Result) -> Iterator[str]:

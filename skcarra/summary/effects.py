@@ -22,7 +22,7 @@ def effects_table(result: Result, found: Comparisons, level: float) -> Table:
     if len(combined) > 1:
         pvalues = np.array([effect.pvalue for effect in combined.values()])
         of_pairs[Column("pvalue_holm", "Holm", pvalue)] = holm(pvalues).tolist()
-    if result.pairs:
+    if result.two_arm_fits:
         of_pairs[Column("rows", "rows", COUNT)] = [result.of_pair(*p).n_rows for p in combined]
 
     def rows(by_pair: dict[Pair, dict[str, Effect]]) -> Iterator[list[Any]]:
@@ -83,7 +83,7 @@ def _tests(result: Result, found: Comparisons) -> Iterator[str]:
     scale = found.scale
     if scale.null and len(result.arms) > 1:
         yield f"The p-values test no effect, at which the {scale.words} is {scale.null:g}."
-    if len(result.arms) < 3 or result.pairs:
+    if len(result.arms) < 3 or result.two_arm_fits:
         return
     try:
         yield f"All arms equal: {f_test_text(result.joint_test())}."

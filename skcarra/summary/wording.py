@@ -51,7 +51,7 @@ def design(result: Result) -> Iterator[str]:
 
 def separate_fits(result: Result) -> Iterator[str]:
     """Say so if the estimand belongs to two arms, and there are more."""
-    if not result.pairs:
+    if not result.two_arm_fits:
         return
     yield "Each arm is compared with the control in a fit to those two arms' rows."
     if pairs_keep_more(result):

@@ -65,7 +65,7 @@ def in_pieces(units, request, n_pieces=4):
     record = UnitRecord.of(units, leverage=1, loo_residuals=1)
     rest = moments.cells, solutions, len(units), request, record
     sums = add_sums([measure_piece(piece, *rest) for piece in pieces])
-    return crossfit.conclude_each(
+    return crossfit.analyses_from_totals(
         Totals(moments.cells, [solution.regressions for solution in solutions], sums),
         unscaled(units),
         request,

@@ -143,15 +143,14 @@ def test_no_outcome_is_passed_over():
         published.analyse(units, direct.unscaled(units)[0], 0.0)
 
 
-@pytest.mark.parametrize(("keep_residuals", "most"), [(True, 1.5), (False, 0.5)])
-def test_memory(keep_residuals, most, monkeypatch):
+def test_memory(monkeypatch):
     monkeypatch.setattr(pieces, "CHUNK_VALUES", pieces.CHUNK_VALUES // 32)
     monkeypatch.setattr(pieces, "SLAB_ROWS", pieces.SLAB_ROWS // 32)
     trial = make_trial(0, ((8000, 8000), (8000, 8000)), k=2)
     outcomes = np.random.default_rng(0).normal(size=(100, len(trial.y)))
     units = direct.units_of(trial, ScaledColumns(list(outcomes), [0.5] * 100, [4.0] * 100))
     tracemalloc.start()
-    direct.in_memory(units, direct.request_for(keep_residuals=keep_residuals))
+    direct.in_memory(units, direct.request_for())
     _, peak = tracemalloc.get_traced_memory()
     tracemalloc.stop()
-    assert peak < most * outcomes.nbytes
+    assert peak < 1.5 * outcomes.nbytes

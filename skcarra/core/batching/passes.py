@@ -12,7 +12,7 @@ from skcarra._typing import Array, Mapper
 from skcarra.core.batching.pieces import Chunk, Layout, Piece, Scratch
 from skcarra.core.regression.measure import COMBINE, UnitSums, UnitValues, add_up, measure
 from skcarra.core.regression.roots import Visit
-from skcarra.core.regression.solve import Regressions, Solution, solve
+from skcarra.core.regression.solve import Coefficients, Solution, solve
 from skcarra.core.regression.summarise import (
     CellMoments,
     Moments,
@@ -113,7 +113,7 @@ class Totals:
     """What the passes leave: nothing in it grows with the number of rows."""
 
     cells: CellMoments
-    fits: Sequence[Regressions]
+    fits: Sequence[Coefficients]
     sums: UnitSums
 
     def of_strata(self, strata: slice) -> "Totals":
@@ -121,7 +121,7 @@ class Totals:
         return Totals(
             self.cells.of_strata(strata),
             [
-                Regressions(*(values[:, strata] for values in vars(fit).values()))
+                Coefficients(*(values[:, strata] for values in vars(fit).values()))
                 for fit in self.fits
             ],
             _by_field([self.sums], lambda _, values: values[0][..., strata]),
@@ -274,7 +274,7 @@ def _joined(parts: Sequence[Totals], fits: Sequence[Specification], place: Array
         if fit.pooled:
             regressions.append(replace(found[0], intercepts=found[0].intercepts[:, place]))
         else:
-            regressions.append(Regressions.join(found, place))
+            regressions.append(Coefficients.join(found, place))
     sums = [part.sums for part in parts]
     return Totals(
         join_cells([part.cells for part in parts]).of_strata(place),

@@ -42,7 +42,7 @@ class Inference(Protocol):
     def estimates(self, contrast: Array) -> Estimates:
         """Estimate a contrast by every fit."""
 
-    def require(self, estimand: str) -> None:
+    def require(self, question: str) -> None:
         """Raise unless the method covers more than the difference of two arms."""
         return None
 

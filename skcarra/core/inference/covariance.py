@@ -1,7 +1,7 @@
 """The cross-fit covariance of a list of fits: "A contrast" in docs/method.md.
 
 The sums over units are taken once, per arm, so that a contrast later costs nothing that
-grows with the sample. The first axis is the fit, and the last the arm.
+grows with the sample. Arrays are (fits, arms), unless they say otherwise.
 """
 
 from collections.abc import Sequence
@@ -38,9 +38,9 @@ class CrossFit(Inference):
     means: Array  # μ_a
     noise: Array  # Σ ℓ^d ℓ^e σ²: (d, e, arms), of which d ≤ e is used.
     hc2_noise: Array | None  # The same with HC2 variances, where the floor applies.
-    spread: Array  # H before its correction, in the terms of against_first_arm.
-    spread_noise: Array  # The correction, Σ B σ² / (n − 1).
-    gaps: Array  # Σ_blocks G Gᵀ
+    raw_heterogeneity: Array  # H uncorrected, from against_first_arm: (fits, arms, arms)
+    heterogeneity_noise: Array  # The correction, Σ B σ² / (n − 1).
+    gaps: Array  # Σ_blocks G Gᵀ: (fits, arms, arms)
     welch_sum: Array  # Σ v_r
     welch_squares: Array  # Σ v_r² / ν_r
     residual_df: Array  # Σ ν_r
@@ -58,12 +58,16 @@ class CrossFit(Inference):
         Only the first term depends on σ², so mixing it gives (1 − f) V + f V_hc3.
         """
         squared = contrast**2
-        relative = np.concatenate([[contrast.sum()], contrast[1:]])  # g, for against_first_arm.
-        heterogeneity = self.spread @ relative @ relative - self.spread_noise @ squared
+        # H is kept against the first arm, and Σ g_a m_a = (Σ g) m_0 + Σ_{a>0} g_a (m_a − m_0).
+        relative = np.concatenate([[contrast.sum()], contrast[1:]])
+        heterogeneity = (
+            self.raw_heterogeneity @ relative @ relative - self.heterogeneity_noise @ squared
+        )
         gaps = self.gaps @ contrast @ contrast
         noise = self._floored_noise(squared)
         if self.hc3_noise is not None:
             noise = (1 - self.hc3_share) * noise + self.hc3_share * (self.hc3_noise @ squared)
+        # H and G are the larger fit's, so they run along e.
         upper = noise + np.maximum(heterogeneity, 0) / self.n + gaps
         fit = np.arange(len(upper))
         covariance = np.where(fit[:, None] <= fit, upper, upper.T)
@@ -146,13 +150,15 @@ def crossfit_inference(totals: Totals, request: Request, outcome: int) -> CrossF
 
     μ_a = Σ_s p_s α_as, and v_r = mse_r Σ_{j in r} ℓ_j². Before its correction,
     (n − 1) H_ab = Σ_s n_s (α_as − μ_a)(α_bs − μ_b) + Σ_blocks β_aᵀ Γ β_b.
+    Sampling weights add their ``share_noise`` to that n_s.
     """
     sums = totals.sums
     stratum_sizes = totals.cells.stratum_sizes
     n = int(stratum_sizes.sum())
     errors = RegressionErrors.of(totals, request.fits, outcome)
 
-    def over_strata(known: Array, per_mse: Array) -> Array:
+    def total_by_arm(known: Array, per_mse: Array) -> Array:
+        """Give Σ_s (known + per_mse × mse), as (…, arms)."""
         return np.asarray((known[outcome] + per_mse * errors.mse).sum(axis=-1))
 
     intercepts = np.stack([fit.intercepts[..., outcome] for fit in totals.fits], axis=1)
@@ -165,20 +171,20 @@ def crossfit_inference(totals: Totals, request: Request, outcome: int) -> CrossF
 
     hc2_noise = None
     if request.variance in _FLOORED_VARIANCES:
-        hc2_noise = over_strata(sums.hc2_noise, sums.hc2_noise_per_mse)
+        hc2_noise = total_by_arm(sums.hc2_noise, sums.hc2_noise_per_mse)
     hc3_noise = None
     if request.hc3_share:
         assert sums.hc3_noise is not None  # The rows were measured for the same request.
-        hc3_noise = over_strata(sums.hc3_noise, sums.hc2_noise_per_mse)
+        hc3_noise = total_by_arm(sums.hc3_noise, sums.hc2_noise_per_mse)
     is_checked = request.checks and request.variance == "crossfit"
     welch = errors.mse * _by_regression(sums.weight_squares, errors.pooled)  # v_r
     df = np.maximum(errors.df, 1)
     return CrossFit(
         means=means.T,
-        noise=over_strata(sums.noise, sums.noise_per_mse),
+        noise=total_by_arm(sums.noise, sums.noise_per_mse),
         hc2_noise=hc2_noise,
-        spread=(between_strata + within_strata) / (n - 1),
-        spread_noise=over_strata(sums.fitted_noise, sums.fitted_noise_per_mse) / (n - 1),
+        raw_heterogeneity=(between_strata + within_strata) / (n - 1),
+        heterogeneity_noise=total_by_arm(sums.fitted_noise, sums.fitted_noise_per_mse) / (n - 1),
         gaps=np.array([gap @ gap.T for gap in gaps]),
         welch_sum=errors.over_regressions(welch),
         welch_squares=errors.over_regressions(welch**2 / df),

@@ -30,7 +30,7 @@ def analyse_each(units: Units, scalings: Sequence[Scaling], request: Request) ->
     units.check_count(scalings)
     if units.has_baselines:
         units, scalings = less_baseline(units, scalings, _smallest_fit_weights(units, request))
-    return analyse_centred(units, scalings, request)
+    return analyse_without_baselines(units, scalings, request)
 
 
 def _smallest_fit_weights(units: Units, request: Request) -> Array:
@@ -41,19 +41,21 @@ def _smallest_fit_weights(units: Units, request: Request) -> Array:
     return np.asarray(record.values["unit_weights"][0])
 
 
-def analyse_centred(units: Units, scalings: Sequence[Scaling], request: Request) -> list[Analysis]:
+def analyse_without_baselines(
+    units: Units, scalings: Sequence[Scaling], request: Request
+) -> list[Analysis]:
     """Analyse units or, once their baselines are taken out, clusters."""
     products = []
     if request.keep_products:
         products.append(ErrorProducts(units.shape[0], units.n_outcomes, len(request.fits)))
     totals, kept = _run(units, request, products)
-    loo_residuals = np.empty((units.n_outcomes, 0))
-    if request.keep_residuals:
-        loo_residuals = kept["loo_residuals"][-1]
-        loo_residuals *= [[scaling.divisor * scaling.mean_size] for scaling in scalings]
+    loo_residuals = kept["loo_residuals"][-1]
+    loo_residuals *= [[scaling.divisor * scaling.mean_size] for scaling in scalings]
     differing = balance.count_differing(units, balance.lone_constants(totals.cells))
     leverage = kept["leverage"][-1]
-    analyses = conclude_each(totals, scalings, request, differing, leverage, list(loo_residuals))
+    analyses = analyses_from_totals(
+        totals, scalings, request, differing, leverage, list(loo_residuals)
+    )
     if request.keep_products:
         analyses = with_products(analyses, products[0].sums)
     if not request.keep_influence:
@@ -77,9 +79,7 @@ def _run(
 ) -> tuple[Totals, dict[str, Array]]:
     """Make the passes, and keep only those values per unit that the request needs."""
     every_fit = len(request.fits)
-    wanted = {"leverage": 1}
-    if request.keep_residuals:
-        wanted["loo_residuals"] = 1
+    wanted = {"leverage": 1, "loo_residuals": 1}
     if request.keep_influence:
         wanted["errors"] = every_fit
     if request.variance != "cjn":
@@ -123,7 +123,7 @@ def _with_influence(
     return replace(analysis, inference=replace(inference, unit_errors=kept))
 
 
-def conclude_each(
+def analyses_from_totals(
     totals: Totals,
     scalings: Sequence[Scaling],
     request: Request,
@@ -137,7 +137,7 @@ def conclude_each(
     """
     cells = totals.cells
     largest = totals.fits[-1]
-    diagnostics = _diagnose(totals, request.fits[-1].pooled)
+    diagnostics = _describe_cells(totals, request.fits[-1].pooled)
     balance_sums = balance.BalanceSums.of(cells)
     caveats = Caveats(
         single_unit=cells.sizes == 1,
@@ -169,7 +169,7 @@ def conclude_each(
     ]
 
 
-def _diagnose(totals: Totals, pooled: bool) -> CellDiagnostics:
+def _describe_cells(totals: Totals, pooled: bool) -> CellDiagnostics:
     """Describe the largest fit, cell by cell."""
     sizes = totals.cells.sizes
     rank = totals.fits[-1].rank + np.zeros_like(sizes)

@@ -38,7 +38,7 @@ class Matched(Inference):
 
     sets: Sets  # Of one outcome.
     columns: FitColumns
-    against_control: Sequence[list[SetFit]]  # For each later arm, every fit. Most questions' own.
+    against_control: Sequence[list[SetFit]]  # By later arm and fit, kept for most questions.
     large: Inference | None
     small: Array  # Marks the small strata,
     in_small: Array  # and their units.
@@ -168,7 +168,7 @@ def analyse_each(
     if not small.all():
         if request.share_noise is not None:
             request = replace(request, share_noise=request.share_noise[~small])
-        of_large = crossfit.analyse_centred(units.in_strata(~small), scalings, request)
+        of_large = crossfit.analyse_without_baselines(units.in_strata(~small), scalings, request)
     # Here the first fit ignores cluster size.
     columns = (), *(fit.columns for fit in request.fits[1:])
     by_arm = [_fit_sets(sets, g, columns) for g in _against_control(units.shape[0])]
@@ -188,9 +188,7 @@ def analyse_each(
         )
         # What no outcome affects is found for the first, and shared.
         shared = analyses[0] if analyses else _describe(units, request, inference, scaling, large)
-        loo_residuals = np.empty(0)
-        if request.keep_residuals:
-            loo_residuals = _by_unit(in_small, large.loo_residuals if large else None)
+        loo_residuals = _by_unit(in_small, large.loo_residuals if large else None)
         set_residuals = np.array([fits[-1].loo_residuals for fits in inference.against_control])
         analysis = replace(
             shared,
@@ -237,7 +235,7 @@ def _describe(
         inference=inference,
         scaling=scaling,
         model=None,
-        cells=_diagnose(units, inference, large.cells if large else None),
+        cells=_describe_cells(units, inference, large.cells if large else None),
         balance=balance,
         caveats=Caveats(fell_back=fell_back, suspect_features=tuple(sorted(suspects))),
         leverage=_by_unit(inference.in_small, large.leverage if large else None),
@@ -245,7 +243,9 @@ def _describe(
     )
 
 
-def _diagnose(units: Units, inference: Matched, large: CellDiagnostics | None) -> CellDiagnostics:
+def _describe_cells(
+    units: Units, inference: Matched, large: CellDiagnostics | None
+) -> CellDiagnostics:
     """Describe the largest fit. A small stratum has the values of the fits across them."""
     small = inference.small
     largest = [fits[-1] for fits in inference.against_control]

@@ -32,10 +32,10 @@ class Published(Inference):
         """Estimate the difference of the arms, with normal critical values."""
         return Estimates(self.means, self.covariance, np.full(2, np.inf))
 
-    def require(self, estimand: str) -> None:
+    def require(self, question: str) -> None:
         """Refuse anything but the difference."""
         raise SkcarraError(
-            f'{estimand} is not available with variance="published", whose formulas cover '
+            f'{question} is not available with variance="published", whose formulas cover '
             "only the difference of two arms. Use the default variance."
         )
 

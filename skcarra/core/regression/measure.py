@@ -30,20 +30,20 @@ class UnitValues:
 
     unit_weights: Array  # ℓ_j
     leverage: Array  # h_j
-    inflation: Array  # 1 / (1 − h_j), and NaN at leverage one.
+    loo_factor: Array  # 1 / (1 − h_j), and NaN at leverage one.
     fitted_noise: Array  # B_j
     orthonormal: Sequence[Array | None]  # U_j, for the fits that have features.
     residuals: Array  # e_j, by outcome.
     squares: Array  # e_j², by outcome.
-    partner_products: Array  # z_j e_j, by outcome.
+    partner_products: Array  # q_j e_j for the partner q, by outcome.
 
     def loo_residuals(self, fit: int) -> Array:
         """Compute one fit's e_j / (1 − h_j), which is NaN at leverage one."""
-        return np.asarray(self.residuals[:, fit] * self.inflation[fit])
+        return np.asarray(self.residuals[:, fit] * self.loo_factor[fit])
 
     def errors(self, fit: int, out: Array | None = None) -> Array:
         """Compute one fit's ℓ_j e_j / √(1 − h_j), which is zero at leverage one."""
-        factors = self.unit_weights[fit] * np.sqrt(self.inflation[fit])
+        factors = self.unit_weights[fit] * np.sqrt(self.loo_factor[fit])
         return np.asarray(np.multiply(self.residuals[:, fit], np.nan_to_num(factors), out=out))
 
 
@@ -55,10 +55,10 @@ class UnitVariance(NamedTuple):
 
 
 UNIT_VARIANCES: dict[str, Callable[[UnitValues], UnitVariance]] = {
-    "crossfit": lambda unit: UnitVariance(unit.partner_products, unit.inflation),
-    "hc2": lambda unit: UnitVariance(unit.squares, unit.inflation),
-    "hc3": lambda unit: UnitVariance(unit.squares, unit.inflation**2),
-    "homoskedastic": lambda unit: UnitVariance(unit.squares, np.full_like(unit.inflation, np.nan)),
+    "crossfit": lambda unit: UnitVariance(unit.partner_products, unit.loo_factor),
+    "hc2": lambda unit: UnitVariance(unit.squares, unit.loo_factor),
+    "hc3": lambda unit: UnitVariance(unit.squares, unit.loo_factor**2),
+    "homoskedastic": lambda unit: UnitVariance(unit.squares, np.full_like(unit.loo_factor, np.nan)),
 }
 
 
@@ -111,15 +111,17 @@ def measure(
 
         ℓ_j = p_s / n_c − U_j · mean_shift
         h_j = 1 / n_c + U_j · U_j
-        B_j = n_s / n_c² − 2 (n_s / n_c) U_j · shifts_s + U_j spread U_jᵀ − n ℓ_j²
+        B_j = n_s / n_c² − 2 (n_s / n_c) U_j · shifts_s + U_j noise_form U_jᵀ − n ℓ_j²
+
+    These are the method's formulas, with λ_sj expanded and W_j = T U_jᵀ.
     """
     shape = features.shape[:-1]
-    weights, leverage, inflation, noise = buffer("shared", (4, len(projections), *shape))
+    unit_weights, leverage, loo_factor, noise = buffer("shared", (4, len(projections), *shape))
     own_share = 1 / cell_sizes[..., None]
     stratum_weight = stratum_sizes[:, None] * own_share  # n_s / n_c
 
     # This is the fit without features. Each fit then adds what its slopes change.
-    weights[:] = stratum_weight / n
+    unit_weights[:] = stratum_weight / n
     leverage[:] = own_share
     noise[:] = stratum_weight * own_share
     orthonormal: list[Array | None] = [None] * len(projections)
@@ -129,38 +131,38 @@ def measure(
         n_blocks = fit.basis.shape[1]
         rows = in_blocks(features, n_blocks)[..., fit.columns]
         U = product(rows, fit.basis, buffer(f"U{d}", (*rows.shape[:-1], fit.basis.shape[-1])))
-        lengths, spread = _quadratic_forms(U, fit.spread, buffer("spread", U.shape))
-        weights[d] -= times(U, fit.mean_shift).reshape(shape)
+        lengths, from_slopes = _quadratic_forms(U, fit.noise_form, buffer("noise_form", U.shape))
+        unit_weights[d] -= times(U, fit.mean_shift).reshape(shape)
         leverage[d] += lengths.reshape(shape)
-        noise[d] += spread.reshape(shape)
+        noise[d] += from_slopes.reshape(shape)
         by_cell = U.reshape(*shape, -1)
         noise[d] -= times(by_cell, 2 * stratum_weight * fit.shifts)
         orthonormal[d] = by_cell
     if padding:
-        weights[:, *padding] = 0
+        unit_weights[:, *padding] = 0
         leverage[:, *padding] = 0
-    noise -= n * weights**2
+    noise -= n * unit_weights**2
 
-    room = np.subtract(1, leverage, out=inflation)
+    room = np.subtract(1, leverage, out=loo_factor)
     room[room < LEVERAGE_ONE_TOLERANCE] = np.nan
-    np.divide(1, room, out=inflation)
+    np.divide(1, room, out=loo_factor)
     by_outcome = _residuals(features, outcomes, projections, buffer)
-    return UnitValues(weights, leverage, inflation, noise, orthonormal, *by_outcome)
+    return UnitValues(unit_weights, leverage, loo_factor, noise, orthonormal, *by_outcome)
 
 
-def _quadratic_forms(U: Array, spread: Array, scratch: Array) -> tuple[Array, Array]:
-    """Compute U_j · U_j and U_j spread U_jᵀ, for U of (arms, blocks, units, q)."""
-    is_diagonal = spread.ndim < U.ndim
+def _quadratic_forms(U: Array, noise_form: Array, scratch: Array) -> tuple[Array, Array]:
+    """Compute U_j · U_j and U_j noise_form U_jᵀ, for U of (arms, blocks, units, q)."""
+    is_diagonal = noise_form.ndim < U.ndim
     if is_diagonal:
         squares = np.square(U, out=scratch)
-        return times(squares, np.ones(U.shape[-1])), times(squares, spread)
-    return _dot(U, U), _dot(product(U, spread, scratch), U)
+        return times(squares, np.ones(U.shape[-1])), times(squares, noise_form)
+    return _dot(U, U), _dot(product(U, noise_form, scratch), U)
 
 
 def _residuals(
     features: Array, outcomes: Array, projections: Sequence[Projection | None], buffer: Buffer
 ) -> tuple[Array, Array, Array]:
-    """Compute e = y − xᵀ β, then e² and z e, each as (m, fits, arms, strata, units)."""
+    """Compute e = y − xᵀ β, then e² and q e, each as (m, fits, arms, strata, units)."""
     y = outcomes.transpose(3, 0, 1, 2)
     shape = len(projections), *y.shape
     residuals, squares, products = buffer("by outcome", (3, *shape))
@@ -190,7 +192,7 @@ def add_up(
     hc3_noise = None
     if request.hc3_share:
         hc3_noise, _ = _total(weight_products, UNIT_VARIANCES["hc3"](unit))
-    at_one = np.isnan(unit.inflation[-1])
+    at_one = np.isnan(unit.loo_factor[-1])
     return UnitSums(
         noise=noise,
         noise_per_mse=noise_per_mse,

@@ -21,7 +21,7 @@ _ROWS_TO_ROTATE = 30  # Per column of a regression. With fewer, rotating costs m
 
 
 @dataclass(frozen=True)
-class Regressions:
+class Coefficients:
     """What is kept of a fit."""
 
     intercepts: Array  # α: (arms, strata, m)
@@ -32,7 +32,7 @@ class Regressions:
     fell_back: Array  # Blocks with too few units for their features: (1, blocks)
 
     @classmethod
-    def join(cls, parts: Sequence["Regressions"], order: Array) -> "Regressions":
+    def join(cls, parts: Sequence["Coefficients"], order: Array) -> "Coefficients":
         """Set the fits of different strata side by side, then put the strata in order."""
         joined = (np.concatenate([getattr(p, f.name) for p in parts], axis=1) for f in fields(cls))
         return cls(*(values[:, order] for values in joined))
@@ -45,11 +45,11 @@ class Projection:
     columns: slice | list[int]  # The fit's features, of which there are f.
     basis: Array  # T: (arms, blocks, f, q)
     slopes: Array  # e_j = y − xᵀ slopes: (arms, blocks, f, m)
-    partner_slopes: Array  # z_j = y − xᵀ partner_slopes
+    partner_slopes: Array  # The partner q_j = y − xᵀ partner_slopes
     shifts: Array  # x̄_sᵀ W_j = shifts_s · U_j: (arms, strata, q)
     mean_shift: Array  # Σ_s p_s shifts_s: (arms, blocks, q)
-    # U_j spread U_jᵀ = W_jᵀ Γ W_j + n Σ_s p_s (x̄_sᵀ W_j)². A vector stands for a diagonal.
-    spread: Array
+    # U_j noise_form U_jᵀ = W_jᵀ Γ W_j + n Σ_s p_s (x̄_sᵀ W_j)². A vector stands for a diagonal.
+    noise_form: Array
 
     def of_cells(self, cells: tuple[slice, slice]) -> "Projection":
         """Keep what the units of some (arms, strata) need."""
@@ -63,7 +63,7 @@ class Projection:
             partner_slopes=self.partner_slopes[regressions],
             shifts=self.shifts[cells],
             mean_shift=self.mean_shift[regressions],
-            spread=self.spread[regressions],
+            noise_form=self.noise_form[regressions],
         )
 
 
@@ -71,7 +71,7 @@ class Projection:
 class Solution:
     """A solved fit. Without features it needs no projection."""
 
-    regressions: Regressions
+    regressions: Coefficients
     projection: Projection | None
 
     def of_strata(self, strata: slice) -> "Solution":
@@ -93,7 +93,7 @@ def solve(moments: Moments, fit: Specification, n: int) -> Solution:
     """Solve one fit for the strata in ``moments``, which are part of a trial of n units.
 
     With W = T Uᵀ, the slopes are β = T Uᵀ y, the intercepts α_s = ȳ_s − x̄_sᵀ β, and the gap G
-    is β̃ times the part of Σ_s p_s x̄_s that the arm lacks. ``Regressions`` has the shapes.
+    is β̃ times the part of Σ_s p_s x̄_s that the arm lacks. ``Coefficients`` has the shapes.
     """
     cells = moments.cells
     n_arms, n_strata = cells.sizes.shape
@@ -127,7 +127,7 @@ def solve(moments: Moments, fit: Specification, n: int) -> Solution:
     feature_slopes = factors.to_features(slopes)
     all_slopes = np.zeros((n_arms, n_blocks, k, slopes.shape[-1]))
     all_slopes[:, :, columns] = feature_slopes
-    regressions = Regressions(
+    regressions = Coefficients(
         intercepts=cells.means[..., k:] - (imbalance @ slopes).reshape(n_arms, n_strata, -1),
         slopes=all_slopes,
         rank=np.where(too_few, 0, factors.rank),
@@ -138,11 +138,11 @@ def solve(moments: Moments, fit: Specification, n: int) -> Solution:
 
     outcome_squares = in_blocks(cells.squares[..., k:], n_blocks).sum(axis=2)
     shifts = imbalance @ basis
-    spread = transposed(basis) @ factors.scatter @ basis
-    spread += transposed(shifts) @ (stratum_sizes[..., None] * shifts)
+    noise_form = transposed(basis) @ factors.scatter @ basis
+    noise_form += transposed(shifts) @ (stratum_sizes[..., None] * shifts)
     if sizes.sum() > _ROWS_TO_ROTATE * n_arms * n_blocks * (k + 1):
-        # Any rotation of U serves, and in this one a unit's spread needs no matrix product.
-        spread, rotation = np.linalg.eigh(spread)
+        # Any rotation of U serves, and in this one a unit's B_j needs no matrix product.
+        noise_form, rotation = np.linalg.eigh(noise_form)
         basis = basis @ rotation
         shifts = shifts @ rotation
     projection = Projection(
@@ -152,7 +152,7 @@ def solve(moments: Moments, fit: Specification, n: int) -> Solution:
         partner_slopes=_partner_slopes(factors.to_features(other_slopes), root, outcome_squares),
         shifts=shifts.reshape(n_arms, n_strata, -1),
         mean_shift=times(transposed(basis), mean_imbalance),
-        spread=spread,
+        noise_form=noise_form,
     )
     return Solution(regressions, projection)
 
@@ -180,7 +180,7 @@ def _cell_means(cells: CellMoments, n_blocks: int) -> Solution:
     """Solve a fit without features, in which α_s = ȳ_s."""
     intercepts = cells.means[..., cells.n_features :]
     n_arms, _, m = intercepts.shape
-    regressions = Regressions(
+    regressions = Coefficients(
         intercepts=intercepts,
         slopes=np.zeros((n_arms, n_blocks, cells.n_features, m)),
         rank=np.zeros((n_arms, n_blocks), dtype=np.intp),
