@@ -11,8 +11,8 @@ from skcarra._memory import require_memory
 from skcarra._typing import Array, Seed
 from skcarra.adjustment.polynomial import monomials
 from skcarra.exceptions import SkcarraError
-from skcarra.inputs.options import check_integer, check_number, random_generator
-from skcarra.randomization import assign
+from skcarra.inputs.options import check_choice, check_integer, check_number, random_generator
+from skcarra.randomization.assignment import METHODS, assign
 
 _CORRELATION = 0.6
 _DUMMY_RATE = 0.2
@@ -77,6 +77,7 @@ def make_experiment(
     default = round(0.2 * n / n_strata)
     n_features = default if n_features is None else n_features
     check_integer("n_features", n_features, 0)
+    check_choice("design", design, METHODS)
     rng = random_generator(random_state)
 
     m = 5 if model == 4 else max(default, n_features, 2) - 1  # Covariates after the first.

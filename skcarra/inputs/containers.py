@@ -237,7 +237,7 @@ def as_column(values: Any, name: str) -> Any:
     if array.ndim == 0:
         message = f"{name} must hold one value per row; got {values!r:.60}."
         if isinstance(values, str):
-            message += f" To name a column of X, set {name}_column."
+            message += f" To name a column of X, set the estimator's {name}_column."
         raise SkcarraError(message)
     if array.shape[1:] not in ((), (1,)):
         raise SkcarraError(f"{name} must be one column; got shape {array.shape}.")

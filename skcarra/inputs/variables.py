@@ -94,8 +94,8 @@ def read_one_outcome(raw: RawColumns) -> Variable:
         raise SkcarraError(
             f"y must be one column; got shape {raw.shape}. For times and events, set "
             "estimand=HazardRatio() or RestrictedMean(horizon), and for a numerator and a "
-            "denominator RatioOfMeans(), from skcarra.estimands. For several outcomes, use "
-            "fit_outcomes."
+            "denominator RatioOfMeans(), from skcarra.estimands. For several outcomes, give "
+            "fit_outcomes a column for each."
         )
     return read_numbers(raw)
 

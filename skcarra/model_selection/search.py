@@ -16,7 +16,7 @@ from skcarra.estimation.prepared import InMemory
 from skcarra.estimation.result import Result
 from skcarra.estimator import CARTreatmentEffect
 from skcarra.exceptions import SkcarraError
-from skcarra.inputs.options import check_n_jobs, listed
+from skcarra.inputs.options import check_integer, check_n_jobs, listed
 from skcarra.inputs.partitions import Partitions
 from skcarra.inputs.trial import ROLES, WEIGHT, Trial
 from skcarra.model_selection.contest import Contest
@@ -139,6 +139,7 @@ class CARTreatmentEffectCV(EffectEstimator):
         candidates = [or_failure(Options.of, estimator) for estimator in estimators]
         cv = self.cv
         if isinstance(cv, Integral):
+            check_integer("cv", cv, 2)
             cv = CellKFold(int(cv))
         elif cv is not None and not hasattr(cv, "split"):
             cv = list(check_cv(cv).split())

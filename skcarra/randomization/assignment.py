@@ -89,8 +89,8 @@ def assign(strata: Any, method: str, random_state: Seed = None, **options: Any) 
     >>> int(arm[site == "north"].sum()), int(arm[site == "south"].sum())
     (15, 10)
     """
-    check_choice("method", method, _METHODS)
-    rule = _METHODS[method]
+    check_choice("method", method, METHODS)
+    rule = METHODS[method]
     accepted = list(inspect.signature(rule).parameters)[2:] if options else []
     if unknown := [name for name in options if name not in accepted]:
         raise SkcarraError(
@@ -305,7 +305,7 @@ def _arm_shares(share: Any) -> list[float]:
     return [float(value) for value in shares]
 
 
-_METHODS: dict[str, Callable[..., Any]] = {
+METHODS: dict[str, Callable[..., Any]] = {
     "srs": _simple,
     "wei": _wei,
     "bcd": _efron,

@@ -129,6 +129,9 @@ def ltm(trial: Any, penalty_constant: float = 0.5) -> Effect:
 def _read(data: Any, X: Any) -> list[list[_Cell]]:
     given = {"treatment": data.treatment, "strata": data.strata}
     trial = read_trial(X, {"y": Unread(data.y)}, given, {})
+    is_complete = not any(rows.any() for rows in trial.missing().values())
+    if not (is_complete and 0 in trial.group("treatment").values):
+        raise SkcarraError("This method needs 0 as the control's label, and no missing values.")
     trial = with_complete_strata(trial.complete("raise"), "raise")
     design = read_design(trial, None)
     matrix = FeatureMap.fit(None, trial)[1]

@@ -15,6 +15,7 @@ from skcarra.core.weighted import weighted_moments, weighted_quantiles
 from skcarra.exceptions import SkcarraError
 from skcarra.inputs import containers
 from skcarra.inputs.columns import covariate_names, read_covariate, refuse_infinity
+from skcarra.inputs.containers import column_names, is_frame
 from skcarra.inputs.design import check_arm_count, read_design
 from skcarra.inputs.labels import MISSING, Labels, read_labels
 from skcarra.inputs.options import counted, listed
@@ -177,6 +178,12 @@ def _read_rows(X: Any, treatment: Any, sampling_weight: Any) -> tuple[Trial, Arr
     arguments = {"treatment": treatment, WEIGHT: sampling_weight}
     named = {role: value for role, value in arguments.items() if isinstance(value, str)}
     given = {role: value for role, value in arguments.items() if role not in named}
+    columns = column_names(X) if is_frame(X) else []
+    for role, name in named.items():
+        if name not in columns:
+            raise SkcarraError(
+                f"{role}={name!r} is no column of X. Pass its values, or a data frame that has it."
+            )
     original = read_trial(X, None, given, named)
     if original.covariates is None or "treatment" not in original.labels:
         raise SkcarraError("baseline_table needs covariates in X, and a treatment.")

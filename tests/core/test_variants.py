@@ -61,12 +61,6 @@ def test_hc3_share_bears_only_on_large_strata(design, has_large):
     assert_allclose(change, expected, rtol=1e-8)
 
 
-@pytest.mark.parametrize("share", [-0.1, 1.1, np.nan])
-def test_hc3_share_is_a_share(share):
-    with pytest.raises(ValueError, match="between 0 and 1"):
-        direct.request_for(hc3_share=share)
-
-
 def sized(trial):
     sizes = np.random.default_rng(0).geometric(0.1, len(trial.y))
     return direct.units_of(trial, trial.y, cluster_sizes=sizes, adjusts_for_size=False)

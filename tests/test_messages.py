@@ -1,0 +1,31 @@
+"""An error names the caller's own arguments, and not those of what it calls."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from skcarra import CARTreatmentEffect, CARTreatmentEffectCV, baseline_table
+from skcarra.datasets import make_experiment
+from skcarra.exceptions import SkcarraError
+from skcarra.simulation import bcs
+from tests.trials import changed
+
+TRIAL = make_experiment(2, random_state=0)
+FRAME = pd.DataFrame({"age": TRIAL.y, "arm": TRIAL.treatment})
+SEARCH = CARTreatmentEffectCV(CARTreatmentEffect(), {"slopes": ["pooled"]}, cv=1)
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda: baseline_table(FRAME, "group"), "^treatment='group' is no column"),
+        (lambda: baseline_table(FRAME, "arm", sampling_weight="w"), "^sampling_weight='w'"),
+        (lambda: bcs(changed(TRIAL, treatment=TRIAL.treatment + 1)), "0 as the control's label"),
+        (lambda: bcs(changed(TRIAL, y=np.append(np.nan, TRIAL.y[1:]))), "no missing values"),
+        (lambda: make_experiment(1, design="x"), "^design must"),
+        (lambda: SEARCH.fit(TRIAL.X, TRIAL.y, TRIAL.treatment), "^cv must"),
+    ],
+)
+def test_the_argument_is_the_callers(call, message):
+    with pytest.raises(SkcarraError, match=message):
+        call()
