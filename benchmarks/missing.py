@@ -16,7 +16,7 @@ from skcarra.estimands import MeanWithDropout
 from skcarra.exceptions import AttritionWarning
 from skcarra.randomization import assign
 
-MIXED_DRAWS = 25
+MIXED_DRAWS = 200
 
 
 def two_visits(random_state, linear=True, logistic=True, steepness=1.0):
@@ -131,19 +131,19 @@ UNITS = partial(units, k=3)
 PAIRS = partial(matched.sets, n_sets=100, k=3)
 CLUSTERS = partial(matched.clusters, n_clusters=40)
 SIZES = {
-    "400 units, 3 features": (partial(with_visits, generate=UNITS), 1_500),
-    "400 units, 40 features": (partial(with_visits, generate=partial(units, k=40)), 1_500),
-    "100 units, 3 features": (partial(with_visits, generate=partial(UNITS, n=100)), 500),
-    "100 pairs": (partial(with_visits, generate=PAIRS), 500),
-    "40 unequal clusters": (partial(with_visits, generate=CLUSTERS), 500),
-    "two visits; some almost never stay": (partial(two_visits, steepness=3.0), 200),
+    "400 units, 3 features": (partial(with_visits, generate=UNITS), 10_000),
+    "400 units, 40 features": (partial(with_visits, generate=partial(units, k=40)), 10_000),
+    "100 units, 3 features": (partial(with_visits, generate=partial(UNITS, n=100)), 2_000),
+    "100 pairs": (partial(with_visits, generate=PAIRS), 2_000),
+    "40 unequal clusters": (partial(with_visits, generate=CLUSTERS), 2_000),
+    "two visits; some almost never stay": (partial(two_visits, steepness=3.0), 2_000),
 }
 BOUNDS = {
-    "600 units": (partial(worst_case, n=600), 4_000),
-    "150 units": (partial(worst_case, n=150), 2_000),
-    "600 units, a binary outcome": (partial(worst_case, n=600, binary=True), 500),
-    "600 units, rates 3 points apart": (partial(worst_case, n=600, gap=0.03), 500),
-    "600 units, equal rates": (partial(worst_case, n=600, gap=0.0), 500),
+    "600 units": (partial(worst_case, n=600), 10_000),
+    "150 units": (partial(worst_case, n=150), 10_000),
+    "600 units, a binary outcome": (partial(worst_case, n=600, binary=True), 2_000),
+    "600 units, rates 3 points apart": (partial(worst_case, n=600, gap=0.03), 2_000),
+    "600 units, equal rates": (partial(worst_case, n=600, gap=0.0), 2_000),
 }
 LOSSES = {
     "400 units": partial(losing, generate=UNITS),
@@ -164,7 +164,7 @@ def robustness():
     rows = []
     for right, generate in MODELS.items():
         name = f"drop-out, right model: {right}"
-        study = run(name, BOTH, generate, 1_000)
+        study = run(name, BOTH, generate, 2_000)
         few = {"dropout": dropout, "mixed": mixed_model}
         few = run(f"{name}, mixed", few, generate, MIXED_DRAWS, seeded_as=name)
         found = study["complete"], study["dropout"], few["dropout"], few["mixed"]
@@ -198,7 +198,7 @@ def attrition():
     rows = []
     for name, generate in LOSSES.items():
         rows.append([name])
-        for lost, n_draws in (((0.2, 0.2), 1_000), ((0.1, 0.3), 300)):
+        for lost, n_draws in (((0.2, 0.2), 2_000), ((0.1, 0.3), 2_000)):
             draw = partial(generate, rates=lost)
             study = run(f"attrition, {name}, {lost}", {"": complete_cases}, draw, n_draws)
             rows[-1] += rates(study, "warns")

@@ -69,17 +69,17 @@ RIDGE = {"slopes": "pooled", "learner": "ridge"}
 SCENARIOS = {
     "5 features": (survey, {}, 10_000),
     "40 features": (partial(survey, k=40), {}, 10_000),
-    "40 features, the ridge score": (partial(survey, k=40), RIDGE, 1_000),
+    "40 features, the ridge score": (partial(survey, k=40), RIDGE, 2_000),
     "strata whose effects are 3 apart": (partial(survey, between=3.0), {}, 2_000),
     "follow-up weights that depend on the arm": (followed_up, {}, 2_000),
     "60 unequal clusters, a weight per row": (partial(clusters, shared=False), {}, 2_000),
     "60 unequal clusters, a weight per cluster": (partial(clusters, shared=True), {}, 2_000),
     "log-weights with a deviation of 1.2": (partial(survey, sigma=1.2), {}, 2_000),
-    "log-weights with a deviation of 2": (partial(survey, sigma=2.0), {}, 1_000),
-    "one row with half of all the weight": (partial(survey, giant=True), {}, 300),
+    "log-weights with a deviation of 2": (partial(survey, sigma=2.0), {}, 2_000),
+    "one row with half of all the weight": (partial(survey, giant=True), {}, 2_000),
     "blocks of 20": (partial(survey, block=20), POOLED, 2_000),
-    "blocks of 4": (partial(survey, block=4), POOLED, 500),
-    "pairs": (partial(survey, block=2), {}, 500),
+    "blocks of 4": (partial(survey, block=4), POOLED, 2_000),
+    "pairs": (partial(survey, block=2), {}, 2_000),
     "pairs, analysed without strata": (partial(survey, block=2, merged=True), {}, 2_000),
 }
 
