@@ -19,7 +19,6 @@ SEARCH = CARTreatmentEffectCV(CARTreatmentEffect(), {"slopes": ["pooled"]}, cv=1
     ("call", "message"),
     [
         (lambda: baseline_table(FRAME, "group"), "^treatment='group' is no column"),
-        (lambda: baseline_table(FRAME, "arm", sampling_weight="w"), "^sampling_weight='w'"),
         (lambda: bcs(changed(TRIAL, treatment=TRIAL.treatment + 1)), "0 as the control's label"),
         (lambda: bcs(changed(TRIAL, y=np.append(np.nan, TRIAL.y[1:]))), "no missing values"),
         (lambda: make_experiment(1, design="x"), "^design must"),

@@ -100,7 +100,7 @@ def test_an_arm_named_total_stays_apart():
         ({"sampling_weight": WEIGHT[1:]}, "sampling_weight"),
         ({"sampling_weight": pd.Series(WEIGHT)[::-1]}, "indexes of X and sampling_weight"),
         ({"sampling_weight": "sex"}, "holds the categories 'f', 'm'"),
-        ({"sampling_weight": "w"}, "sampling_weight_column names 'w'"),
+        ({"sampling_weight": "w"}, "sampling_weight='w' is no column"),
         ({"sampling_weight": ARM}, "Every row of arm 0 has .* a zero weight"),
     ],
 )
