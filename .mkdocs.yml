@@ -4,6 +4,7 @@ use_directory_urls: false
 strict: true
 hooks: [docs/site/hooks.py]
 exclude_docs: site/
+extra_css: [extra.css]
 
 theme:
   name: material
@@ -21,7 +22,6 @@ markdown_extensions:
   - toc: {permalink: true}
 
 plugins:
-  - offline
   - search
   - mkdocstrings:
       handlers:

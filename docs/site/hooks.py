@@ -9,6 +9,8 @@ from mkdocs.structure.files import File
 
 ROOT = Path(__file__).parents[2]
 MODULE_HEADING = re.compile(r"^## `(.*)`$", re.MULTILINE)
+# Code and links, which stay as they are; or else an index, as in n_c, ℓ^d and Σ_{j in r}.
+INDEX = re.compile(r"```.*?```|`.*?`|\]\(.*?\)|([_^])(?:\{(.*?)\}|(\d\.\d|[a-zA-Z\d]+))", re.DOTALL)
 
 
 def on_files(files, config):
@@ -18,6 +20,7 @@ def on_files(files, config):
     pages = {
         "index.md": readme,
         "NOTICE.txt": (ROOT / "skcarra/datasets/NOTICE").read_text("utf-8"),
+        "extra.css": ".md-typeset td code { word-break: normal }",
     }
     for module in MODULE_HEADING.findall((ROOT / "docs/reference.md").read_text("utf-8")):
         entries = [f"::: {module}.{name}" for name in importlib.import_module(module).__all__]
@@ -33,6 +36,8 @@ def on_page_markdown(markdown, page, **_):
         introduction, *sections = MODULE_HEADING.split(markdown)
         linked = map(_with_links, sections[::2], sections[1::2])
         markdown = "".join([introduction, *linked])
+    if page.file.src_uri == "method.md":
+        markdown = INDEX.sub(_lowered_or_raised, markdown)
     return re.sub(r"```math\n(.*?)```", _as_mathml, markdown, flags=re.DOTALL)
 
 
@@ -40,6 +45,13 @@ def _with_links(module, text):
     for name in importlib.import_module(module).__all__:
         text = text.replace(f"`{name}`", f"[`{name}`][{module}.{name}]")
     return f"## `{module}`{text}"
+
+
+def _lowered_or_raised(match):
+    if match[1] is None:
+        return match[0]
+    tag = "sub" if match[1] == "_" else "sup"
+    return f"<{tag}>{match[2] or match[3]}</{tag}>"
 
 
 def _as_mathml(block):
