@@ -68,7 +68,7 @@ OUTCOMES = {
     "column": lambda data: data.y,
     "computed": lambda data: data.y + data.x0 - data.x0 + 0 * data.y.mean(),
     "eval": lambda data: data.eval("y + 0"),
-    "mapped": lambda data: data.map_partitions(lambda part: part.y),
+    "filtered": lambda data: data[data.id >= 0].y.dropna(),
 }
 
 
@@ -82,7 +82,7 @@ def test_inputs_from_one_frame_line_up(frame, outcome):
 @pytest.mark.parametrize("frame", ["merged", "unordered"])
 def test_gathered_inputs_from_one_frame_line_up(frame):
     data = FRAMES[frame]()
-    y = OUTCOMES["mapped"](data)
+    y = OUTCOMES["eval"](data)
     with pytest.warns(GatheredWarning, match=r"and y\.$"):
         found = CARTreatmentEffect().fit(data[["x0"]], y, data.treatment, [data.strata])
     assert_same(found, EXPECTED)
@@ -91,7 +91,7 @@ def test_gathered_inputs_from_one_frame_line_up(frame):
 def test_on_the_distributed_scheduler_and_from_parquet(tmp_path):
     dd.from_pandas(DATA, npartitions=12).to_parquet(tmp_path)
     stored = dd.read_parquet(tmp_path)
-    assert_same(model().fit(stored.map_partitions(lambda p: p[COLUMNS]), stored.y), EXPECTED)
+    assert_same(model().fit(stored[COLUMNS], stored.y), EXPECTED)
     with Client(processes=False, n_workers=1, threads_per_worker=2, dashboard_address=None):
         data = merged()
         assert_same(model().fit(data[COLUMNS], data.eval("y + 0")), EXPECTED)
@@ -102,6 +102,32 @@ def test_collections_persisted_apart_work_and_warn():
     data = dd.from_pandas(DATA, npartitions=3)
     with pytest.warns(PartitionWarning, match="by position.*name its columns"):
         assert_same(model().fit(data[COLUMNS].persist(), data.y.persist()), EXPECTED)
+
+
+@pytest.mark.parametrize(
+    "reorder",
+    [
+        lambda data: data.sample(frac=1, random_state=0).reset_index(drop=True),
+        lambda data: data.map_partitions(lambda part: part.sort_values("x0", ignore_index=True)),
+        lambda data: data.partitions[::-1],
+    ],
+)
+def test_steps_that_may_reorder_one_input_are_never_silent(reorder):
+    """Each partition numbers its rows from zero, as those of a CSV file do."""
+    parts = [DATA.iloc[:125], DATA.iloc[125:].reset_index(drop=True)]
+    data = dd.from_map(lambda number: parts[number], [0, 1])
+    X = reorder(data)
+    with pytest.warns(PartitionWarning, match="by position"):
+        model().fit(X[COLUMNS], data.y)
+    with pytest.warns(GatheredWarning, match="by position"):
+        CARTreatmentEffect().fit(X[["x0"]], data.y, X.treatment)
+
+
+def test_a_users_function_still_gives_the_answer():
+    data = FRAMES["unordered"]()
+    with pytest.warns(PartitionWarning, match="by position"):
+        found = model().fit(data[COLUMNS], data.map_partitions(lambda part: part.y))
+    assert_same(found, EXPECTED)
 
 
 def test_collections_from_memory_need_no_warning():

@@ -9,6 +9,7 @@ counts as one that reorders rows, which can cost a warning but never a wrong mat
 """
 
 from collections.abc import Sequence
+from itertools import takewhile
 from typing import Any
 
 from skcarra._optional import require
@@ -21,7 +22,12 @@ BY_POSITION = (
     "Nothing shows that the inputs' rows are in the same order, so they were matched by position. "
     f"That is wrong if Dask has merged, shuffled or sorted them. {NAME_Y}"
 )
-_KEEP_ORDER = {"Blockwise", "Repartition", "MapOverlap", "CumulativeAggregations", "Partitions"}
+_HAVE_ONE_SOURCE = {"Blockwise", "Repartition", "CumulativeAggregations", "Partitions"}
+# Not every step within a partition is here: sample and map_partitions may reorder its rows.
+_KEEP_ORDER = {
+    *("Elemwise", "UFuncElemwise", "Filter", "Query", "DropnaFrame", "DropnaSeries"),
+    *("Categorize", "CatBlockwise", "GetDummies", "Repartition", "CumulativeAggregations"),
+}
 _IN_THE_USERS_ORDER = {"FromPandas", "FromArray"}
 
 
@@ -36,7 +42,8 @@ def lined_up(collections: Sequence[Any]) -> tuple[list[Any], bool]:
     if shared is None:
         return list(collections), all(map(_has_a_fixed_order, expressions))
     once = _run_once(shared, _columns_needed(shared, expressions))
-    return [type(c)(c.expr.substitute(shared, once)) for c in collections], True
+    are_in_order = all(_keeps_order(lineage, shared) for lineage in lineages)
+    return [type(c)(c.expr.substitute(shared, once)) for c in collections], are_in_order
 
 
 def _is_a(expression: Any, names: set[str]) -> bool:
@@ -44,9 +51,9 @@ def _is_a(expression: Any, names: set[str]) -> bool:
 
 
 def _lineage(expression: Any) -> dict[str, Any]:
-    """List, by name, an expression and the steps before it that have its rows in its order."""
+    """List, by name, an expression and the steps before it from which it has its rows."""
     lineage = {expression._name: expression}
-    while _is_a(expression, _KEEP_ORDER):
+    while _is_a(expression, _HAVE_ONE_SOURCE):
         with_rows = [step for step in expression.dependencies() if step.ndim]
         if not with_rows:
             break
@@ -55,9 +62,18 @@ def _lineage(expression: Any) -> dict[str, Any]:
     return lineage
 
 
+def _keeps_order(lineage: dict[str, Any], since: Any) -> bool:
+    """Tell whether no step of a lineage can have reordered the rows, since one of them."""
+    later = takewhile(lambda step: step._name != since._name, lineage.values())
+    return all(_is_a(step, _KEEP_ORDER) for step in later)
+
+
 def _has_a_fixed_order(expression: Any) -> bool:
     """Tell whether the rows come from memory, in the order and with the index that they had."""
-    *_, source = _lineage(expression).values()
+    lineage = _lineage(expression)
+    *_, source = lineage.values()
+    if not _keeps_order(lineage, source):
+        return False
     if _is_a(source, {"Concat"}):
         return all(map(_has_a_fixed_order, source.dependencies()))
     return _is_a(source, _IN_THE_USERS_ORDER)
