@@ -5,7 +5,7 @@ from dataclasses import replace
 from functools import partial
 
 import numpy as np
-from scipy import special
+from scipy import special, stats
 
 from skcarra._typing import Array
 from skcarra.core.inference.contrasts import Contrasts
@@ -13,6 +13,7 @@ from skcarra.core.scaling import Scaling
 from skcarra.estimation.assignment import kind_of_clusters
 from skcarra.estimation.options import Options
 from skcarra.estimation.regression import unadjusted, unadjusted_clusters
+from skcarra.estimation.sample import Sample
 from skcarra.exceptions import AttritionWarning, SkcarraError, SkcarraWarning
 from skcarra.inputs.design import Design, read_design, with_complete_strata
 from skcarra.inputs.trial import Trial
@@ -54,6 +55,26 @@ def unequal_attrition(options: Options, original: Trial) -> Iterator[SkcarraWarn
         "estimand=MeanWithDropout() if the features and earlier visits explain who leaves, or "
         f"else attrition_bounds.{needs}"
     )
+
+
+def lost_rows_dropped(sample: Sample, role: str) -> Iterator[SkcarraWarning]:
+    """Warn if an analysis must keep the rows with no outcome, but tends to drop them anyway.
+
+    The test is Fisher's exact one, of having no outcome against being dropped.
+    """
+    y = sample.original.variables[role]
+    n_dropped = len(sample.original.rows) - len(sample.trial.rows)
+    if y.needs != "none" or not n_dropped:
+        return
+    n_lost = np.count_nonzero(np.isnan(y.columns[-1]))
+    n_both = n_lost - np.count_nonzero(np.isnan(sample.trial.variables[role].columns[-1]))
+    if stats.hypergeom.sf(n_both - 1, len(y.columns[-1]), n_lost, n_dropped) < _PVALUE:
+        reasons = ", and ".join(f"those {loss.reason}" for loss in sample.trial.losses)
+        yield AttritionWarning(
+            f"This analysis must keep the rows with no outcome, but {n_both:,} of the {n_lost:,} "
+            f"went with {reasons}. So it does not allow for their attrition. Impute missing "
+            "covariates in the adjustment, and pass any sampling weights from before the attrition."
+        )
 
 
 def _test(

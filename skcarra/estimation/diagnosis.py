@@ -59,11 +59,17 @@ def diagnose(result: Result, effects: Effects) -> Iterator[SkcarraWarning]:
         )
     first = len(result.assignment.own_features)  # A cluster's size has a warning of its own.
     if names := [result.column_names[c] for c in caveats.suspect_features if c >= first]:
+        unless_dropped = ""
+        if result.description.losses:
+            unless_dropped = (
+                " But the dropped rows may explain it: keep what was measured before assignment, "
+                "since adjusting for it then removes bias."
+            )
         yield TreatmentLeakWarning(
             f"The arms differ far more than chance allows in {counted(len(names), 'feature')}: "
             f"{listed(names)}. A feature computed from the treatment, or measured after it, "
             "makes the estimate and its standard error wrong. Keep only baseline covariates in X, "
-            "and keep the treatment column away from earlier pipeline steps."
+            f"and keep the treatment column away from earlier pipeline steps.{unless_dropped}"
         )
     yield from _of_effects(result, effects)
     yield from fragilities(result, list(effects))

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from skcarra._notices import about, gathering, one_per_class
-from skcarra.estimation.attrition import unequal_attrition
+from skcarra.estimation.attrition import lost_rows_dropped, unequal_attrition
 from skcarra.estimation.description import Description
 from skcarra.estimation.diagnosis import diagnose
 from skcarra.estimation.methods import Keep
@@ -87,7 +87,12 @@ def _result(
             *fitted.regressors.notes(design.strata.values),
             *sample.notes,
         ),
-        warnings=(*of_rows, *doubts_about(outcome, prepared), *outcome.warnings),
+        warnings=(
+            *of_rows,
+            *lost_rows_dropped(sample, outcome.target.role),
+            *doubts_about(outcome, prepared),
+            *outcome.warnings,
+        ),
     )
 
 

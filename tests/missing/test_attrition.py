@@ -9,7 +9,7 @@ from scipy import stats
 from skcarra import CARTreatmentEffect, attrition_bounds
 from skcarra._notices import gathering
 from skcarra.estimands import MeanWithDropout
-from skcarra.exceptions import AttritionWarning
+from skcarra.exceptions import AttritionWarning, TreatmentLeakWarning
 from tests.missing.common import clusters, data, fit, losing, pairs, units
 from tests.trials import as_frame, changed, make_trial
 
@@ -70,3 +70,39 @@ def test_two_lost_clusters_count_as_two(lazily):
 def test_follow_up_weights_do_not_serve_the_remedies():
     trial = losing(units(), (0.05, 0.45))
     assert "weights from before the attrition" in said(trial, weights=1 - np.isnan(trial.y))
+
+
+def leaving_when_low():
+    """Lose the controls whose one feature, and so whose outcome, is low."""
+    rng = np.random.default_rng(0)
+    X, arms = rng.normal(size=(1000, 1)), np.arange(1000) % 2
+    lost = (arms == 0) & (X[:, 0] < -0.5)
+    return X, np.where(lost, np.nan, X[:, 0] + rng.normal(size=1000)), arms, lost
+
+
+@pytest.mark.parametrize("cause", ["covariate", "weight"])
+def test_rows_that_must_be_kept_are_not_dropped_in_silence(cause):
+    X, y, arms, lost = leaving_when_low()
+    y[1] = np.nan  # So that not all such rows go.
+    weights = np.where(lost, 0, 1) if cause == "weight" else None
+    X = np.where(lost[:, None] & (cause == "covariate"), np.nan, np.sin(np.arange(1000))[:, None])
+    message = f"{lost.sum()} of the {lost.sum() + 1} went with those with"
+    model = CARTreatmentEffect(missing="drop")
+    with pytest.warns(AttritionWarning, match=message):
+        attrition_bounds(model, X, y, arms, sampling_weight=weights)
+    with pytest.warns(AttritionWarning, match=message):
+        model.set_params(estimand=MeanWithDropout()).fit(X, y, arms, sampling_weight=weights)
+
+
+def test_covariates_missing_at_random_bring_no_warning():
+    X, y, arms, _ = leaving_when_low()
+    X[::21] = np.nan
+    assert "Dropped 48 rows" in str(
+        attrition_bounds(CARTreatmentEffect(missing="drop"), X, y, arms)
+    )
+
+
+def test_attrition_may_explain_an_imbalance():
+    X, y, arms, _ = leaving_when_low()
+    with pytest.warns(AttritionWarning), pytest.warns(TreatmentLeakWarning, match="dropped rows"):
+        CARTreatmentEffect(missing="drop").fit(X, y, arms)
