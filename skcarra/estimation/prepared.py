@@ -1,8 +1,8 @@
 """A trial that is ready for any outcome: what the steps ask of it, and its form in memory."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Protocol
+from dataclasses import dataclass, replace
+from typing import Any, Protocol
 
 from skcarra._notices import about
 from skcarra._typing import Array
@@ -78,6 +78,10 @@ class InMemory:
     def again(self, trial: Trial) -> "InMemory":
         """Keep the features, for some of the rows, or for other outcomes or arms."""
         return InMemory(self.options, self.sample.for_trial(self.options, trial))
+
+    def with_options(self, **changes: Any) -> "InMemory":
+        """Change some options that do not bear on the rows or the features."""
+        return replace(self, options=replace(self.options, **changes))
 
     @property
     def examples(self) -> Trial:

@@ -143,3 +143,11 @@ class _Chosen(InMemory):
             for sample, options in zip(self.samples, candidates, strict=True)
         ]
         return self.contest.choose(trial, samples, IN_TURN, False)
+
+    def with_options(self, **changes: Any) -> InMemory:
+        candidates = [
+            replace(options, **changes) if isinstance(options, Options) else options
+            for options in self.contest.candidates
+        ]
+        contest = replace(self.contest, candidates=candidates)
+        return replace(self, options=replace(self.options, **changes), contest=contest)

@@ -20,11 +20,11 @@ from skcarra.estimation.diagnosis import diagnose
 from skcarra.estimation.methods import Keep
 from skcarra.estimation.prepared import InMemory
 from skcarra.estimation.result import Result
+from skcarra.estimation.sample import Sample
 from skcarra.exceptions import NotEstimableWarning, OutlierWarning, SkcarraError, SkcarraWarning
 from skcarra.inputs.labels import Labels
 from skcarra.inputs.options import listed
 from skcarra.inputs.reading import by_role
-from skcarra.inputs.trial import Trial
 from skcarra.questions.common import membership, prepare_question, warn_once
 from skcarra.summary.arms import Observed
 from skcarra.summary.entries import Entry
@@ -38,6 +38,7 @@ class _Subgroup:
     """One subgroup's fit, with all that it has to say."""
 
     result: Result
+    pair: tuple[int, int]  # The compared arms, among those that it has.
     effect: Effect
     member: Membership
     notes: list[str]
@@ -98,20 +99,21 @@ def subgroup_effects(
     design = by_role(treatment, strata, cluster, sampling_weight)
     prepared, pair = prepare_question(estimator, X, y, arm, versus, **design, by=by)
     trial = prepared.sample.trial
-    groups = _subgroups(trial)
+    groups = _subgroups(prepared.sample)
     whole = steps.analyse(prepared)
     overall = whole.effect(*pair, scale)
     held = prepared.options.estimand._held_at(*prepared.rows(["y"]))
-    prepared = replace(prepared, options=replace(prepared.options, estimand=held))
+    prepared = prepared.with_options(estimand=held)
     found = {}
     not_estimable = {}
     sizes = {}
-    in_pair = trial.labels["treatment"].codes_among([whole.arms[arm] for arm in pair]) >= 0
+    compared = whole.arms[pair[0]], whole.arms[pair[1]]
+    in_pair = trial.labels["treatment"].codes_among(compared) >= 0
     for code, name in enumerate(groups.values):
         rows = np.flatnonzero(groups.codes == code)
         try:
-            found[name] = _fit(prepared, rows, pair, scale)
-            sizes[name] = _size(found[name].result, pair)
+            found[name] = _fit(prepared, rows, compared, scale)
+            sizes[name] = _size(found[name].result, found[name].pair)
         except SkcarraError as error:
             not_estimable[name] = str(error)
             sizes[name] = Observed(int(in_pair[rows].sum()))
@@ -126,7 +128,7 @@ def subgroup_effects(
     notes += [f"Subgroup {name!r}: {note}" for name, group in found.items() for note in group.notes]
     own_scale = whole.scale(scale)
     entries = [
-        Entry.of(group.result, pair, own_scale, {"combined": group.effect}, name)
+        Entry.of(group.result, group.pair, own_scale, {"combined": group.effect}, name)
         for name, group in found.items()
     ]
     entries.append(Entry.of(whole, pair, own_scale, {"combined": overall}, "overall"))
@@ -136,8 +138,8 @@ def subgroup_effects(
         sizes=sizes,
         overall=overall,
         overall_size=_size(whole, pair),
-        heterogeneity=_heterogeneity(list(found.values()), whole, pair, scale),
-        arms=(whole.arms[pair[0]], whole.arms[pair[1]]),
+        heterogeneity=_heterogeneity(list(found.values()), whole, scale),
+        arms=compared,
         _entries=entries,
         _notes=notes,
         _warnings=warn_once(met),
@@ -150,8 +152,11 @@ def _size(result: Result, pair: tuple[int, int]) -> Observed:
     return Observed(int(arms.counts[list(pair)].sum()), events=events)
 
 
-def _subgroups(trial: Trial) -> Labels:
-    groups = trial.labels["by"]
+def _subgroups(sample: Sample) -> Labels:
+    """Label the rows that are used, and keep the subgroups that have lost all of theirs."""
+    trial = sample.trial
+    groups = sample.original.labels["by"]
+    groups = replace(groups, codes=trial.labels["by"].codes_among(groups.values))
     fractions = any(isinstance(value, float) and value % 1 for value in groups.values)
     if len(groups.values) > min(MOST_SUBGROUPS, len(trial.rows) / 4 if fractions else np.inf):
         raise SkcarraError(
@@ -165,21 +170,25 @@ def _subgroups(trial: Trial) -> Labels:
     return groups.reordered(groups.shown_order())
 
 
-def _fit(whole: InMemory, rows: Array, pair: tuple[int, int], scale: str) -> _Subgroup:
+def _fit(whole: InMemory, rows: Array, compared: tuple[Any, Any], scale: str) -> _Subgroup:
     """Fit some of the rows, with the features that they have in the whole trial."""
+    if not len(rows):
+        raise SkcarraError("All of its rows were dropped.")
     trial = whole.sample.trial
     own = replace(trial.take(rows), losses=())
     present = own.labels["treatment"].values
-    if absent := [arm for arm in trial.labels["treatment"].values if arm not in present]:
+    if absent := [arm for arm in compared if arm not in present]:
         raise SkcarraError(
             f"It has no unit in arm {listed(absent)}. Merge it with another subgroup, or leave "
             "its rows out."
         )
-    prepared = whole.again(own)
-    result = steps.analyse(prepared, Keep.INFLUENCE)
+    if len(present) < len(trial.labels["treatment"].values):  # It may lack the control.
+        whole = whole.with_options(control=compared[1])
+    result = steps.analyse(whole.again(own), Keep.INFLUENCE)
+    pair = result.arms.index(compared[0]), result.arms.index(compared[1])
     effect = result.effect(*pair, scale)
-    member = membership(trial, result)
-    return _Subgroup(result, effect, member, list(result.notes), _warnings(result, pair, effect))
+    warnings = _warnings(result, pair, effect)
+    return _Subgroup(result, pair, effect, membership(trial, result), list(result.notes), warnings)
 
 
 def _warnings(result: Result, pair: tuple[int, int], effect: Effect) -> list[SkcarraWarning]:
@@ -206,16 +215,14 @@ def _in_subgroups(
     return merged
 
 
-def _heterogeneity(
-    groups: list[_Subgroup], whole: Result, pair: tuple[int, int], scale: str
-) -> JointTest:
+def _heterogeneity(groups: list[_Subgroup], whole: Result, scale: str) -> JointTest:
     if len(groups) < 2:
         return JointTest(math.nan, 0, math.nan, math.nan, np.empty(0))
     members = [group.member for group in groups]
     small = whole.analysis.cells.small
     correlation = np.eye(len(groups))
     if "cluster" in whole.roles or small.any():  # Otherwise the subgroups share nothing.
-        influences = [g.result.influence(*pair, scale, g.effect.weights) for g in groups]
+        influences = [g.result.influence(*g.pair, scale, g.effect.weights) for g in groups]
         correlation = correlations(members, influences, small)
     with about("The test that the subgroups' effects are equal"):
         effects = [group.effect for group in groups]

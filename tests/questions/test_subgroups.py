@@ -8,7 +8,8 @@ from sklearn.linear_model import Ridge
 from sklearn.preprocessing import FunctionTransformer
 from statsmodels.stats import multivariate
 
-from skcarra import CARTreatmentEffect, CARTreatmentEffectCV, subgroup_effects
+from skcarra import CARTreatmentEffect, CARTreatmentEffectCV, results_table, subgroup_effects
+from skcarra.estimands import WinsorizedMean
 from skcarra.exceptions import NotEstimableWarning, SkcarraError, TooFewUnitsWarning
 from tests.dense import Dense
 from tests.trials import as_frame, changed, fit, make_trial, numbers, rows_of
@@ -135,6 +136,34 @@ def test_a_stratum_that_lacks_an_arm_in_a_subgroup(trial):
         subgroup_effects(MODEL, **trial, by=by)
     found = subgroup_effects(CARTreatmentEffect(incomplete_strata="drop"), **trial, by=by)
     assert "Subgroup 1: Dropped" in str(found)
+
+
+def test_a_subgroup_whose_rows_are_all_dropped(trial):
+    by = np.arange(126) % 3
+    trial = changed(trial, X=None, y=np.where(by == 0, np.nan, trial.y), strata=None)
+    with pytest.warns(NotEstimableWarning, match="0 is not estimable. All of its rows"):
+        found = subgroup_effects(CARTreatmentEffect(missing="drop"), **trial, by=by)
+    assert (list(found), list(found.not_estimable)) == ([1, 2], [0])
+    assert "not estimable" in str(found.table)
+
+
+@pytest.mark.parametrize("searched", [False, True])
+@pytest.mark.parametrize(("lacking", "arm", "versus"), [(2, 1, 0), (1, 2, 0), (0, 2, 1)])
+def test_a_subgroup_needs_only_the_arms_that_are_compared(lacking, arm, versus, searched):
+    trial = make_trial(0, ((60,), (60,), (60,)), k=1)
+    by = (trial.treatment != lacking) & (np.arange(180) % 2 == 0)
+    model = CARTreatmentEffectCV(MODEL, {"slopes": ["pooled"]}) if searched else MODEL
+    found = subgroup_effects(model, **trial, by=by, arm=arm, versus=versus)
+    alone = fit(rows_of(trial, by), control=versus).effect()
+    assert_allclose([found[True].estimate, found[True].df], [alone.estimate, alone.df])
+    assert len(results_table({"by": found}).to_frame()) == 3
+
+
+def test_a_search_keeps_the_whole_trials_clip_points(trial):
+    model = CARTreatmentEffect(estimand=WinsorizedMean(upper=0.8), slopes="pooled")
+    searched = CARTreatmentEffectCV(model, {"slopes": ["pooled"]})
+    plain, found = (subgroup_effects(m, **trial, by=halves(trial)) for m in (model, searched))
+    assert_allclose(found[0].estimate, plain[0].estimate)
 
 
 def test_bad_input(trial):
