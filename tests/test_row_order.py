@@ -22,6 +22,7 @@ from skcarra import (
     CARTreatmentEffect,
     CARTreatmentEffectCV,
     complier_effect,
+    fit_outcomes,
     randomization_test,
     subgroup_effects,
 )
@@ -175,6 +176,13 @@ def test_y_by_name_wherever_data_is_passed():
         lambda data: randomization_test(model(), *data, n_draws=3).statistic,
     ):
         assert ask(named) == pytest.approx(ask(apart))
+
+
+@pytest.mark.parametrize("container", [pd.Index, np.array])
+def test_names_in_an_index_or_an_array(container):
+    data = DATA[["y", *COLUMNS]]
+    assert_same(model().fit(data, container(["y"])), EXPECTED)
+    assert_same(fit_outcomes(model(), data, container(["y"]))["y"], EXPECTED)
 
 
 def test_a_name_that_x_lacks():

@@ -276,7 +276,8 @@ def _classes(learner: Any, outcome: Array) -> Array | None:
     if len(values) > 2:
         raise SkcarraError(
             f"The learner, a {type(learner).__name__}, is a classifier, which needs an outcome "
-            f"with two values; this one has {listed(values.tolist(), 4)}. Use a regressor."
+            f"with two values; this one has {listed(values.tolist(), 4)}. Use a regressor, as also "
+            "for an estimand or bounds, which derive an outcome with many values from y."
         )
     return values
 

@@ -97,7 +97,8 @@ def _one_row_dominates(
         yield OutlierWarning(
             f"Row {row} (counting from 0), where {name} is {extreme:.6g}, holds {share:.0%} of its "
             "sum of squares, so the estimate and its standard error rest on that row. Check it. "
-            "If it is right, consider estimand=WinsorizedMean(), or randomization_test."
+            "If it is right, consider clipping that column. For a plain mean in memory, "
+            "estimand=WinsorizedMean() does that, and randomization_test needs no clipping."
         )
 
 

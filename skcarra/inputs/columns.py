@@ -47,9 +47,10 @@ def read_covariate(column: Any, name: str, remedy: Remedy | None = None) -> Arra
     if any(isinstance(value, complex) for value in values):
         raise SkcarraError(f"Complex data not supported: {name} holds complex numbers.")
     if dates := [v for v in values if isinstance(v, _TIMES) or looks_like_date(v)]:
+        or_categories = ", or give them a categorical type" if remedy is None else ""
         raise SkcarraError(
             f"{name} holds dates or times, such as {listed(dates, 2)}. Convert them to "
-            "numbers, such as days since the trial began, or give them a categorical type."
+            f"numbers, such as days since the trial began{or_categories}."
         )
     numeric = np.array([looks_numeric(value) for value in values])
     if numeric.mean() > 0.5 or numeric[labels.codes[labels.codes != MISSING]].mean() > 0.5:
@@ -82,7 +83,7 @@ def read_outcome(column: Any, name: str = "y") -> Array:
 def _conversion(name: str, values: list[Any]) -> str:
     """Say how to turn these values into numbers."""
     numeric = [as_text(value) for value in values if looks_numeric(as_text(value))]
-    each = f"for v in numpy.asarray({name}, object)"
+    each = f"for v in numpy.asarray({name if name.isidentifier() else 'that_column'}, object)"
     if 2 * len(numeric) <= len(values):
         # Only the user knows what the words mean. A guess could flip the effect's sign.
         question = "Which label is 1, and which is 0?"

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from typing import Any, Literal
 
 import numpy as np
+from narwhals.dependencies import is_pandas_index
 
 from skcarra._cached import cached_property
 from skcarra._typing import Array
@@ -143,6 +144,7 @@ class Unread:
             return []
         if isinstance(given, int) and given in containers.column_names(table):
             return [given]
+        given = as_names(given)
         if not (isinstance(given, list | tuple) and given and isinstance(given[0], str)):
             return []
         if len(given) == table.shape[0] and given[0] not in containers.column_names(table):
@@ -171,6 +173,12 @@ class Unread:
         else:
             keys = [getattr(column, "name", None) or at for at, column in enumerate(columns)]
         return self.reader(RawColumns(columns, keys, are_fields=bool(fields)))
+
+
+def as_names(given: Any) -> Any:
+    """Make a list of an index or an array of text, such as a slice of a frame's columns."""
+    is_flat = is_pandas_index(given) or (isinstance(given, np.ndarray) and given.ndim == 1)
+    return given.tolist() if is_flat and len(given) and isinstance(given[0], str) else given
 
 
 Outcomes = Mapping[str, Unread]  # By role. A single outcome has the role "y".

@@ -26,7 +26,7 @@ from skcarra.inputs.options import listed
 from skcarra.inputs.partitions import Partitions
 from skcarra.inputs.reading import by_role
 from skcarra.inputs.trial import WEIGHT, Trial
-from skcarra.inputs.variables import RawColumns, Unread, Variable, with_equal_keys
+from skcarra.inputs.variables import RawColumns, Unread, Variable, as_names, with_equal_keys
 from skcarra.partitioned.prepared import check_supported
 from skcarra.partitioned.sample import DifferentHolesError
 from skcarra.questions.common import unfitted
@@ -154,6 +154,7 @@ Run = dict[_Outcome, Result]
 
 def _by_name(y: Any) -> dict[Any, Any]:
     """Split y into what ``fit`` would take for each outcome."""
+    y = as_names(y)
     if isinstance(y, Mapping):
         found = list(y.items())
     elif isinstance(y, list | tuple) and all(isinstance(name, str) for name in y):
