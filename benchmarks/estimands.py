@@ -7,7 +7,7 @@ from a formula, or from a fine grid of that variable's quantiles. No truth comes
 import math
 from contextlib import suppress
 from dataclasses import dataclass
-from functools import cache, partial
+from functools import partial
 
 import numpy as np
 from report import markdown, percent, publish, run, verdict
@@ -120,7 +120,6 @@ def draw(random_state, design):
     return Bunch(X=X, y=y, treatment=treated, strata=strata[unit], cluster=cluster, effect=0.0)
 
 
-@cache
 def population(design):
     """Give each arm's amounts on the grid."""
     return [amount(GRID + shift, design.rounded) for shift in (0, design.shift)]
