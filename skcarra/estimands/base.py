@@ -32,6 +32,7 @@ class Estimand(BaseEstimator, ABC):
     _comparisons: ClassVar[tuple[Scale, ...]] = DIFFERENCE, RATIO  # Of two arms' values.
     _is_of_a_pair: ClassVar[bool] = False
     _averages_z: ClassVar[bool] = False  # Whether z is y with some values changed.
+    _moves_with_y: ClassVar[bool] = False  # Whether adding to y adds as much to θ.
 
     @property
     @abstractmethod
@@ -98,6 +99,8 @@ class Estimand(BaseEstimator, ABC):
 
     def _shifted(self, y: Variable, amounts: Array) -> Variable:
         """Take an effect from each row's outcome."""
+        if self._moves_with_y:
+            return y.with_values(y.values - amounts)
         raise SkcarraError(
             f"null must be 0, which means no effect, for {self!r}: a common shift of its outcome "
             "has no meaning."

@@ -21,7 +21,7 @@ from skcarra.estimands.working_models import (
     standardised,
 )
 from skcarra.exceptions import AttritionWarning, SkcarraError
-from skcarra.inputs.folds import deal
+from skcarra.inputs.folds import fold_of_each
 from skcarra.inputs.options import counted
 from skcarra.inputs.variables import RawColumns, Variable, read_numbers
 
@@ -168,9 +168,7 @@ class _Arm:
         """Deal the groups into folds, evenly by whether most of their rows stay."""
         _, groups = np.unique(self.groups, return_inverse=True)
         mostly_stay = np.bincount(groups, staying) > np.bincount(groups) / 2
-        order = deal(mostly_stay, np.random.default_rng(self.predictors.seed))
-        folds = np.empty_like(order)
-        folds[order] = np.arange(len(order)) % self.predictors.n_folds
+        folds = fold_of_each(mostly_stay, self.predictors.n_folds, self.predictors.seed)
         return np.asarray(folds[groups])
 
     def _columns(self) -> Array:

@@ -7,11 +7,12 @@ from skcarra.core.scales import DIFFERENCE, SCALES, Scale
 from skcarra.estimands.arms import ArmValues, plain_means
 from skcarra.estimands.base import RowWiseEstimand, Rule
 from skcarra.estimands.rows import Rows
-from skcarra.inputs.variables import Variable
 
 
 class Mean(RowWiseEstimand):
     """The mean of one outcome, which ``estimand=None`` stands for."""
+
+    _moves_with_y = True
 
     @property
     def _name(self) -> str:
@@ -28,9 +29,6 @@ class Mean(RowWiseEstimand):
 
     def _scale_of_a_value(self) -> Scale:
         return DIFFERENCE
-
-    def _shifted(self, y: Variable, amounts: Array) -> Variable:
-        return y.with_values(y.values - amounts)
 
 
 def _unchanged(columns: Sequence[Array], arms: Array) -> Array:

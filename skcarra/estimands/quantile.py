@@ -10,7 +10,6 @@ from skcarra.estimands.base import ArmWiseEstimand
 from skcarra.estimands.rows import Rows
 from skcarra.exceptions import SkcarraError
 from skcarra.inputs.options import check_number
-from skcarra.inputs.variables import Variable
 
 _BAND = 1.96  # Standard errors of a share, on each side of the level.
 _INSTEAD = "Use estimand=WinProbability(), which compares whole distributions, or another level."
@@ -35,6 +34,8 @@ class Quantile(ArmWiseEstimand):
     then ψ = (1 − λ) I(v) + λ I(v′), and z = θ − s (ψ − Σ u ψ). Here s is the slope of Q
     between p ± 1.96 √(p (1 − p) Σ u²).
     """
+
+    _moves_with_y = True
 
     def __init__(self, level: float = 0.5) -> None:
         self.level = level
@@ -82,9 +83,6 @@ class Quantile(ArmWiseEstimand):
         else:
             cause = f"lies at a spike of ties: {mass:.1%} of the arm has the value {value:g}"
         return SkcarraError(f"the {self._name} {cause}, so it has no standard error. {_INSTEAD}")
-
-    def _shifted(self, y: Variable, amounts: Array) -> Variable:
-        return y.with_values(y.values - amounts)
 
 
 def _at_or_below(codes: Array, code: int) -> Array:

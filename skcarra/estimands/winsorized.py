@@ -12,7 +12,6 @@ from skcarra.estimands.base import Estimand
 from skcarra.estimands.rows import Rows
 from skcarra.exceptions import LikelyMistakeWarning, SkcarraError
 from skcarra.inputs.options import check_number, counted
-from skcarra.inputs.variables import Variable
 
 
 class WinsorizedMean(Estimand):
@@ -31,6 +30,7 @@ class WinsorizedMean(Estimand):
     """
 
     _averages_z = True
+    _moves_with_y = True
     _held: Array | None = None
 
     def __init__(self, lower: float = 0.0, upper: float = 0.99) -> None:
@@ -77,6 +77,3 @@ class WinsorizedMean(Estimand):
             "points as fixed."
         )
         return replace(plain_means("winsorized mean", rows.with_values(z)), notes=(note,))
-
-    def _shifted(self, y: Variable, amounts: Array) -> Variable:
-        return y.with_values(y.values - amounts)

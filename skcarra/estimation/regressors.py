@@ -12,7 +12,6 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from skcarra._parallel import within_cores
 from skcarra._typing import Array
@@ -23,9 +22,10 @@ from skcarra.core.scaling import power_of_two
 from skcarra.core.units import Specification, list_fits
 from skcarra.estimation.options import Options
 from skcarra.estimation.sample import Sample
+from skcarra.estimation.screening import dense
 from skcarra.exceptions import SkcarraError
 from skcarra.inputs.design import Design
-from skcarra.inputs.folds import deal, things_to_deal
+from skcarra.inputs.folds import fold_of_each, things_to_deal
 from skcarra.inputs.options import listed
 
 _HUGE = 1e50
@@ -132,10 +132,7 @@ class Groups:
 
     def folds(self, n_folds: int, seed: int) -> Array:
         """Deal the groups, evenly within cells, and give each row's fold: (n_rows,)."""
-        order = deal(self.cells, np.random.default_rng(seed))
-        of_groups = np.empty_like(order)
-        of_groups[order] = np.arange(len(order)) % n_folds
-        return np.asarray(of_groups[self.of_rows])
+        return np.asarray(fold_of_each(self.cells, n_folds, seed)[self.of_rows])
 
 
 def make_regressors(
@@ -259,7 +256,4 @@ def _only(features: Any, columns: list[int] | None) -> Any:
 
 def _dense(features: Any, columns: tuple[int, ...]) -> Array:
     """Give some of the features as an array: (n_rows, len(columns))."""
-    chosen = features[:, list(columns)]
-    if sparse.issparse(chosen):
-        chosen = chosen.toarray()
-    return np.asarray(chosen, dtype=np.float64)
+    return np.asarray(dense(features[:, list(columns)]), dtype=np.float64)

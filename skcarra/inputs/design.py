@@ -50,16 +50,21 @@ class Design:
         return self.arms.codes * len(self.strata.values) + self.strata.codes
 
 
+def refuse_too_many_arms(arms: Labels) -> None:
+    """Raise if the treatment looks like a dose or an identifier."""
+    if len(arms.values) > MOST_ARMS:
+        raise SkcarraError(
+            f"treatment has {len(arms.values):,} distinct values, and at most {MOST_ARMS} arms are "
+            "supported. It must hold each unit's arm, not a dose or an identifier."
+        )
+
+
 def check_arm_count(trial: Trial, original: Trial) -> None:
     """Refuse a treatment with too many arms, or too few, or one that was dropped."""
     if "treatment" not in trial.labels:
         return
+    refuse_too_many_arms(trial.labels["treatment"])
     arms = trial.labels["treatment"].values
-    if len(arms) > MOST_ARMS:
-        raise SkcarraError(
-            f"treatment has {len(arms):,} distinct values, and at most {MOST_ARMS} arms are "
-            "supported. It must hold each unit's arm, not a dose or an identifier."
-        )
     if lost := [arm for arm in original.labels["treatment"].values if arm not in arms]:
         cause = "a missing value" if trial.weights is None else "a missing value or a zero weight"
         raise SkcarraError(

@@ -29,6 +29,14 @@ def deal(groups: Array, rng: np.random.Generator) -> Array:
     return shuffled[groups[shuffled].argsort(kind="stable")]
 
 
+def fold_of_each(groups: Array, n_folds: int, seed: int) -> Array:
+    """Give things a fold each, evenly within their groups."""
+    order = deal(groups, np.random.default_rng(seed))
+    folds = np.empty_like(order)
+    folds[order] = np.arange(len(order)) % n_folds
+    return folds
+
+
 def has_small_strata(trial: Trial) -> bool:
     """Tell whether a trial is a matched design, some of whose strata are dealt whole."""
     _, groups = things_to_deal(trial)

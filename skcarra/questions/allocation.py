@@ -9,7 +9,7 @@ from scipy.special import chdtrc
 
 from skcarra._typing import Array
 from skcarra.exceptions import SkcarraError
-from skcarra.inputs.design import MOST_ARMS, per_cluster
+from skcarra.inputs.design import per_cluster, refuse_too_many_arms
 from skcarra.inputs.labels import MISSING, Labels
 from skcarra.inputs.options import check_number, counted, listed
 from skcarra.inputs.reading import read_trial
@@ -110,11 +110,7 @@ def _count_units(treatment: Any, cluster: Any) -> dict[Any, int]:
                 "those values if you can, since their loss may be the mismatch; else drop the rows."
             )
     arms = labels["treatment"]
-    if len(arms.values) > MOST_ARMS:
-        raise SkcarraError(
-            f"treatment has {len(arms.values):,} distinct values, and at most {MOST_ARMS} arms "
-            "are supported. It must hold each unit's arm, not a dose or an identifier."
-        )
+    refuse_too_many_arms(arms)
     codes = arms.codes if cluster is None else _arms_of_clusters(arms, labels["cluster"])
     counts = np.bincount(codes)
     return {arms.values[arm]: int(counts[arm]) for arm in arms.shown_order()}
