@@ -411,7 +411,15 @@ def other_estimands():
     metric = tea_tasting.Experiment(rate=tea_tasting.RatioOfMeans("clicks", "views"))
     calls["lifelines' Cox fit, on the arm alone"] = cox
     calls["tea-tasting's ratio metric, with no covariate"] = partial(metric.analyze, bare)
-    times, _ = interleave({"mean": partial(skcarra, trial)} | calls, rounds=3)
+    times, results = interleave({"mean": partial(skcarra, trial)} | calls, rounds=3)
+    *_, by_cox, by_delta = results.values()
+    hazards, rates = (
+        CARTreatmentEffect(estimand=estimand).fit(None, y, trial.treatment).effect()
+        for estimand, y in ((estimands.HazardRatio(), survival), (estimands.RatioOfMeans(), ratio))
+    )
+    np.testing.assert_allclose(hazards.estimate, by_cox.hazard_ratios_.item(), rtol=1e-6)
+    theirs = by_delta["rate"].effect_size, by_delta["rate"].statistic
+    np.testing.assert_allclose((rates.estimate, rates.statistic), theirs, rtol=1e-8)
     rows = [
         [name, f"{times[name]:.2f}", against(times[name] / times["mean"], targets.get(name))]
         for name in calls
