@@ -19,22 +19,22 @@ from skcarra.randomization import assign
 MIXED_DRAWS = 200
 
 
-def two_visits(random_state, linear=True, logistic=True, steepness=1.0):
-    """Let 400 units share an effect between two visits. The treated leave after a bad first one.
+def two_visits(random_state, linear=True, logistic=True, steepness=1.0, n=400):
+    """Let units share an effect between two visits. The treated leave after a bad first one.
 
     The first visit, the outcome and staying each follow their own features.
     """
     rng = np.random.default_rng(random_state)
-    strata = np.arange(400) % 2
-    X, treatment = rng.normal(size=(400, 3)), assign(strata, "sbr", rng)
-    own = rng.normal(size=400)
-    first = X[:, 0] + own + rng.normal(size=400)
-    last = X[:, 1] + own + rng.normal(size=400) + (not linear) * first**2 / 4
+    strata = np.arange(n) % 2
+    X, treatment = rng.normal(size=(n, 3)), assign(strata, "sbr", rng)
+    own = rng.normal(size=n)
+    first = X[:, 0] + own + rng.normal(size=n)
+    last = X[:, 1] + own + rng.normal(size=n) + (not linear) * first**2 / 4
     if logistic:
         chances = expit(1 + steepness * (0.6 * first - 0.4 * X[:, 0] + 0.4 * X[:, 2]))
     else:
         chances = np.select([first < -1, first > 2], [0.3, 0.5], 0.95)
-    last[rng.random(400) > np.where(treatment, chances, 0.85)] = np.nan
+    last[rng.random(n) > np.where(treatment, chances, 0.85)] = np.nan
     y = np.column_stack([first, last]) + strata[:, None]
     return Bunch(X=X, y=y, treatment=treatment, strata=strata, effect=0.0)
 
@@ -113,6 +113,19 @@ def mixed_model(trial):
     return Effect(found.fe_params[-1], found.bse_fe[-1], np.inf, np.ones(1), np.ones((1, 1)))
 
 
+def imputation(trial):
+    """Use the outcome's model alone: average each arm's least-squares predictions."""
+    first, last = trial.y.T
+    design = np.column_stack([np.ones(len(last)), trial.strata, trial.X, first])
+    means = []
+    for arm in (0, 1):
+        assigned = trial.treatment == arm
+        seen = assigned & ~np.isnan(last)
+        slopes = np.linalg.lstsq(design[seen], last[seen], rcond=None)[0]
+        means.append(design[assigned].mean(axis=0) @ slopes)
+    return Effect(means[1] - means[0], 1.0, np.inf, np.ones(1), np.ones((1, 1)))
+
+
 def bounds(trial):
     found = attrition_bounds(CARTreatmentEffect(), trial.X, trial.y, trial.treatment, trial.strata)
     low, high = found.conf_int()
@@ -174,6 +187,16 @@ def robustness():
     return markdown([*headings, "size, %", "floor warning, %"], rows)
 
 
+def large_samples():
+    rows = []
+    for right, generate in MODELS.items():
+        methods = {"imputation": imputation, "dropout": dropout}
+        draw = partial(generate, n=40_000)
+        study = run(f"drop-out, 40,000 units, right model: {right}", methods, draw, 100)
+        rows.append([right, bias(study["imputation"]), bias(study["dropout"])])
+    return markdown(["right model", "the outcome's model alone", "`MeanWithDropout`"], rows)
+
+
 def sizes():
     rows = []
     for name, (generate, n_draws) in SIZES.items():
@@ -207,6 +230,7 @@ def attrition():
 
 if __name__ == "__main__":
     publish("validation.md", "drop-out bias", robustness())
+    publish("validation.md", "drop-out in large samples", large_samples())
     publish("validation.md", "drop-out size", sizes())
     publish("validation.md", "bounds", coverage())
     publish("validation.md", "attrition", attrition())
