@@ -17,7 +17,6 @@ from skcarra.summary.formatting import label
 
 _COSTLY_FEATURES_PER_UNIT = 0.2  # Where variance inflation reaches an eighth.
 _COSTLY_ERROR_RATIO = 1.5
-_FEW_SET_DF = 7
 
 
 def heading(result: Result) -> str:
@@ -105,16 +104,7 @@ def advice(result: Result, estimates: Iterable[dict[str, Effect]]) -> Iterator[s
         yield fallbacks + still
     if result.options.learner is None:
         yield from _on_rank(result)
-    cells = result.analysis.cells
-    n_sets = len(cells.small)
-    rank = cells.rank.max()
-    if cells.small.all() and rank and n_sets - 1 - rank < _FEW_SET_DF:
-        yield (
-            f"With {n_sets} sets for {counted(rank, 'feature')}, the weights are noisy, "
-            "and the combined test can reject too often. Prefer fewer features, or confirm it "
-            "with the adjusted test."
-        )
-    if count := int(cells.interpolated.sum()):
+    if count := int(result.analysis.cells.interpolated.sum()):
         yield f"Leverage is one for {counted(count, result.unit)}."
     if result.regressors.names:
         yield from _on_the_cost_of_slopes(result, estimates)

@@ -235,6 +235,7 @@ def test_a_study():
     assert run_study({"a": CARTreatmentEffect()}, generate, 5)["a"].n_failed == 0
 
 
-def test_few_sets_for_the_features_get_advice():
-    assert "weights are noisy" in " ".join(fit(make_trial(0, [[1] * 10] * 2, k=5)).summary().notes)
+def test_few_sets_need_no_advice_since_the_variance_allows_for_them():
+    notes = fit(make_trial(0, [[1] * 10] * 2, k=5)).summary().notes
+    assert not any("reject too often" in note for note in notes)
     assert not fit(make_trial(0, PAIRS)).summary().notes
