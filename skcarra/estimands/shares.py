@@ -131,7 +131,7 @@ class Weighting:
         variance = deviations @ deviations / (len(groups) - groups.max() - 1)
         return bool(reach * variance / (1 + variance) > 1)
 
-    @property
+    @cached_property
     def effective_sizes(self) -> Array:
         """Kish's (Σ w)² / Σ w² for each arm."""
         arms = self.design.arms.codes
