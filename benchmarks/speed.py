@@ -411,7 +411,7 @@ def other_estimands():
     metric = tea_tasting.Experiment(rate=tea_tasting.RatioOfMeans("clicks", "views"))
     calls["lifelines' Cox fit, on the arm alone"] = cox
     calls["tea-tasting's ratio metric, with no covariate"] = partial(metric.analyze, bare)
-    times, results = interleave({"mean": partial(skcarra, trial)} | calls, rounds=3)
+    times, results = interleave({"mean": partial(skcarra, trial)} | calls, rounds=11)
     *_, by_cox, by_delta = results.values()
     hazards, rates = (
         CARTreatmentEffect(estimand=estimand).fit(None, y, trial.treatment).effect()
