@@ -29,7 +29,7 @@ from skcarra.estimands import (
 from skcarra.exceptions import SkcarraError
 from skcarra.randomization import assign
 
-N_DRAWS = 2_000
+N_DRAWS = 10_000
 HORIZON = 1.0
 TICK = 0.25  # Rounded times are multiples of it.
 GRID = ndtri((np.arange(50_000) + 0.5) / 50_000)
