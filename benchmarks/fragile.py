@@ -87,6 +87,7 @@ CASES = {
         ),
     ],
     SmallSampleWarning: [
+        ("450 units at 2:1, a rate of 2%", True, partial(events, n=450, rate=0.02, share=2 / 3)),
         ("450 units at 2:1, a rate of 4%", True, partial(events, n=450, rate=0.04, share=2 / 3)),
         ("450 units at 2:1, a rate of 15%", False, partial(events, n=450, rate=0.15, share=2 / 3)),
         ("3 clusters against 20", True, partial(villages, n_treated=3, n_control=20)),
