@@ -11,7 +11,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from report import markdown, percent, publish, run, verdict
+from report import in_blocks, markdown, percent, publish, run, verdict
 from scipy.special import expit
 from sklearn.impute import SimpleImputer
 from sklearn.pipeline import make_pipeline
@@ -47,17 +47,6 @@ OF_A_MEAN = (
     "a code for missing",
     "a covariate that names the unit",
 )
-
-
-def in_blocks(strata, shares, rng):
-    """Give each arm its share of each stratum: ``shares`` is (strata, arms), and is recycled."""
-    shares = np.resize(shares, (strata.max() + 1, np.shape(shares)[-1]))
-    arms = np.empty(len(strata), dtype=int)
-    for stratum, own in enumerate(shares):
-        rows = np.flatnonzero(strata == stratum)
-        places = (rng.permutation(len(rows)) + 0.5) / len(rows)
-        arms[rows] = np.searchsorted(np.cumsum(own), places)
-    return arms
 
 
 def as_times(y, rng):

@@ -13,6 +13,7 @@ from pathlib import Path
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
+from rct_bench_questions import MOST_ROWS, TIMES, File, every_question, missing_outcomes
 from report import DOCS, markdown, percent, publish, run
 from sklearn.utils import Bunch
 
@@ -21,7 +22,6 @@ from skcarra._notices import gathering
 from skcarra.exceptions import SkcarraError
 
 N_DRAWS = 400
-MOST_ROWS = 300
 
 
 def as_outcome(column):
@@ -67,17 +67,26 @@ class Outcome:
         return Bunch(X=None, y=y, treatment=arms, strata=None, effect=0.0, data=data, source=self)
 
 
-def primary_outcomes(folder):
-    """List the first usable primary outcome of each trial of individuals, and all of clusters."""
+def read_files(folder):
+    """Read each trial, with its usable primary outcomes as numbers."""
     paths = [path for path in Path(folder).rglob("*.csv") if "cleaned_data" in path.parts]
     for path in sorted(paths, key=lambda p: (p.parent.name, len(p.name), p.name)):
         data = pd.read_csv(path, low_memory=False)
-        usable = [y for y in data if y.startswith("YP_") and as_outcome(data[y]) is not None]
+        usable = {y: as_outcome(data[y]) for y in data.filter(regex="^(pre_)?YP_")}
+        usable = {y: values for y, values in usable.items() if values is not None}
         number = re.search(r"\d+", path.stem)[0]
-        rest = data.filter(regex="^(X_|Treatment$|ClusterID$)")
-        for y in usable if "ClusterID" in data else usable[:1]:
-            title = f"cluster trial {number}, {y}" if "ClusterID" in data else f"trial {number}"
-            yield Outcome(title, y, rest.assign(**{y: as_outcome(data[y])}))
+        title = f"cluster trial {number}" if "ClusterID" in data else f"trial {number}"
+        data = data.filter(regex="^(X_|Treatment$|ClusterID$)").assign(**usable)
+        yield File(title, data, [y for y in usable if y.startswith("YP_")], TIMES.get(path.stem))
+
+
+def primary_outcomes(files):
+    """List the first usable primary outcome of each trial of individuals, and all of clusters."""
+    for file in files:
+        if "ClusterID" in file.data:
+            yield from (Outcome(f"{file.title}, {y}", y, file.data) for y in file.outcomes)
+        else:
+            yield Outcome(file.title, file.outcomes[0], file.data)
 
 
 def by_analyze(trial):
@@ -180,9 +189,11 @@ def figure(results):
 
 
 if __name__ == "__main__":
-    if len(sys.argv) != 2 or not (outcomes := list(primary_outcomes(sys.argv[1]))):
+    if len(sys.argv) != 2 or not (files := list(read_files(sys.argv[1]))):
         raise SystemExit(__doc__)
-    results = pd.DataFrame(map(measure, outcomes))
+    publish("validation.md", "RCT Bench blanks", missing_outcomes(files))
+    publish("validation.md", "RCT Bench questions", every_question(files))
+    results = pd.DataFrame(map(measure, primary_outcomes(files)))
     print(results.round(3).to_string())
     figure(results)
     publish("validation.md", "RCT Bench", table(results))

@@ -34,6 +34,17 @@ def run(name, estimators, generate, n_draws, seeded_as=None, **options):
     return study
 
 
+def in_blocks(strata, shares, rng):
+    """Give each arm its share of each stratum: ``shares`` is (strata, arms), and is recycled."""
+    shares = np.resize(shares, (strata.max() + 1, np.shape(shares)[-1]))
+    arms = np.empty(len(strata), dtype=int)
+    for stratum, own in enumerate(shares):
+        rows = np.flatnonzero(strata == stratum)
+        places = (rng.permutation(len(rows)) + 0.5) / len(rows)
+        arms[rows] = np.searchsorted(np.cumsum(own), places)
+    return arms
+
+
 def markdown(headings, rows):
     lines = [headings, ["---"] * len(headings), *rows]
     return "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines)

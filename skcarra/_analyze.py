@@ -41,8 +41,8 @@ def analyze(
 
     Every row that has an arm, an outcome and any stratum or cluster is analysed, however untidy
     its covariates. The options are ``adjustment=TidyFeatures()``, ``learner="ridge"``,
-    ``slopes="pooled"``, ``adjust_for_size=False``, ``missing="drop"`` and
-    ``incomplete_strata="pool"``. There is no learner for a Dask frame, or with 200 units or more
+    ``slopes="pooled"``, ``missing="keep"`` and ``incomplete_strata="pool"``.
+    There is no learner for a Dask frame, or with 200 units or more
     for each feature. An outcome of 0 and 1, or of booleans, gets ``Proportion()``.
     No choice looks at an effect.
 
@@ -123,8 +123,7 @@ def analyze(
     model = CARTreatmentEffect(
         TidyFeatures(),
         slopes="pooled",
-        adjust_for_size=False,
-        missing="drop",
+        missing="keep",
         incomplete_strata="pool",
         control=control,
         estimand=estimand,
@@ -132,6 +131,8 @@ def analyze(
     )
     model.set_params(**{f"{role}_column": names for role, names in design.items()})
     model.set_params(**_checked_options(model, options))
+    if model.variance == "published" and "missing" not in options:
+        model.set_params(missing="drop")
     if "learner" not in options and _needs_a_learner(model, data):
         model.set_params(learner="ridge")
 

@@ -23,10 +23,10 @@ from skcarra.estimation.prediction import check_can_predict, outcome_to_predict,
 from skcarra.estimation.result import NO_TREATMENT, Result
 from skcarra.estimation.sample import Sample
 from skcarra.exceptions import SkcarraError
-from skcarra.inputs.alignment import is_partitioned
+from skcarra.inputs.alignment import is_partitioned, lined_up
 from skcarra.inputs.containers import as_table, match_columns, refuse_no_columns, without_any_of
 from skcarra.inputs.labels import label_array
-from skcarra.inputs.partitions import Partitions, in_one_order
+from skcarra.inputs.partitions import Partitions
 from skcarra.inputs.trial import (
     ROLES,
     WEIGHT,
@@ -268,7 +268,7 @@ class EffectEstimator(RegressorMixin, BaseEstimator, ABC):
         if estimator == "combined":
             for warning in self._result.domain_warnings(*pair, scale):
                 warn(warning, stacklevel=2)
-        return effect
+        return replace(effect, _n_rows=self._result.n_rows)
 
     def mean(self, arm: Any = None, *, estimator: str = "combined") -> Effect:
         """Estimate the mean outcome, or the estimand's value, if every unit were in one arm.
@@ -362,7 +362,7 @@ class EffectEstimator(RegressorMixin, BaseEstimator, ABC):
         X = used_columns(X, {}, given, named, result.options.covariate_columns)
         if is_partitioned(X, named):
             table, _ = self._match_columns(as_table(X._meta), {}, reset=False)
-            (X,) = in_one_order([X])
+            (X,) = lined_up([X])
             return predict_lazily(result, X[list(table.columns)], given)
         # A row needs no sampling weight to be predicted.
         return predict(result, replace(self._read(X, {}, given, named), variables={}))

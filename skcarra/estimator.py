@@ -47,9 +47,11 @@ class CARTreatmentEffect(EffectEstimator):
         Take the strata from these columns of X.
     cluster_column : str, optional
         Take the clusters from this column of X.
-    missing : {"raise", "drop"}, default="raise"
+    missing : {"raise", "drop", "keep"}, default="raise"
         What to do about rows with a missing outcome or label, or a missing covariate
-        that the adjustment does not impute.
+        that the adjustment does not impute. "keep" fits the same rows as "drop", and then
+        standardises a mean or a proportion to those with no outcome as well. That is right
+        if leaving depends only on the arm, the stratum and the covariates.
     incomplete_strata : {"raise", "drop", "pool"}, default="raise"
         What to do about strata that lack an arm. "pool" makes them one stratum, which the
         smallest complete one joins if it would still lack an arm. Strata that are too large
@@ -69,11 +71,10 @@ class CARTreatmentEffect(EffectEstimator):
     random_state : int, Generator, RandomState or None, default=0
         Deals those folds, and fills in any of the learner's seeds that is unset. With a
         Dask frame, it draws the sample that the adjustment is fitted on.
-    adjust_for_size : bool, default=True
-        With clusters, whether every fit adjusts for their size. That is right only if
-        size was settled before assignment. Set False where treatment may add or remove
-        rows, as with sessions of users. It counts as False if some clusters lose rows to
-        ``missing="drop"``, or if there are sampling weights.
+    adjust_for_size : bool, default=False
+        With clusters, whether every fit adjusts for their size. That can add precision, and
+        is right only if size was settled before assignment. It counts as False if some
+        clusters lose rows for missing values, or if there are sampling weights.
     estimand : estimand, optional
         What to estimate, from ``skcarra.estimands``, such as ``HazardRatio()``. None is
         the mean. Effects, tables and figures are then about it, and on its own scale.
@@ -165,7 +166,7 @@ class CARTreatmentEffect(EffectEstimator):
         learner: Any = None,
         n_folds: int = 10,
         random_state: Seed = 0,
-        adjust_for_size: bool = True,
+        adjust_for_size: bool = False,
         estimand: Any = None,
         sampling_weight_column: Any = None,
         covariate_columns: Any = None,

@@ -52,15 +52,15 @@ class TreatmentLeakWarning(SkcarraWarning):
 
 
 class BiasWarning(SkcarraWarning):
-    """Many features and a wrong model, or unequal follow-up, may bias the estimate."""
+    """Follow-up ends early in some strata, so that the estimate borrows from the others."""
 
 
 class SkewWarning(SkcarraWarning):
-    """A skewed outcome and unequal arms make the t-test unreliable."""
+    """A few very large outcomes decide an estimate, and the arms are of unequal size."""
 
 
 class WeakInstrumentWarning(SkcarraWarning):
-    """Assignment moves the treatment received too little for the usual interval."""
+    """Assignment moves the treatment received too little for a bounded interval."""
 
 
 class CategoryAsNumberWarning(SkcarraWarning):
@@ -96,7 +96,7 @@ class IdentifierWarning(SkcarraWarning):
 
 
 class OutcomeLeakWarning(SkcarraWarning):
-    """A feature appears to be the outcome itself."""
+    """A part of the learner may have seen the trial's outcomes."""
 
 
 class OutlierWarning(SkcarraWarning):
@@ -116,7 +116,7 @@ class GatheredWarning(SkcarraWarning):
 
 
 class PartitionWarning(SkcarraWarning):
-    """The answer may depend on how Dask has ordered or cut up the rows."""
+    """The answer may depend on how Dask has cut up the rows."""
 
 
 class SmallSampleWarning(SkcarraWarning):

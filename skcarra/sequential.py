@@ -21,7 +21,7 @@ from skcarra.core.boundaries import (
     power_of,
     spending_boundaries,
 )
-from skcarra.core.effects import Effect, critical_value, scale_named
+from skcarra.core.effects import Effect, critical_value, scale_named, upper_quantile
 from skcarra.core.score import ScoreEffect
 from skcarra.exceptions import LikelyMistakeWarning, SkcarraError
 from skcarra.inputs.options import check_choice, check_number, counted, listed
@@ -149,9 +149,9 @@ class GroupSequential:
         """
         planned = _read_fractions(fractions)
         effects = _read_effects(effects, len(planned))
-        _warn_if_not_cumulative(effects, planned)
-        null = scale_named(effects[0].scale).null if null is None else null
+        _check_cumulative(effects, planned)
         statistics = np.array([_normal_z(effect, null) for effect in effects])
+        null = scale_named(effects[0].scale).null if null is None else null
 
         boundaries = self.boundaries(planned)
         towards = {"two-sided": np.abs(statistics), "greater": statistics, "less": -statistics}
@@ -203,7 +203,8 @@ class SequentialTest(Tabulated):
             of_look = [look + 1, float(self.fractions[look]), effect.estimate]
             of_z = [float(self.statistics[look]), boundary]
             of_p = [effect.test(self._null, plan.alternative).pvalue, plan._sides * tail]
-            rows.append([*of_look, *_repeated_interval(effect, tail), *of_z, *of_p])
+            repeated = effect._limits_at(upper_quantile(tail, effect.df))
+            rows.append([*of_look, *repeated, *of_z, *of_p])
 
         number = effect_columns(self._effects)[0].write
         columns = [
@@ -288,19 +289,12 @@ def confidence_sequence(
     return effect._limits_at(anytime_critical_value(1 - level, g / (g + n), effect.df))
 
 
-def _normal_z(effect: Effect, null: float) -> float:
+def _normal_z(effect: Effect, null: float | None) -> float:
     """Give the normal z that has the effect's p-value."""
     test = effect.test(null)
     if math.isinf(test.df) or not test.pvalue:
         return test.statistic
     return math.copysign(-special.ndtri(test.pvalue / 2), test.statistic)
-
-
-def _repeated_interval(effect: Effect, tail: float) -> tuple[float, float]:
-    """Give the effect's own interval, with this chance in each tail."""
-    if math.isinf(effect.df) or not tail:
-        return effect._limits_at(-float(special.ndtri(tail)))
-    return effect._limits_at(-float(special.stdtrit(effect.df, tail)))
 
 
 def _read_fractions(fractions: Any) -> Array:
@@ -359,20 +353,26 @@ def _read_effects(effects: Any, n_looks: int) -> list[Effect]:
     return found
 
 
-def _warn_if_not_cumulative(effects: Sequence[Effect], fractions: Array) -> None:
-    """Warn of a standard error that grows, by more than chance explains at close or small looks."""
-    errors = list(map(_error_of_its_test, effects))
-    for look, (before, after) in enumerate(pairwise(errors), start=1):
-        expected = before * math.sqrt(fractions[look - 1] / fractions[look])
-        noise = 1 / math.sqrt(2 * effects[look - 1].df)
+def _check_cumulative(effects: Sequence[Effect], fractions: Array) -> None:
+    """Look for a standard error that grows, by more than chance explains at close or small looks.
+
+    Heavy tails can do that to sound looks, so it is refused only if the rows do not grow either.
+    """
+    for look, pair in enumerate(pairwise(effects), start=1):
+        before, after = map(_error_of_its_test, pair)
+        growth = fractions[look] / fractions[look - 1]
+        noise = 1 / math.sqrt(2 * pair[0].df)
         by_chance = max(_CHANCE_GROWTH, math.exp(_CHANCE_DEVIATIONS * noise))
-        if 0 < before < math.inf and after >= max(before, by_chance * expected):
-            message = (
-                f"The standard error does not shrink from look {look} to look {look + 1}. Each "
-                "look must use all the data so far, and not only the new rows."
-            )
-            warn(LikelyMistakeWarning(message), stacklevel=3)
-            return
+        if not (0 < before < math.inf and after >= before * max(1, by_chance / math.sqrt(growth))):
+            continue
+        message = (
+            f"The standard error does not shrink from look {look} to look {look + 1}. Each look "
+            "must use all the data so far, and not only the new rows."
+        )
+        if 0 < pair[1]._n_rows < pair[0]._n_rows * math.sqrt(growth):
+            raise SkcarraError(f"{message} If they do, compare each z with boundaries() yourself.")
+        warn(LikelyMistakeWarning(message), stacklevel=3)
+        return
 
 
 def _error_of_its_test(effect: Effect) -> float:
@@ -381,5 +381,5 @@ def _error_of_its_test(effect: Effect) -> float:
     With few events, a proportion's own error rightly grows as they come in.
     """
     if isinstance(effect, ScoreEffect):
-        return math.sqrt(sum(0.25 / rows for rows in effect._rows))
+        return math.sqrt(sum(0.25 / rows for rows in effect._sizes))
     return effect.std_error

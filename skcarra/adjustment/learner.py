@@ -320,8 +320,8 @@ def check_sign(
     size = np.abs(columns).max(axis=0)
     size[0] = max(size[0], _ROUNDING**0.5 * abs(score[0]))  # Rounding is not variation.
     columns /= np.where(size > 0, size, 1)
-    overall = _less_means(_less_means(columns, arms), strata)
-    in_cells = _less_means(columns, strata * (arms.max() + 1) + arms)
+    overall = less_means(less_means(columns, arms), strata)
+    in_cells = less_means(columns, strata * (arms.max() + 1) + arms)
     misses = overall[:, 1] - overall[:, 0] * (size[0] / (size[1] or 1))
     total = overall[:, 1] @ overall[:, 1]
     r2 = float(1 - misses @ misses / total) if total else np.nan
@@ -342,7 +342,7 @@ def rises_in_each(scores: Array, outcomes: Array, arms: Array, strata: Array) ->
     sizes = np.abs(columns).max(axis=0)
     columns /= np.where(sizes > 0, sizes, 1)
     for groups in arms, strata:
-        columns = _less_means(columns, (groups + draws * (groups.max() + 1)).ravel())
+        columns = less_means(columns, (groups + draws * (groups.max() + 1)).ravel())
     return _covaries(columns, draws.repeat(len(strata)))
 
 
@@ -362,5 +362,6 @@ def _sums(columns: Array, groups: Array) -> Array:
     return np.column_stack([np.bincount(groups, column) for column in columns.T])
 
 
-def _less_means(columns: Array, groups: Array) -> Array:
+def less_means(columns: Array, groups: Array) -> Array:
+    """Take each group's means out of (n, k)."""
     return columns - _sums(columns, groups)[groups] / np.bincount(groups)[groups, None]

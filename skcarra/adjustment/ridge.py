@@ -26,6 +26,8 @@ _LAST_DIGITS = 1e-15  # A spread under this share of a feature's level is no var
 _ROUNDING = 1e-10
 _SMALL_TRACE = 0.2  # Under it, a series is quicker than solving.
 _SERIES_ERROR = 1e-13
+_NOISE_PER_FEATURE = 0.6
+_AMPLE_DF = 150
 _BATCH_ROWS = 2048  # Few enough to stay in the cache.
 
 
@@ -37,8 +39,19 @@ class RidgeModel:
     offsets: Array  # The slopes times each stratum's mean features: (n_strata,).
     penalty_per_row: float  # λ / n.
     effective_features: float  # Σ s² / (s² + λ).
-    n_features: int  # Those that vary within strata.
-    n_groups: int
+    within_df: int  # Rows less strata, ν.
+
+    @property
+    def noise(self) -> float:
+        """The share that the score adds to a variance, beyond what the residuals show.
+
+        Each group's outcome moves the others' scores, which matters only where they are few.
+        """
+        return (
+            _NOISE_PER_FEATURE
+            * self.effective_features
+            * max(1 / self.within_df - 1 / _AMPLE_DF, 0)
+        )
 
     def score(self, features: Any, strata: Array) -> Array:
         """Give new rows the score Z β: (n_rows,)."""
@@ -131,8 +144,7 @@ class RidgeProblem:
             offsets=self.stratum_means @ on_features,
             penalty_per_row=float(PENALTIES_PER_ROW[best]),
             effective_features=float(self.squares @ weights[:r, best]),
-            n_features=int(self.to_slopes.any(axis=1).sum()),
-            n_groups=sum(len(rows) for rows in self.batches),
+            within_df=max(n - len(self.stratum_means), 1),
         )
         return divisor * score, model
 

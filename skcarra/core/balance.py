@@ -96,6 +96,21 @@ def permutation_factors(sizes: Array) -> Array:
     return np.asarray(counts * (counts / sizes - 1))
 
 
+def pvalue_of_imbalance(sizes: Array, sums: Array, squares: Array, slack: float = 0.0) -> float:
+    """Give the least p-value, over the arms, that an arm has its share of a value per unit.
+
+    The first three are the cells' n_c, Σ m and Σ m². The statistic is an arm's Σ (m − m̄_s), less
+    any ``slack``. Its variance over assignments is Σ_s n_c (n_s − n_c) / n_s × var_s(m).
+    """
+    counts = sizes.sum(axis=0)
+    means = sums.sum(axis=0) / counts
+    factors = sizes * (counts - sizes) / counts / np.maximum(counts - 1, 1)
+    variances = factors @ (squares.sum(axis=0) - counts * means**2)
+    excesses = np.abs(sums.sum(axis=1) - sizes @ means) - slack
+    statistics = excesses / np.sqrt(np.where(variances > 1e-12 * squares.sum(), variances, np.inf))
+    return float(2 * special.ndtr(-max(statistics.max(), 0)))
+
+
 def lone_constants(cells: CellMoments) -> list[LoneConstant]:
     """Find the features that vary within the cells of some arms, but not of all."""
     varies = cells.feature_squares.any(axis=1)
@@ -107,7 +122,9 @@ def count_differing(units: Units, constants: list[LoneConstant]) -> Array:
     """Count, for each constant and stratum, the units with another value. Counts add."""
     counts = np.zeros((len(constants), units.shape[1]), dtype=np.intp)
     for row, (_, column, values) in zip(counts, constants, strict=True):
-        differs = units.features[:, column] != values[units.strata]
+        own = units.features[:, column]
+        slack = 0 if units.cluster_sizes is None else own.std() / 2  # Sizes alone move a total.
+        differs = np.abs(own - values[units.strata]) > slack
         row += np.bincount(units.strata[differs], minlength=len(row))
     return counts
 

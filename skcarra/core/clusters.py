@@ -10,9 +10,6 @@ from skcarra._compat import Array
 from skcarra.core.pieces import over_rows
 from skcarra.core.units import ColumnMatrix, Matrix, Units, WorkingScale
 
-# A total's variance grows as N with no correlation in clusters, and as N² with a perfect one.
-SIZE_EXPONENT = 1.5
-
 
 def feature_origin(matrix: Matrix) -> Array:
     """Find the features' means, exactly where a column is constant or already centred."""
@@ -79,5 +76,5 @@ def less_baseline(
 def effective_share(
     plain: Array, plain_squares: Array, sized: Array, sized_squares: Array
 ) -> Array:
-    """Find the share of the df that unequal clusters leave: [(Σw)² / Σw²] / [(Σu)² / Σu²] ≤ 1."""
+    """Find the share of the df that unequal units leave: [(Σw)² / Σw²] / [(Σu)² / Σu²] ≤ 1."""
     return np.minimum((sized**2 / sized_squares) / (plain**2 / plain_squares), 1)

@@ -13,15 +13,16 @@ from scipy.sparse.linalg import LinearOperator, cg
 from skcarra._compat import Array
 from skcarra.core import balance
 from skcarra.core.clusters import effective_share, less_baseline
+from skcarra.core.effects import welch
 from skcarra.core.estimates import (
     Analysis,
     Caveats,
     CellDiagnostics,
-    Checks,
-    CheckSums,
+    ErrorProducts,
     Estimates,
     Inference,
     Influence,
+    Skew,
 )
 from skcarra.core.least_squares import times, transposed
 from skcarra.core.measure import LEVERAGE_ONE_TOLERANCE
@@ -38,6 +39,8 @@ from skcarra.exceptions import SkcarraError
 FLOOR = 0.8
 _FLOORED_VARIANCES = "crossfit", "cjn"
 _LARGEST_DENSE_SYSTEM = 400
+_CLEAR_BIAS = 2  # In its own standard deviations.
+_HARMLESS_BIAS = 0.1  # In the fit's standard errors.
 
 
 def analyse(units: Units, scalings: Sequence[WorkingScale], request: Request) -> list[Analysis]:
@@ -49,7 +52,7 @@ def analyse(units: Units, scalings: Sequence[WorkingScale], request: Request) ->
     # Keep only those values per unit that the request needs, each for so many of the last fits.
     every_fit = len(request.fits)
     wanted = {"leverage": 1, "loo_residuals": 1}
-    is_by_unit = request.keep_errors in ("by unit", "in full")
+    is_by_unit = request.keep_errors == "by unit"
     if is_by_unit:
         wanted["errors"] = every_fit
     if request.keep_errors == "products":
@@ -81,7 +84,7 @@ def analyse(units: Units, scalings: Sequence[WorkingScale], request: Request) ->
     if not is_by_unit:
         return analyses
     return [
-        _with_influence(analysis, units, request, kept["errors"][:, outcome], totals)
+        _with_influence(analysis, units, kept["errors"][:, outcome], totals)
         for outcome, analysis in enumerate(analyses)
     ]
 
@@ -111,23 +114,20 @@ def _cjn_noise(units: Units, fits: Sequence[Specification], kept: dict[str, Arra
     return noise
 
 
-def _with_influence(
-    analysis: Analysis, units: Units, request: Request, errors: Array, totals: Totals
-) -> Analysis:
-    """Keep the units' ``errors``, and p_s (α_as − μ_a) as (fits, arms, strata)."""
+def _with_influence(analysis: Analysis, units: Units, errors: Array, totals: Totals) -> Analysis:
+    """Keep the units' ``errors``, and what their fitted values add to their influence."""
     inference = analysis.inference
     assert isinstance(inference, CrossFit)
     intercepts = np.array([fit.intercepts[..., analysis.position] for fit in totals.fits])
     about_means = intercepts - inference.means[..., None]
+    fitted = about_means[..., units.strata]
+    if units.relative_weights is not None:  # A unit bears on its stratum's share by these.
+        fitted *= units.relative_weights
+    for of_fit, fit in zip(fitted, totals.fits, strict=True):
+        _add_slopes(of_fit, units, totals, fit.slopes[..., analysis.position])
+    fitted /= len(units)
     shares = totals.cells.stratum_sizes / len(units)
-    kept = UnitErrors(units.arms, errors, shares * about_means)
-    if request.keep_errors == "in full":
-        fitted = about_means[..., units.strata]
-        if request.relative_weights is not None:  # A row bears on its stratum's share by these.
-            fitted *= request.relative_weights
-        for of_fit, fit in zip(fitted, totals.fits, strict=True):
-            _add_slopes(of_fit, units, totals, fit.slopes[..., analysis.position])
-        kept = replace(kept, fitted=fitted / len(units))
+    kept = UnitErrors(units.arms, errors, shares * about_means, fitted)
     return replace(analysis, inference=replace(inference, unit_errors=kept))
 
 
@@ -153,7 +153,7 @@ def analyses_from_totals(
     differing: Array,
     leverage: Array,
     loo_residuals: Sequence[Array],
-    error_products: Array | None = None,
+    residual_products: Array | None = None,
 ) -> list[Analysis]:
     """Turn what the passes found, wherever they ran, into an analysis of each outcome.
 
@@ -172,7 +172,10 @@ def analyses_from_totals(
         },
         suspect_features=balance.treatment_dependent(cells, balance_sums, differing),
     )
-    stratum_means = cells.stratum_means
+    stratum_means = cells.stratum_means + cells.shifts
+    error_products = None
+    if residual_products is not None:
+        error_products = ErrorProducts(residual_products, *_fitted_products(totals))
     return [
         Analysis(
             inference=crossfit_inference(totals, request, outcome),
@@ -190,9 +193,22 @@ def analyses_from_totals(
             loo_residuals=loo_residuals[outcome],
             error_products=error_products,
             position=outcome,
+            is_standardised=cells.absent is not None,
         )
         for outcome, scaling in enumerate(scalings)
     ]
+
+
+def _fitted_products(totals: Totals) -> tuple[Array, Array]:
+    """Give H / n for every two outcomes, between the strata and within them: (m, arms, m, arms)."""
+    fit = totals.fits[-1]
+    sizes = totals.cells.population_sizes
+    n = int(sizes.sum())
+    means = np.einsum("asm,s->am", fit.intercepts, sizes / n)
+    deviations = against_first_arm(fit.intercepts - means[:, None])
+    between = np.tensordot(deviations * sizes[:, None], deviations, (1, 1))
+    within = np.tensordot(against_first_arm(fit.slopes), fit.scattered, ((1, 2), (1, 2)))
+    return between.transpose(1, 0, 3, 2) / n / n, within.transpose(1, 0, 3, 2) / n / n
 
 
 def _describe_cells(totals: Totals, pooled: bool) -> CellDiagnostics:
@@ -217,7 +233,7 @@ class UnitErrors:
     arms: Array
     errors: Array  # ℓ e / √(1 − h): (fits, units)
     deviations: Array  # p_s (α_as − μ_a): (fits, arms, strata)
-    fitted: Array | None = None  # (m_a(i) − μ_a) / n, if kept in full: (fits, arms, units)
+    fitted: Array  # (m_a(i) − μ_a) / n: (fits, arms, units)
 
 
 @dataclass(frozen=True)
@@ -238,8 +254,10 @@ class CrossFit(Inference):
     welch_squares: Array  # Σ v_r² / ν_r
     residual_df: Array  # Σ ν_r
     n: int
-    check_sums: CheckSums | None
-    cluster_sums: Array | None  # Σ u, Σ u², Σ w and Σ w²: (4, fits, arms)
+    bias: Array  # b
+    bias_variance: Array
+    skew_sums: Skew
+    unequal_sums: Array | None  # Σ u, Σ u², Σ w and Σ w²: (4, fits, arms)
     hc3_noise: Array | None  # ``noise`` with HC3 variances, if they have a share.
     hc3_share: float  # f
     unit_errors: UnitErrors | None = None
@@ -248,7 +266,8 @@ class CrossFit(Inference):
         """Estimate a contrast g of shape (arms,) by every fit.
 
         For fits d ≤ e, V_de = Σ g² ℓ^d ℓ^e σ² + max(gᵀ H g, 0) / n + Σ_blocks (gᵀ G)².
-        Only the first term depends on σ², so mixing it gives (1 − f) V + f V_hc3.
+        Only the first term depends on σ², so mixing it gives (1 − f) V + f V_hc3. A fit whose
+        bias is clear, and matters, has it taken off, and its variance added.
         """
         squared = contrast**2
         # H is kept against the first arm, and Σ g_a m_a = (Σ g) m_0 + Σ_{a>0} g_a (m_a − m_0).
@@ -264,7 +283,14 @@ class CrossFit(Inference):
         upper = noise + np.maximum(heterogeneity, 0) / self.n + gaps
         fit = np.arange(len(upper))
         covariance = np.where(fit[:, None] <= fit, upper, upper.T)
-        return Estimates(self.means, covariance, self._df(squared / squared.max()))
+
+        means = self.means
+        bias_variance = self.bias_variance @ squared
+        least = np.maximum(_CLEAR_BIAS**2 * bias_variance, _HARMLESS_BIAS**2 * upper.diagonal())
+        if (is_biased := (self.bias @ contrast) ** 2 > least).any():
+            means = means - is_biased[:, None] * self.bias
+            covariance += np.diag(is_biased * bias_variance)
+        return Estimates(means, covariance, self._df(squared / squared.max()))
 
     def _floored_noise(self, squared: Array) -> Array:
         """Compute Σ g² ℓ^d ℓ^e σ² as (d, e), with fit e's σ² moved towards HC2 up to the floor."""
@@ -280,20 +306,27 @@ class CrossFit(Inference):
                 noise[:, e] += fraction * (hc2[:, e] - noise[:, e])
         return noise
 
-    def checks(self, contrast: Array, weights: Array) -> Checks | None:
-        """Check a contrast for bias and skew, under the default variance."""
-        return None if self.check_sums is None else self.check_sums.of(contrast)
+    @property
+    def skew(self) -> Skew:
+        """The sums behind the skewness."""
+        return self.skew_sums
+
+    def joint_df(self, weights: Array, n_arms: int) -> tuple[float, float]:
+        """Give those of Welch's analysis of variance, from each arm's own noise and df."""
+        variances = weights @ self.welch_sum
+        if n_arms == 2 or not variances.any():
+            return super().joint_df(weights, n_arms)
+        return welch(variances, np.array([weights @ self._df(arm) for arm in np.eye(n_arms)]))
 
     def influence(self, contrast: Array, weights: Array) -> Influence:
         """Split the error of a combined estimate among the units, and among the strata.
 
-        In full, ψ_i = g_a ℓ_i e_i / √(1 − h_i) + (gᵀ m(i) − τ) / n.
+        ψ_i = g_a ℓ_i e_i / √(1 − h_i) + (gᵀ m(i) − τ) / n.
         """
         kept = self.unit_errors
         assert kept is not None
         of_units = contrast[kept.arms] * (weights @ kept.errors)
-        if kept.fitted is not None:
-            of_units += weights @ (contrast @ kept.fitted)
+        of_units += weights @ (contrast @ kept.fitted)
         of_strata = weights @ (contrast @ kept.deviations)
         return Influence(of_units, of_strata)
 
@@ -307,10 +340,10 @@ class CrossFit(Inference):
         denominator = self.welch_squares @ squared**2
         without_residuals = self.residual_df[:, squared > 0].sum(axis=1)  # Nothing to weight ν by.
         df: Array = np.divide(numerator, denominator, out=without_residuals, where=denominator > 0)
-        if self.cluster_sums is None:
+        if self.unequal_sums is None:
             return df
         powers = np.array([squared, squared**2, squared, squared**2])
-        return np.maximum(df * effective_share(*times(self.cluster_sums, powers)), 1)
+        return np.maximum(df * effective_share(*times(self.unequal_sums, powers)), 1)
 
 
 @dataclass(frozen=True)
@@ -351,7 +384,7 @@ def crossfit_inference(totals: Totals, request: Request, outcome: int) -> CrossF
     Sampling weights add their ``share_noise`` to that n_s.
     """
     sums = totals.sums
-    stratum_sizes = totals.cells.stratum_sizes
+    stratum_sizes = totals.cells.population_sizes
     n = int(stratum_sizes.sum())
     errors = RegressionErrors.of(totals, request.fits, outcome)
 
@@ -374,8 +407,8 @@ def crossfit_inference(totals: Totals, request: Request, outcome: int) -> CrossF
     if request.hc3_share:
         assert sums.hc3_noise is not None  # The rows were measured for the same request.
         hc3_noise = total_by_arm(sums.hc3_noise, sums.hc2_noise_per_mse)
-    is_checked = request.checks and request.variance == "crossfit"
-    welch = errors.mse * _by_regression(sums.weight_squares, errors.pooled)  # v_r
+    bias, bias_variance = _bias(totals, errors, outcome)
+    v = errors.mse * _by_regression(sums.weight_squares, errors.pooled)
     df = np.maximum(errors.df, 1)
     return CrossFit(
         means=means.T,
@@ -384,18 +417,25 @@ def crossfit_inference(totals: Totals, request: Request, outcome: int) -> CrossF
         raw_heterogeneity=(between_strata + within_strata) / (n - 1),
         heterogeneity_noise=total_by_arm(sums.fitted_noise, sums.fitted_noise_per_mse) / (n - 1),
         gaps=np.array([gap @ gap.T for gap in gaps]),
-        welch_sum=errors.over_regressions(welch),
-        welch_squares=errors.over_regressions(welch**2 / df),
+        welch_sum=errors.over_regressions(v),
+        welch_squares=errors.over_regressions(v**2 / df),
         residual_df=errors.over_regressions(df),
         n=n,
-        check_sums=_check_sums(totals, errors, outcome) if is_checked else None,
-        cluster_sums=None if sums.cluster_sums is None else sums.cluster_sums.sum(axis=-1),
+        bias=bias,
+        bias_variance=bias_variance,
+        skew_sums=Skew(
+            residual_squares=sums.residual_squares[outcome].sum(axis=-1),
+            residual_cubes=sums.residual_cubes[outcome].sum(axis=-1),
+            weight_squares=sums.weight_squares.sum(axis=-1),
+            weight_cubes=sums.weight_cubes.sum(axis=-1),
+        ),
+        unequal_sums=None if sums.unequal_sums is None else sums.unequal_sums.sum(axis=-1),
         hc3_noise=hc3_noise,
         hc3_share=request.hc3_share,
     )
 
 
-def _check_sums(totals: Totals, errors: RegressionErrors, outcome: int) -> CheckSums:
+def _bias(totals: Totals, errors: RegressionErrors, outcome: int) -> tuple[Array, Array]:
     """Compute b = −Σ c d e and its variance Σ_r mse_r ‖M_r (c d)‖², for each fit and arm.
 
     Here c = p_s / n_c − 1 / n. Residuals are orthogonal to a cell's constant, so t = d − 1 serves
@@ -403,19 +443,12 @@ def _check_sums(totals: Totals, errors: RegressionErrors, outcome: int) -> Check
     """
     sums = totals.sums
     sizes = totals.cells.sizes
-    stratum_sizes = totals.cells.stratum_sizes
+    stratum_sizes = totals.cells.population_sizes
     c = (stratum_sizes / sizes - 1) / stratum_sizes.sum()
     about_means = _by_regression(c**2 * (sums.tilt_squares - sums.tilt**2 / sizes), errors.pooled)
     explained = (_by_regression(c * sums.tilt_coordinates, errors.pooled) ** 2).sum(axis=1)
-    return CheckSums(
-        bias=-(c * sums.tilt_residuals[outcome]).sum(axis=-1),
-        bias_variance=errors.over_regressions(errors.mse * np.maximum(about_means - explained, 0)),
-        counts=sizes.sum(axis=1),
-        residual_squares=sums.residual_squares[outcome].sum(axis=-1),
-        residual_cubes=sums.residual_cubes[outcome].sum(axis=-1),
-        weight_squares=sums.weight_squares.sum(axis=-1),
-        weight_cubes=sums.weight_cubes.sum(axis=-1),
-    )
+    bias = -(c * sums.tilt_residuals[outcome]).sum(axis=-1)
+    return bias, errors.over_regressions(errors.mse * np.maximum(about_means - explained, 0))
 
 
 def _by_regression(values: Array, pooled: list[int]) -> Array:

@@ -3,14 +3,14 @@
 import datetime
 import math
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 from scipy import special
 
 from skcarra._compat import Array
-from skcarra._notices import warn
-from skcarra.exceptions import LikelyMistakeWarning, SkcarraError
+from skcarra.exceptions import SkcarraError
 
 UNLIMITED = -math.inf, math.inf
 _LARGEST_EXPONENT = 700  # Beyond it, exp overflows.
@@ -31,6 +31,10 @@ class Scale:
 
     def link(self, value: float) -> float:
         """Move a value to where the standard error applies."""
+        return value
+
+    def unlink(self, value: float) -> float:
+        """Undo the link."""
         return value
 
     def interval(self, estimate: float, margin: float) -> tuple[float, float]:
@@ -61,7 +65,11 @@ class LogScale(Scale):
 
     def link(self, value: float) -> float:
         """Take the logarithm."""
-        return math.log(value)
+        return math.log(value) if value else -math.inf
+
+    def unlink(self, value: float) -> float:
+        """Take the exponential."""
+        return math.exp(min(max(value, -_LARGEST_EXPONENT), _LARGEST_EXPONENT))
 
     def interval(self, estimate: float, margin: float) -> tuple[float, float]:
         """Divide and multiply the estimate by exp(margin)."""
@@ -219,8 +227,9 @@ class Effect:
     """An estimate with its inference.
 
     For a ratio or an odds ratio, ``estimate`` and ``conf_int`` are on the ratio's
-    scale, while ``std_error`` and ``covariance`` are those of its logarithm. For a
-    ``Proportion``, the interval and the tests are the score ones, and do not use ``std_error``.
+    scale, while ``std_error`` and ``covariance`` are those of its logarithm. The interval
+    and the tests need not be those of ``std_error`` alone. For an outcome with two values they
+    are the score ones, and where the estimate is skewed the interval is longer on one side.
 
     Attributes
     ----------
@@ -249,6 +258,8 @@ class Effect:
     scale: str = "difference"
     name: str = ""
     _limits: tuple[float, float] = UNLIMITED  # Of its interval.
+    _skew: float = 0.0  # b: a null at δ above the estimate has the variance V + max(b δ, 0).
+    _n_rows: int = 0  # Of the fit that a user asked, by which interim looks are checked.
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "name", self.name or scale_named(self.scale).words)
@@ -300,9 +311,13 @@ class Effect:
 
     def _limits_at(self, critical: float) -> tuple[float, float]:
         """Give the null values at which the statistic meets a critical value."""
-        margin = math.inf if math.isinf(critical) else critical * self.std_error
-        interval = scale_named(self.scale).interval(self.estimate, margin)
-        lower, upper = np.clip(interval, *self._limits).tolist()
+        below = above = math.inf if math.isinf(critical) else critical * self.std_error
+        if self._skew:
+            h = critical * critical * abs(self._skew) / 2
+            longer = h + math.hypot(above, h)
+            below, above = (below, longer) if self._skew > 0 else (longer, above)
+        interval = partial(scale_named(self.scale).interval, self.estimate)
+        lower, upper = np.clip([interval(below)[0], interval(above)[1]], *self._limits).tolist()
         return lower, upper
 
     def test(self, null: float | None = None, alternative: str = "two-sided") -> WaldTest:
@@ -324,6 +339,14 @@ class Effect:
         is_duration = isinstance(null, datetime.timedelta | np.timedelta64)
         if null is not None and (is_duration or not math.isfinite(null)):
             raise SkcarraError(f"null must be a finite number; got {null}.")
+        lowest, highest = self._limits
+        if null is not None and not lowest <= null <= highest:
+            in_percent = lowest <= null / 100 <= highest <= 1
+            remedy = f" If that is in percent, pass {null / 100:g}." if in_percent else ""
+            raise SkcarraError(
+                f"null={null:g} is impossible, since the {self.name} lies between {lowest:g} and "
+                f"{highest:g}.{remedy}"
+            )
         scale = scale_named(self.scale)
         t = self._statistic_for(scale.null if null is None else null, scale)
         tails = {"two-sided": (-abs(t), 2), "greater": (-t, 1), "less": (t, 1)}
@@ -335,9 +358,12 @@ class Effect:
 
     def _statistic_for(self, null: float, scale: Scale) -> float:
         distance = scale.distance(self.estimate, null)
-        if self.std_error == 0:  # As is the first stage's under perfect compliance.
+        error = self.std_error
+        if self._skew * np.sign(distance) < 0:
+            error = math.hypot(error, math.sqrt(abs(self._skew)) * math.sqrt(abs(distance)))
+        if error == 0:  # As is the first stage's under perfect compliance.
             return math.copysign(math.inf, distance) if distance else math.nan
-        return distance / self.std_error
+        return distance / error
 
 
 def not_estimable(scale: Scale, n_fits: int = 1) -> Effect:
@@ -353,28 +379,53 @@ def critical_value(level: float, df: float) -> float:
     if not 0 < level < 1:
         raise SkcarraError(f"level must lie between 0 and 1, as 0.95 does; got {level}.")
     if level <= _LIKE_AN_ALPHA:
-        message = (
+        raise SkcarraError(
             f"level={level} asks for an interval that covers {100 * level:g}% of the time. For a "
-            f"test at that level, pass level={1 - level:g}."
+            f"test at that level, pass level={1 - level:g}. If you do want so short an interval, "
+            "make it from the effect's estimate, std_error and df."
         )
-        warn(LikelyMistakeWarning(message), stacklevel=3)
-    tail = (1 - level) / 2
-    return -float(special.ndtri(tail) if math.isinf(df) else special.stdtrit(df, tail))
+    return upper_quantile((1 - level) / 2, df)
+
+
+def upper_quantile(tail: float, df: float) -> float:
+    """Give the value that Student's t, or the normal, passes with a chance under a half."""
+    # For a tiny tail, stdtrit can give infinity with the wrong sign.
+    return abs(
+        float(special.ndtri(tail) if math.isinf(df) or not tail else special.stdtrit(df, tail))
+    )
 
 
 def f_test(differences: Array, covariance: Array, df: float, weights: Array) -> JointTest:
     """Test that q differences t with covariance C are all zero, by tᵀ C⁻¹ t / q against F."""
+    wald = float(((differences @ whitening_of(covariance)) ** 2).sum())
+    return referred_to_f(wald, len(differences), df, weights)
+
+
+def whitening_of(covariance: Array) -> Array:
+    """Give a matrix W with W Wᵀ = C⁻¹."""
     values, vectors = np.linalg.eigh(covariance)
     if not values[0] > 1e-12 * values[-1]:
         raise SkcarraError(
             "The estimated covariance of the effects is not positive definite, so there is no "
             "joint test. Compare fewer of them, or pairs with Holm's adjustment."
         )
-    count = len(differences)
-    statistic = float(((differences @ vectors) ** 2 / values).sum() / count)
-    tail = (
-        special.chdtrc(count, count * statistic)
-        if math.isinf(df)
-        else special.fdtrc(count, df, statistic)
-    )
+    return np.asarray(vectors / np.sqrt(values))
+
+
+def referred_to_f(wald: float, count: int, df: float, weights: Array) -> JointTest:
+    """Refer a statistic for some ``count`` of restrictions, over that count, to F."""
+    statistic = wald / count
+    tail = special.chdtrc(count, wald) if math.isinf(df) else special.fdtrc(count, df, statistic)
     return JointTest(statistic, count, df, float(tail), weights)
+
+
+def welch(variances: Array, dfs: Array) -> tuple[float, float]:
+    """Give the df of Welch's test that G independent estimates are equal, and its divisor.
+
+    With shares s ∝ 1 / variance, Λ = Σ (1 − s)² / ν. The df are (G² − 1) / (3 Λ), and Wald's
+    statistic is divided by 1 + 2 (G − 2) Λ / (G² − 1).
+    """
+    count = len(variances)
+    precisions = 1 / np.maximum(variances / variances.max(), 1e-100)
+    spread = float(((1 - precisions / precisions.sum()) ** 2 / dfs).sum()) / (count**2 - 1)
+    return 1 / (3 * spread) if spread else math.inf, 1 + 2 * (count - 2) * spread

@@ -9,7 +9,7 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from itertools import combinations
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from scipy import special
@@ -24,41 +24,36 @@ from skcarra.exceptions import SkcarraError
 _ROUNDING = 1e-10
 _ROUNDING_OF_A_MEAN = 1e-13  # In working units.
 _NO_EFFECT = 1e-9
+_HARMLESS_SKEWNESS = 0.1
 
 
-@dataclass(frozen=True)
-class Checks:
-    """Each fit's bias, with that estimate's standard deviation, and its skewness γ."""
+class Skew(NamedTuple):
+    """The sums behind an estimate's skewness: (fits, arms). Those of other strata add."""
 
-    bias: Array
-    bias_sd: Array
-    skewness: Array
+    residual_squares: Array  # Σ e²
+    residual_cubes: Array  # Σ e³
+    weight_squares: Array  # Σ ℓ²
+    weight_cubes: Array  # Σ ℓ³
 
+    def of_part(self, share: float) -> "Skew":
+        """Give the sums of strata that make up this share of the trial."""
+        return self._replace(
+            weight_squares=share**2 * self.weight_squares, weight_cubes=share**3 * self.weight_cubes
+        )
 
-@dataclass(frozen=True)
-class CheckSums:
-    """The sums behind the checks: (fits, arms)."""
+    def slopes(self, contrast: Array, is_ratio: bool) -> Array:
+        """Give each fit's b = (Σ e³ / Σ e²) Σ (g ℓ)³ / Σ (g ℓ)², with e from the compared arms.
 
-    bias: Array
-    bias_variance: Array
-    counts: Array
-    residual_squares: Array
-    residual_cubes: Array
-    weight_squares: Array
-    weight_cubes: Array
-
-    def of(self, contrast: Array) -> Checks:
-        """Make the checks for one contrast g of shape (arms,).
-
-        γ = mean(e³) Σ (g ℓ)³ / (mean(e²) Σ (g ℓ)²)^1.5, with means over the compared arms.
+        A ratio's arms are alike only relative to their means, so there |g| goes with e. Arms that
+        have no residuals, as with no events, take those of all the arms.
         """
-        squared = contrast**2
-        compared = contrast != 0
-        shares = np.where(compared, 1 / self.counts[compared].sum(), 0)
-        spread = ((self.residual_squares @ shares) * (self.weight_squares @ squared)) ** 1.5
-        cubes = (self.residual_cubes @ shares) * (self.weight_cubes @ (squared * contrast))
-        spread[spread == 0] = np.inf
-        return Checks(self.bias @ contrast, np.sqrt(self.bias_variance @ squared), cubes / spread)
+        of_residuals = np.abs(contrast) if is_ratio else (contrast != 0) * 1.0
+        g = np.sign(contrast) if is_ratio else contrast
+        if not (self.residual_squares @ of_residuals).max() > _ROUNDING_OF_A_MEAN**2:
+            of_residuals = np.ones(len(g))
+        cubes = (self.residual_cubes @ of_residuals**3) * (self.weight_cubes @ g**3)
+        squares = (self.residual_squares @ of_residuals**2) * (self.weight_squares @ g**2)
+        return np.asarray(cubes / np.where(squares > 0, squares, np.inf))
 
 
 def optimal_weights(covariance: Array, ridge: float = 0.0) -> Array:
@@ -142,8 +137,7 @@ class Estimates:
 class Influence:
     """Each part's pull on an estimate, in working units.
 
-    Where errors were kept in full, the units' values are the whole influence function ψ. If not,
-    they are only its term in the residual, and are zero in small strata.
+    The units' values are the influence function ψ. A stratum's is what it has as one block.
     """
 
     units: Array
@@ -160,8 +154,9 @@ class Inference(Protocol):
         """Raise unless the method covers more than the difference of two arms."""
         return None
 
-    def checks(self, contrast: Array, weights: Array) -> Checks | None:
-        """Check a contrast, combined by some weights, for bias and skew; None is no check."""
+    @property
+    def skew(self) -> Skew | None:
+        """The sums behind the skewness; None takes every estimate as symmetric."""
         return None
 
     def influence(self, contrast: Array, weights: Array) -> Influence:
@@ -189,19 +184,22 @@ class Inference(Protocol):
         return 1.0
 
     def covariance_of_effects(self, weights: Array, n_arms: int) -> Array:
-        """Give the covariance C of the weighted effects against the control: (arms − 1, arms − 1).
-
-        With v_ab the variance of one pair's effect, C_ab = (v_a0 + v_b0 − v_ab) / 2.
-        """
+        """Give the covariance of the weighted effects against the control: (arms − 1, arms − 1)."""
         variances = np.zeros((n_arms, n_arms))
         for (a, b), contrast in pair_contrasts(n_arms).items():
             V = self.estimates(contrast).covariance
             variances[a, b] = variances[b, a] = weights @ V @ weights
-        return np.asarray(variances[1:, :1] + variances[:1, 1:] - variances[1:, 1:]) / 2
+        return from_pairs(variances)
 
-    def joint_df(self, weights: Array, n_arms: int) -> float:
-        """Give the df for testing those effects together, which are the least of any pair."""
-        return min(float(weights @ self.estimates(g).df) for g in pair_contrasts(n_arms).values())
+    def joint_df(self, weights: Array, n_arms: int) -> tuple[float, float]:
+        """Give the df for testing those effects together, and the divisor of Wald's statistic."""
+        pairs = pair_contrasts(n_arms).values()
+        return min(float(weights @ self.estimates(g).df) for g in pairs), 1.0
+
+
+def from_pairs(variances: Array) -> Array:
+    """Give C_ab = (v_a0 + v_b0 − v_ab) / 2, from the variances v of the pairs: (arms, arms)."""
+    return np.asarray(variances[1:, :1] + variances[:1, 1:] - variances[1:, 1:]) / 2
 
 
 def pair_contrasts(n_arms: int) -> dict[tuple[int, int], Array]:
@@ -244,6 +242,15 @@ class Caveats:
     suspect_features: tuple[int, ...] = ()  # Those that seem to depend on the arm.
 
 
+class ErrorProducts(NamedTuple):
+    """Sums of the products of the influence values of one run's m outcomes."""
+
+    residual: Array  # Of the terms in the residuals, by arm: (arms, m, fits, m, fits)
+    # Of the largest fit's (m_a(i) − μ_a) / n, against the first arm: (m, arms, m, arms) each.
+    between_strata: Array
+    within_strata: Array
+
+
 @dataclass(frozen=True)
 class Analysis:
     """What a method leaves. With clusters, a unit is a cluster."""
@@ -257,12 +264,14 @@ class Analysis:
     leverage: Array  # Of the largest fit, for each unit in the input's order.
     loo_residuals: Array
     set_residuals: Array | None = None  # Of small strata left out: (arms − 1, small strata)
-    # What the joint covariance needs, on request. It is either the sums by arm of the products of
-    # the errors of a run's outcomes, (arms, m, fits, m, fits), with this one's position among them,
-    error_products: Array | None = None
+    # What the joint covariance needs, on request. It is either the products of the errors of a
+    # run's outcomes, with this one's position among them,
+    error_products: "ErrorProducts | None" = None
     position: int = 0
     unit_strata: Array | None = None  # or else the units' strata, beside the inference's errors.
     unadjusted_residuals: Any = None  # Lazy ones of a Dask frame's rows, for a search.
+    is_standardised: bool = False  # To a population that has units with no outcome.
+    score_noise: float = 0.0  # The share by which fits on a ridge score understate their variance.
 
     @property
     def n_units(self) -> int:
@@ -298,11 +307,24 @@ class Contrasts:
     inference: Inference
     scaling: WorkingScale
     ridge: float  # λ / n
+    is_standardised: bool = False
+    score_noise: float = 0.0
+    seen: Array | None = None  # Each arm's rows with an outcome, where z stands in for the rest.
 
     @classmethod
-    def of(cls, analysis: Analysis, weight_ridge: float = 0.0) -> "Contrasts":
+    def of(
+        cls, analysis: Analysis, weight_ridge: float = 0.0, seen: Array | None = None
+    ) -> "Contrasts":
         """Take an analysis's estimates, with the paper's λ on their weights."""
-        return cls(analysis.inference, analysis.scaling, weight_ridge / analysis.n_units)
+        ridge = weight_ridge / analysis.n_units
+        return cls(
+            analysis.inference,
+            analysis.scaling,
+            ridge,
+            analysis.is_standardised,
+            analysis.score_noise,
+            seen,
+        )
 
     def difference(self, arm: int, versus: int) -> Array:
         """Make the contrast of one arm against another."""
@@ -322,7 +344,8 @@ class Contrasts:
         size = float(np.abs(contrast).max())
         found = self.inference.estimates(contrast / size)
         estimates = size * self.by_fit(contrast / size, found)
-        return self._combine(estimates, found, size * self.scaling.divisor, used, scale)
+        divisor = size * self.scaling.divisor
+        return self._combine(estimates, contrast / size, found, divisor, used, scale)
 
     def statistic(self, contrast: Array, used: Array) -> float:
         """Give a contrast's t statistic. With no variance it is infinite, or 0 with no effect."""
@@ -342,12 +365,13 @@ class Contrasts:
         df = self.inference.estimates(contrast).df[0]
         return float(2 * special.stdtr(df, -abs(statistic)))
 
-    def weighted(self, contrast: Array, weights: Array) -> Effect:
+    def weighted(self, contrast: Array, weights: Array, scale: Scale = DIFFERENCE) -> Effect:
         """Estimate a difference with weights w that were chosen elsewhere."""
         found = self.inference.estimates(contrast)
         estimates = self.by_fit(contrast, found)
         variance = max(float(weights @ found.covariance @ weights), 0)
-        return self._effect(estimates, found, self.scaling.divisor, weights, variance, DIFFERENCE)
+        divisor = self.scaling.divisor
+        return self._effect(estimates, contrast, found, divisor, weights, variance, scale)
 
     def ratio(self, arm: int, versus: int, scale: RatioOfArms) -> Ratio:
         """Find the means behind f(μ_arm) − f(μ_versus), and its gradient g in the arms' means.
@@ -370,7 +394,8 @@ class Contrasts:
         log_ratios = transformed[:, 0] - transformed[:, 1]
         size = float(np.abs(ratio.gradient).max())
         found = self.inference.estimates(ratio.gradient / size)
-        return self._combine(log_ratios, found, size, used[ratio.usable[used]], ratio.scale)
+        used = used[ratio.usable[used]]
+        return self._combine(log_ratios, ratio.gradient / size, found, size, used, ratio.scale)
 
     def _ratio_at(self, contrast: Array, pair: list[int], scale: RatioOfArms) -> Ratio:
         found = self.inference.estimates(contrast / np.abs(contrast).max())
@@ -383,19 +408,38 @@ class Contrasts:
         """Give λ / n for a variance of estimates over ``divisor``."""
         return min(self.ridge / divisor / divisor, 1e200)
 
+    def for_weights(self, contrast: Array, found: Estimates) -> Array:
+        """Give the matrix whose least value chooses the weights. As a rule that is V.
+
+        Where outcomes are missing, a smaller fit is biased by what it does not adjust for. So it
+        is charged its gap from the largest as a bias.
+        """
+        V = found.covariance if found.for_weights is None else found.for_weights
+        if not self.is_standardised:
+            return V
+        gaps = (found.means - found.means[-1]) @ contrast
+        return np.asarray(V + np.outer(gaps, gaps))
+
     def _combine(
-        self, estimates: Array, found: Estimates, divisor: float, used: Array, scale: Scale
+        self,
+        estimates: Array,
+        contrast: Array,
+        found: Estimates,
+        divisor: float,
+        used: Array,
+        scale: Scale,
     ) -> Effect:
         ridge = self.ridge_in(divisor)
         weights, variance = self.inference.combine(found.covariance, used, ridge)
-        if found.for_weights is not None:
-            weights, _ = self.inference.combine(found.for_weights, used, ridge)
+        if (other := self.for_weights(contrast, found)) is not found.covariance:
+            weights, _ = self.inference.combine(other, used, ridge)
             variance = float(weights @ found.covariance @ weights)
-        return self._effect(estimates, found, divisor, weights, variance, scale)
+        return self._effect(estimates, contrast, found, divisor, weights, variance, scale)
 
     def _effect(
         self,
         estimates: Array,
+        contrast: Array,
         found: Estimates,
         divisor: float,
         weights: Array,
@@ -407,16 +451,37 @@ class Contrasts:
         So multiplying by that undoes the working scale. For a difference, the slope is 1.
         """
         estimate, slope = scale.of_difference(float(weights @ estimates))
-        divisor *= slope * math.sqrt(self.inference.inflation(weights, found.df))
+        divisor *= slope * math.sqrt(self.inflation(weights, found.df))
         with np.errstate(over="ignore"):  # V can overflow where the standard error does not.
             covariance = found.covariance * divisor * divisor
+        df = math.inf if np.isinf(found.df[0]) else float(weights @ found.df)
         return Effect(
             estimate=min(max(estimate, scale.limits[0]), scale.limits[1]),
             std_error=divisor * math.sqrt(variance),
-            df=math.inf if np.isinf(found.df[0]) else float(weights @ found.df),
+            df=min(df, self.most_df(contrast)),
             weights=weights,
             covariance=covariance,
             scale=scale.name,
             name=scale.words,
             _limits=scale.limits,
+            _skew=divisor * self._skew(contrast, weights, variance, scale),
         )
+
+    def inflation(self, weights: Array, df: Array) -> float:
+        """Give the factor on V for what few units have chosen: the weights, and any ridge score."""
+        return self.inference.inflation(weights, df) * (1 + self.score_noise * (1 - weights[0]))
+
+    def most_df(self, contrast: Array) -> float:
+        """Give Satterthwaite's df for the rows that were seen, if those are not all of them."""
+        if self.seen is None:
+            return math.inf
+        variances = contrast**2 / self.seen
+        return float(variances.sum() ** 2 / (variances**2 / np.maximum(self.seen - 1, 1)).sum())
+
+    def _skew(self, contrast: Array, weights: Array, variance: float, scale: Scale) -> float:
+        """Give b, faded in by max(1 − (0.1 / γ)², 0) for the skewness γ = b / √V."""
+        if (skew := self.inference.skew) is None:
+            return 0.0
+        b = float(weights @ skew.slopes(contrast, isinstance(scale, RatioOfArms)))
+        harmless = _HARMLESS_SKEWNESS**2 * variance
+        return b - harmless / b if b * b > harmless else 0.0

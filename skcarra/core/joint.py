@@ -1,4 +1,4 @@
-"""The joint covariance of any estimates from one trial, and the tests that rest on it.
+"""The joint covariance of any estimates from one trial.
 
 Estimates may differ in their outcome, their arms and their rows. ``joint_covariance`` is the one
 way in. See "The joint covariance" in docs/method.md.
@@ -13,8 +13,8 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from skcarra._compat import Array
-from skcarra.core.effects import Effect, JointTest, f_test, scale_named
-from skcarra.core.estimates import Analysis, Contrasts, pair_contrasts
+from skcarra.core.effects import Effect
+from skcarra.core.estimates import Analysis
 from skcarra.core.sampled import SampledClusters
 
 
@@ -40,6 +40,11 @@ class JointCovariance:
     correlation: Array  # (G, G)
     is_from_sets: bool = False  # Whether it rests on shared small strata, or sampled clusters.
 
+    @property
+    def is_independent(self) -> bool:
+        """Whether no two estimates covary."""
+        return np.count_nonzero(self.correlation) == len(self.correlation)
+
     def matrix(self, unit: float = 1.0) -> Array:
         """Give the covariance of the estimates over some ``unit``: (G, G)."""
         errors = self.std_errors / unit
@@ -57,8 +62,7 @@ def joint_covariance(
     Parameters
     ----------
     estimates : sequence of Estimate
-        Their analyses must have kept their errors, unless they are one analysis with one set of
-        weights, or there is a ``refit``.
+        Their analyses must have kept their errors, unless there is a ``refit``.
     small_strata : collection, optional
         The labels of the strata that are small in the whole trial. By default they are those that
         are small in any of the analyses.
@@ -72,8 +76,6 @@ def joint_covariance(
         return JointCovariance(std_errors, _by_refitting(std_errors, refit))
     if first.error_products is not None:
         return JointCovariance(std_errors, _cosines(_from_products(estimates)))
-    if first.unit_strata is None:
-        return _within_one_analysis(estimates)
 
     places, small = _places(estimates, small_strata)
     if not _overlap(places, small):
@@ -82,19 +84,6 @@ def joint_covariance(
     is_sampled = isinstance(first.inference, SampledClusters)
     is_from_sets = is_sampled or all(place.small.all() for place in places)
     return JointCovariance(std_errors, correlation, is_from_sets)
-
-
-def _within_one_analysis(estimates: Sequence[Estimate]) -> JointCovariance:
-    """Give gᵀ C g′ for contrasts that sum to zero, from the covariance C of the effects."""
-    analysis = estimates[0].analysis
-    weights = estimates[0].effect.weights
-    if any(e.analysis is not analysis or (e.effect.weights != weights).any() for e in estimates):
-        raise ValueError("These estimates' analyses needed to keep their errors.")
-    contrasts = np.array([estimate.contrast[1:] for estimate in estimates])
-    of_effects = analysis.inference.covariance_of_effects(weights, len(analysis.cells.sizes))
-    covariance = contrasts @ of_effects @ contrasts.T
-    std_errors = analysis.scaling.divisor * np.sqrt(np.maximum(covariance.diagonal(), 0))
-    return JointCovariance(std_errors, _cosines(covariance))
 
 
 def _by_refitting(std_errors: Array, refit: Callable[[Array], Effect]) -> Array:
@@ -112,9 +101,11 @@ def _by_refitting(std_errors: Array, refit: Callable[[Array], Effect]) -> Array:
 
 
 def _from_products(estimates: Sequence[Estimate]) -> Array:
-    """Give the influence values' inner products, Σ_a g_a g′_a wᵀ P_a w′, from each run's sums P.
+    """Give the influence values' inner products, from each run's sums.
 
-    Sums say nothing of another run, so separate runs count as independent.
+    The residuals' part is Σ_a g_a g′_a wᵀ P_a w′, and the fitted values add gᵀ H g′ / n. Where both
+    fits are unadjusted, the residuals hold the part of H that is within strata. Sums say nothing
+    of another run, so separate runs count as independent.
     """
     runs: dict[int, list[int]] = {}
     for position, estimate in enumerate(estimates):
@@ -123,7 +114,9 @@ def _from_products(estimates: Sequence[Estimate]) -> Array:
     inner = np.zeros((len(estimates), len(estimates)))
     for positions in runs.values():
         in_run = [estimates[position] for position in positions]
-        products = np.asarray(in_run[0].analysis.error_products)
+        sums = in_run[0].analysis.error_products
+        assert sums is not None
+        products = sums.residual
         n_arms, n_outcomes, n_fits = products.shape[:3]
         weights = np.zeros((len(in_run), n_outcomes, n_fits))
         for own, estimate in zip(weights, in_run, strict=True):
@@ -132,6 +125,16 @@ def _from_products(estimates: Sequence[Estimate]) -> Array:
         contrasts = np.array([estimate.contrast for estimate in in_run])
         for g, P in zip(contrasts.T, products.reshape(n_arms, W.shape[1], -1), strict=True):
             inner[np.ix_(positions, positions)] += np.outer(g, g) * (W @ (W @ P).T)
+
+        relative = np.zeros((len(in_run), n_outcomes, n_arms))
+        for own, estimate in zip(relative, in_run, strict=True):
+            own[estimate.analysis.position] = estimate.contrast.sum(), *estimate.contrast[1:]
+        G = sparse.csr_array(relative.reshape(len(in_run), -1))
+        between, within = (
+            G @ (G @ H.reshape(G.shape[1], -1)).T for H in (sums.between_strata, sums.within_strata)
+        )
+        plain = weights[..., 0].sum(axis=1)
+        inner[np.ix_(positions, positions)] += between + (1 - np.outer(plain, plain)) * within
     return inner
 
 
@@ -226,47 +229,3 @@ def _cosines(products: Array) -> Array:
     found: Array = products / np.outer(lengths, lengths)
     np.fill_diagonal(found, 1)
     return found
-
-
-def equal_arms_test(analysis: Analysis, contrasts: Contrasts) -> JointTest:
-    """Test that all arms have the same mean, with the w that minimises V summed over pairs."""
-    inference = analysis.inference
-    n_arms = len(analysis.cells.sizes)
-    divisor = analysis.scaling.divisor
-    pairs = pair_contrasts(n_arms)
-    by_pair = [inference.estimates(contrast) for contrast in pairs.values()]
-
-    total = np.sum(
-        [found.covariance if found.for_weights is None else found.for_weights for found in by_pair],
-        axis=0,
-    )
-    ridge = len(pairs) * contrasts.ridge_in(divisor)
-    weights, _ = inference.combine(total, np.arange(len(total)), ridge)
-
-    against_control = [pairs[0, arm] for arm in range(1, n_arms)]
-    estimates = [Estimate(contrasts.weighted(g, weights), analysis, g) for g in against_control]
-    covariance = joint_covariance(estimates).matrix(divisor)
-    covariance *= inference.inflation(weights, np.min([found.df for found in by_pair], axis=0))
-    effects = np.array([estimate.effect.estimate for estimate in estimates]) / divisor
-    return f_test(effects, covariance, inference.joint_df(weights, n_arms), weights)
-
-
-def heterogeneity_test(effects: Sequence[Effect], joint: JointCovariance) -> JointTest:
-    """Make Wald's test that G effects are equal, by comparing each with the most precise.
-
-    If their covariance is from small strata, then as in Hotelling's test the df ν become
-    ν − G + 2, and the covariance grows by their ratio.
-    """
-    unit = joint.std_errors.max()
-    estimates = np.array([scale_named(effect.scale).link(effect.estimate) for effect in effects])
-    df = min(effect.df for effect in effects)
-
-    reference = joint.std_errors.argmin()
-    comparisons = np.delete(np.eye(len(effects)), reference, axis=0)
-    comparisons[:, reference] = -1
-    covariance = comparisons @ joint.matrix(unit) @ comparisons.T
-    if joint.is_from_sets:
-        reduced = max(df - len(effects) + 2, 1)
-        covariance *= df / reduced
-        df = reduced
-    return f_test(comparisons @ (estimates / unit), covariance, df, np.empty(0))

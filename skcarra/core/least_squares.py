@@ -272,10 +272,15 @@ class Decomposition:
     rank: Array  # (arms, blocks)
     whitening: Array | None = None  # (blocks, k, r)
     span: Array | None = None  # The directions that each arm has; None is all.
+    colouring: Array | None = None  # Γ times the whitening, which undoes it: (blocks, k, r)
 
     def to_working(self, rows: Array) -> Array:
         """Express rows of features in the working coordinates."""
         return rows if self.whitening is None else rows @ self.whitening
+
+    def from_working(self, columns: Array) -> Array:
+        """Express columns of working coordinates, such as Γ β, as columns of features."""
+        return columns if self.colouring is None else self.colouring @ columns
 
     def to_features(self, slopes: Array) -> Array:
         """Express columns of slopes on the working coordinates as slopes on the features."""
@@ -323,6 +328,7 @@ def _from_singular_values(root: Root, between: Array, norms: Array) -> Decomposi
     kept = values > BLOCK_RANK_TOLERANCE * values[:, :1]
     inverse_values = reciprocal(np.where(kept, values, 0))
     whitening = scale[..., None] * transposed(directions) * inverse_values[:, None]
+    colouring = norms[..., None] * transposed(directions) * np.where(kept, values, 0)[:, None]
 
     left, values, directions = np.linalg.svd(root.features @ whitening, full_matrices=False)
     present = values >= ARM_RANK_TOLERANCE
@@ -334,6 +340,7 @@ def _from_singular_values(root: Root, between: Array, norms: Array) -> Decomposi
         rank=present.sum(axis=-1),
         whitening=whitening,
         span=span,
+        colouring=colouring,
     )
 
 

@@ -13,15 +13,15 @@ from scipy import sparse
 from skcarra._compat import Array, Mapper
 from skcarra.core import crossfit
 from skcarra.core.balance import BalanceSums, permutation_factors
-from skcarra.core.clusters import SIZE_EXPONENT, effective_share, less_baseline
+from skcarra.core.clusters import effective_share, less_baseline
 from skcarra.core.estimates import (
     Analysis,
     Caveats,
     CellDiagnostics,
-    Checks,
     Estimates,
     Inference,
     Influence,
+    Skew,
     pair_contrasts,
 )
 from skcarra.core.least_squares import Root, column_squares, decompose
@@ -69,7 +69,8 @@ class Sets:
     gaps: Array  # Each later arm's mean of the features less the control's: (arms − 1, S, k)
     rounding: Array  # The squared size of each feature's rounding errors.
     balance: BalanceSums
-    size_powers: Array | None  # With clusters, each cell's Σ N^1.5.
+    variance_ratios: Array | None  # With clusters or weights, each cell's total of its units'.
+    residual_powers: Array  # Σ e² and Σ e³, about the arms' and the strata's means: (m, 2, arms)
     mapper: Mapper
 
     @classmethod
@@ -86,24 +87,35 @@ class Sets:
         parts = over_strata(summarise_some, n_strata, k * len(units) // n_strata, mapper)
         balances, level_squares = zip(*parts, strict=True)
         outcomes = np.empty((units.n_outcomes, *units.shape))
+        powers = np.zeros((units.n_outcomes, 2, n_arms))
         for position, means in enumerate(outcomes):
-            np.divide(units.cell_sums(units.one_outcome(position)), units.sizes, out=means)
-        size_powers = None
-        if units.cluster_sizes is not None:
-            size_powers = units.cell_sums(units.cluster_sizes**SIZE_EXPONENT)
+            outcome = units.one_outcome(position)
+            np.divide(units.cell_sums(outcome), units.sizes, out=means)
+            if len(units) > 2 * n_strata:  # In pairs, the residuals are symmetric.
+                powers[position] = _residual_powers(units, outcome, means)
+        ratios = units.variance_ratios
         return cls(
             sizes=units.sizes,
             outcomes=outcomes,
             gaps=gaps,
             rounding=ROUNDING**2 * np.sum(level_squares, axis=0) / n_strata,
             balance=BalanceSums.total(balances),
-            size_powers=size_powers,
+            variance_ratios=None if ratios is None else units.cell_sums(ratios),
+            residual_powers=powers,
             mapper=mapper,
         )
 
     def of_outcome(self, position: int) -> "Sets":
         """Keep one outcome."""
-        return replace(self, outcomes=self.outcomes[position : position + 1])
+        own = slice(position, position + 1)
+        return replace(self, outcomes=self.outcomes[own], residual_powers=self.residual_powers[own])
+
+    @property
+    def skew(self) -> Skew:
+        """The unadjusted fit's sums, in which ℓ = p_s / n_c, for the only outcome: (arms,) each."""
+        weights = self.sizes.sum(axis=0) / self.balance.n / self.sizes
+        squares, cubes = ((self.sizes * weights**power).sum(axis=1) for power in (2, 3))
+        return Skew(self.residual_powers[0, 0], self.residual_powers[0, 1], squares, cubes)
 
     def fit(self, contrast: Array, columns: tuple[int, ...] | None) -> list[SetFit]:
         """Regress each outcome's d_s on 1 and the given columns of Δ_s, with weights p_s.
@@ -182,13 +194,23 @@ class Sets:
         return _Regression(means, residuals, leverage, rank)
 
     def _effective_share(self, contrast: Array) -> float:
-        """Find the df's factor, with u = (g_a n_s / n_c)² and w = u N^1.5 summed by stratum."""
-        if self.size_powers is None:
+        """Find the df's factor, from strata's sums of u = (g_a n_s / n_c)² and u × the ratio."""
+        if self.variance_ratios is None:
             return 1.0
         each = (contrast[:, None] * self.sizes.sum(axis=0) / self.sizes) ** 2
         plain = (each * self.sizes).sum(axis=0)
-        sized = (each * self.size_powers).sum(axis=0)
+        sized = (each * self.variance_ratios).sum(axis=0)
         return float(effective_share(plain.sum(), plain @ plain, sized.sum(), sized @ sized))
+
+
+def _residual_powers(units: Units, outcome: Array, cell_means: Array) -> list[Array]:
+    """Give each arm's Σ e² and Σ e³, with what a stratum's own mean takes from them put back."""
+    n = units.sizes.sum(axis=0)
+    e = outcome - (cell_means @ n / n.sum())[units.arms]
+    e -= (np.bincount(units.strata, e) / n)[units.strata]
+    of_cubes = (n > 2) * (n / (n - 1)) * (n / np.maximum(n - 2, 1))
+    squares = e * e
+    return [units.cell_sums(squares) @ (n / (n - 1)), units.cell_sums(squares * e) @ of_cubes]
 
 
 def _feature_sums(
@@ -237,12 +259,13 @@ class Matched(Inference):
     small: Array  # Marks the small strata,
     in_small: Array  # and their units.
     large_shares: Array  # Each large stratum's share of the units in large strata.
-    unit_strata: Array | None = None  # Where errors are kept in full.
+    n: int  # With any units of the large strata that have no outcome.
+    unit_strata: Array | None = None  # Where errors are kept.
 
     @property
     def share(self) -> float:
         """The small strata's share of the units, q."""
-        return self.sets.balance.n / len(self.in_small)
+        return self.sets.balance.n / self.n
 
     def set_fits(self, contrast: Array) -> list[SetFit]:
         """Give every fit of a contrast in the small strata."""
@@ -285,34 +308,35 @@ class Matched(Inference):
         shortage = max(1 / df[weights > 0].min() - 1 / _AMPLE_DF, 0)
         return float(1 + 6 * (1 - weights @ weights) * shortage)
 
-    def checks(self, contrast: Array, weights: Array) -> Checks | None:
-        """Check the large strata, and scale what is found by their part in the estimate."""
-        if self.large is None:
-            return None
-        found = self.large.checks(contrast, weights)
-        if found is None:
-            return None
-        rest = 1 - self.share
-        large_variance = weights @ self.large.estimates(contrast).covariance @ weights
-        whole_variance = weights @ self.estimates(contrast).covariance @ weights
-        variance_share = min(max(rest**2 * large_variance / whole_variance, 0), 1)
-        return Checks(rest * found.bias, rest * found.bias_sd, found.skewness * variance_share**1.5)
+    @property
+    def skew(self) -> Skew:
+        """The sums behind the skewness. In the small strata, every fit has the unadjusted one's."""
+        small = Skew(*np.repeat(np.array(self.sets.skew)[:, None], len(self.columns), axis=1))
+        if self.large is None or (large := self.large.skew) is None:
+            return small
+        return Skew(*np.add(small.of_part(self.share), large.of_part(1 - self.share)))
 
     def influence(self, contrast: Array, weights: Array) -> Influence:
-        """Split the error of a combined estimate among the units, and among the strata."""
+        """Split the error of a combined estimate among the units, and among the strata.
+
+        Each unit also has the gap between its part's effect and the whole trial's, over n. A small
+        stratum's units share its value equally. V takes their gaps as independent, so as one
+        block they add as squares.
+        """
+        assert self.unit_strata is not None
         q = self.share
-        units = np.zeros(len(self.in_small))
+        counts = np.bincount(self.unit_strata)
         strata = np.zeros(len(self.small))
         strata[self.small] = q * (weights @ [fit.influence for fit in self.set_fits(contrast)])
-        if self.unit_strata is not None:  # A small stratum's units share its value equally.
-            units = (strata / np.bincount(self.unit_strata))[self.unit_strata]
+        units = (strata / counts)[self.unit_strata]
         if self.large is not None:
             large = self.large.influence(contrast, weights)
             gaps = self.large.estimates(contrast).means - self.estimates(contrast).means
             gap = weights @ gaps @ contrast  # τ^L − τ
-            units[~self.in_small] = (1 - q) * large.units
-            if self.unit_strata is not None:
-                units[~self.in_small] += gap / len(units)
+            gap_of_small = -gap * (1 - q) / q
+            units[self.in_small] += gap_of_small / self.n
+            units[~self.in_small] = (1 - q) * large.units + gap / self.n
+            strata[self.small] += gap_of_small * np.sqrt(counts[self.small]) / self.n
             strata[~self.small] = (1 - q) * (large.strata + self.large_shares * gap)
         return Influence(units, strata)
 
@@ -339,10 +363,10 @@ class Matched(Inference):
         between = [self._between(g, fits[-1], self.large.estimates(g)) for g, fits in effects]
         return np.asarray(covariance + (1 - q) ** 2 * of_large + np.outer(between, between))
 
-    def joint_df(self, weights: Array, n_arms: int) -> float:
+    def joint_df(self, weights: Array, n_arms: int) -> tuple[float, float]:
         """Give the df for testing those effects together, which are ν′ with no large strata."""
         if self.large is None:
-            return self._df_of_sets(weights, n_arms)[1]
+            return self._df_of_sets(weights, n_arms)[1], 1.0
         return super().joint_df(weights, n_arms)
 
     def _df_of_sets(self, weights: Array, n_arms: int) -> tuple[float, float]:
@@ -355,7 +379,7 @@ class Matched(Inference):
         """Compute (τ^S − τ^L) √(q (1 − q) / n), from the largest fit."""
         q = self.share
         gap = (largest.means - large.means[-1]) @ contrast
-        return float(gap * np.sqrt(q * (1 - q) / len(self.in_small)))
+        return float(gap * np.sqrt(q * (1 - q) / self.n))
 
 
 def analyse(
@@ -372,13 +396,13 @@ def analyse(
         units, scalings = less_baseline(units, scalings, weights)
     sets = Sets.summarise(units.in_strata(small), request.mapper)
     of_large: Sequence[Analysis | None] = [None] * len(scalings)
+    n = sets.balance.n
     if not small.all():
         if request.share_noise is not None:
             request = replace(request, share_noise=request.share_noise[~small])
-        if request.relative_weights is not None:
-            in_large = ~small[units.strata]
-            request = replace(request, relative_weights=request.relative_weights[in_large])
-        of_large = crossfit.analyse(units.in_strata(~small), scalings, request)
+        in_large = units.in_strata(~small)
+        n += in_large.population_size
+        of_large = crossfit.analyse(in_large, scalings, request)
     # Here the first fit ignores cluster size.
     columns = (), *(fit.columns for fit in request.fits[1:])
     by_arm = [_fit_sets(sets, g, columns) for g in _against_control(units.shape[0])]
@@ -395,7 +419,8 @@ def analyse(
             small=small,
             in_small=in_small,
             large_shares=large_shares,
-            unit_strata=units.strata if request.keep_errors == "in full" else None,
+            n=n,
+            unit_strata=units.strata if request.keep_errors else None,
         )
         # What no outcome affects is found for the first, and shared.
         shared = analyses[0] if analyses else _describe(units, request, inference, scaling, large)
@@ -455,6 +480,7 @@ def _describe(
         caveats=Caveats(fell_back=fell_back, suspect_features=tuple(sorted(suspects))),
         leverage=_by_unit(inference.in_small, large.leverage if large else None),
         loo_residuals=np.empty(0),
+        is_standardised=units.absent is not None,
     )
 
 

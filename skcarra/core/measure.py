@@ -12,13 +12,12 @@ from typing import NamedTuple
 import numpy as np
 
 from skcarra._compat import Array
-from skcarra.core.clusters import SIZE_EXPONENT
 from skcarra.core.least_squares import in_blocks, product, times, transposed
 from skcarra.core.solve import Projection
 from skcarra.core.units import Request
 
 LEVERAGE_ONE_TOLERANCE = 1e-8
-_LARGEST_CHECKED_LEVERAGE = 0.8
+_LARGEST_TILTING_LEVERAGE = 0.8
 # Lends an array by name and shape, to be overwritten.
 Buffer = Callable[[str, tuple[int, ...]], Array]
 
@@ -64,7 +63,7 @@ UNIT_VARIANCES: dict[str, Callable[[UnitValues], UnitVariance]] = {
 class UnitSums(NamedTuple):
     """Sums over each cell's units. A ``*_per_mse`` is to be multiplied by the mse, and added.
 
-    The bias check's t_j is d_j − 1.
+    The bias's t_j is d_j − 1.
     """
 
     # By outcome: (m, fits, arms, strata), or for two fits (m, d, e, arms, strata).
@@ -84,7 +83,7 @@ class UnitSums(NamedTuple):
     tilt: Array  # Σ t
     tilt_squares: Array  # Σ t²
     tilt_coordinates: Array  # Uᵀ t: (fits, k, arms, strata)
-    cluster_sums: Array | None  # Σ u, Σ u², Σ w and Σ w²: (4, fits, arms, strata)
+    unequal_sums: Array | None  # Σ u, Σ u², Σ w and Σ w²: (4, fits, arms, strata)
     interpolated: Array  # Units of the largest fit at leverage one: (arms, strata)
     largest_below_one: Array  # Of its other units' leverages. The one field that is not a sum.
 
@@ -182,13 +181,19 @@ def _residuals(
 
 
 def add_up(
-    unit: UnitValues, request: Request, n_features: int, cluster_sizes: Array | None
+    unit: UnitValues,
+    request: Request,
+    n_features: int,
+    variance_ratios: Array | None,
+    inflations: Array | None,
 ) -> UnitSums:
-    """Take the sums over units that the covariance and the checks need.
+    """Take the sums over units that the covariance, the bias and the skewness need.
 
     A unit's variance σ²_j is never stored: ``_total`` multiplies its two factors as it sums.
     """
     weight_products = unit.unit_weights[:, None] * unit.unit_weights  # ℓ^d ℓ^e
+    if inflations is not None:
+        weight_products *= inflations
     noise, noise_per_mse = _total(weight_products, UNIT_VARIANCES[request.variance](unit))
     hc2_noise, hc2_per_mse = _total(weight_products, UNIT_VARIANCES["hc2"](unit))
     fitted_noise, fitted_per_mse = _total(unit.fitted_noise[None], UNIT_VARIANCES["crossfit"](unit))
@@ -206,10 +211,10 @@ def add_up(
         fitted_noise_per_mse=fitted_per_mse[0],
         residual_squares=_dot(unit.residuals, unit.residuals),
         weight_squares=_dot(unit.unit_weights, unit.unit_weights),
-        cluster_sums=None if cluster_sizes is None else _cluster_sums(unit, cluster_sizes),
+        unequal_sums=None if variance_ratios is None else _unequal_sums(unit, variance_ratios),
         interpolated=at_one.sum(axis=-1),
         largest_below_one=np.where(at_one, 0, unit.leverage[-1]).max(axis=-1),
-        **_for_the_checks(unit, n_features),
+        **_for_bias_and_skew(unit, n_features),
     )
 
 
@@ -228,16 +233,16 @@ def _total(weights: Array, variance: UnitVariance) -> tuple[Array, Array]:
     return _dot(variance.by_outcome[:, None], weights * shared), per_mse
 
 
-def _cluster_sums(unit: UnitValues, cluster_sizes: Array) -> Array:
-    """Compute Σ u, Σ u², Σ w and Σ w² as (4, fits, arms, strata), for u = ℓ² and w = u N^1.5."""
+def _unequal_sums(unit: UnitValues, variance_ratios: Array) -> Array:
+    """Compute Σ u, Σ u², Σ w and Σ w² as (4, fits, arms, strata): u = ℓ², and w = u × the ratio."""
     plain = unit.unit_weights**2
-    sized = plain * cluster_sizes**SIZE_EXPONENT
+    sized = plain * variance_ratios
     return np.array([plain.sum(-1), _dot(plain, plain), sized.sum(-1), _dot(sized, sized)])
 
 
-def _for_the_checks(unit: UnitValues, n_features: int) -> dict[str, Array]:
-    """Take the sums that only the checks need, with t = h / (1 − h) for h capped at 0.8."""
-    tilt = np.minimum(unit.leverage, _LARGEST_CHECKED_LEVERAGE)
+def _for_bias_and_skew(unit: UnitValues, n_features: int) -> dict[str, Array]:
+    """Take the sums behind the bias and the skewness, with t = h / (1 − h) for h capped at 0.8."""
+    tilt = np.minimum(unit.leverage, _LARGEST_TILTING_LEVERAGE)
     tilt /= 1 - tilt
     n_fits, n_arms, n_strata, _ = tilt.shape
     coordinates = np.zeros((n_fits, n_features, n_arms, n_strata))

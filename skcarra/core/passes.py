@@ -139,7 +139,7 @@ def measure_piece(
 ) -> UnitSums | None:
     """Measure a piece against its group's solutions; None if it has no rows."""
     projections = [solution.projection for solution in solutions]
-    cluster_sizes = piece.layout.units.cluster_sizes
+    units = piece.layout.units
     sums = None
     for chunk in piece:
         where = chunk.cut.cells
@@ -152,14 +152,17 @@ def measure_piece(
             chunk.outcomes,
             chunk.cut.padding,
             cells.sizes[where],
-            cells.stratum_sizes[strata],
+            cells.population_sizes[strata],
             n,
             [None if fit is None else fit.of_cells(where) for fit in projections],
             piece.layout.scratch.array,
         )
         record.add(chunk, values, piece.layout.scratch)
-        of_chunk = None if cluster_sizes is None else cluster_sizes[chunk.positions]
-        found = add_up(values, request, cells.n_features, of_chunk)
+        ratios, inflations = (
+            None if by_unit is None else by_unit[chunk.positions]
+            for by_unit in (units.variance_ratios, units.inflations)
+        )
+        found = add_up(values, request, cells.n_features, ratios, inflations)
         if sums is None and chunk.cut.sizes.shape == piece.shape:
             sums = found
             continue
@@ -191,25 +194,25 @@ def _by_field(parts: Sequence[UnitSums], join: Callable[[Any, Any], Array]) -> U
 
 def run_passes(units: Units, request: Request, record: UnitRecord) -> Totals:
     """Make all the fits, holding the moments of only a few groups of strata at a time."""
-    n = len(units)
+    n = units.population_size
     fits = request.fits
     mapper = request.mapper
     by_stratum = needs_stratum_roots(fits)
     layout = Layout.by_size(units)
     groups = layout.groups()
-    _ = layout.redundancy, layout.codes  # Once, before the threads would each find them.
+    _ = layout.redundancy, layout.codes, units.variance_ratios  # Once, and not in each thread.
 
     # Slopes that several groups share need a pass of their own.
     whole = None
     shared = {}
     if len(groups) > 1 and any(fit.pooled for fit in fits):
-        whole = join_pooled(_over_groups(_pooled_moments, groups, mapper))
+        whole = join_pooled(_over_groups(partial(_moments, pooled=True), groups, mapper))
         shared = {fit.name: solve(whole, fit, n) for fit in fits if fit.pooled}
 
     def fit_group(pieces: list[Piece], inner: Mapper) -> Totals:
         strata = pieces[0].strata
         if by_stratum or whole is None:
-            moments = merge(list(inner(partial(summarise_piece, pooled=not by_stratum), pieces)))
+            moments = _moments(pieces, inner, pooled=not by_stratum)
         else:
             moments = replace(whole, cells=whole.cells.of_strata(strata))
 
@@ -239,8 +242,13 @@ def run_passes(units: Units, request: Request, record: UnitRecord) -> Totals:
     return _joined(parts, fits, place)
 
 
-def _pooled_moments(pieces: list[Piece], mapper: Mapper) -> Moments:
-    return merge(list(mapper(partial(summarise_piece, pooled=True), pieces)))
+def _moments(pieces: list[Piece], mapper: Mapper, pooled: bool) -> Moments:
+    """Take the moments of one group's strata, with any units that have no outcome."""
+    moments = merge(list(mapper(partial(summarise_piece, pooled=pooled), pieces)))
+    layout = pieces[0].layout
+    if (absent := layout.units.absent) is None:
+        return moments
+    return moments.standardised_to(absent.of_strata(layout.place.argsort()[pieces[0].strata]))
 
 
 def _over_groups(work: Callable, groups: list[list[Piece]], mapper: Mapper) -> list:

@@ -6,17 +6,20 @@ They are the classical ones, with the variance multiplied by the design effect r
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
 from scipy import optimize, special
 
 from skcarra._compat import Array
-from skcarra.core.effects import DIFFERENCE, Effect, Scale
-from skcarra.core.estimates import Contrasts, ZeroVarianceError
+from skcarra.core.effects import DIFFERENCE, UNLIMITED, Effect, Scale
+from skcarra.core.estimates import Contrasts, ZeroVarianceError, from_pairs
 
 _EDGE = 1e-14  # The likelihood is searched this far inside its range.
 _FEW_SURPRISES = 25
+_FEW_EVENTS = 10
+_NO_VARIANCE = 1e-24
 _LARGEST_LOG = 25.0  # A ratio's limit beyond it is infinite.
 
 
@@ -45,13 +48,12 @@ class _FewSurprises(NamedTuple):
 
     variance: float  # V
     size: float  # m
-    of_weights: float  # The design effect of any sampling weights alone, which is the most for r.
 
     def design_effect(self, p: Array, q: Array, n: Array) -> float:
-        """Give r at the null's chances q, for the arms' shares p and rows n: (2,) each."""
+        """Give r at the null's chances q, up to 1, for the shares p and sizes n: (2,) each."""
         distance = abs((p - q) @ [1, -1])
         classical = (q * (1 - q) / n).sum()
-        return float(min((self.variance + distance / self.size) / classical, self.of_weights))
+        return float(min((self.variance + distance / self.size) / classical, 1))
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -59,14 +61,21 @@ class ScoreEffect(Effect):
     """A proportion, or a comparison of two, whose intervals and tests are the score ones."""
 
     _shares: tuple[float, ...]  # p_a, of the arm and then of any other.
-    _rows: tuple[int, ...]  # n_a
+    _sizes: tuple[float, ...]  # n_a
     _design_effect: float  # r
     _sparse: _FewSurprises | None = None
+    # A share, or a difference of shares, is reported as origin + unit × itself, with unit > 0.
+    _origin: float = 0.0
+    _unit: float = 1.0
 
     def _limits_at(self, critical: float) -> tuple[float, float]:
         """Give the null values at which the statistic meets a critical value."""
+        lower, upper = (self._origin + self._unit * end for end in self._in_shares(critical))
+        return lower, upper
+
+    def _in_shares(self, critical: float) -> tuple[float, float]:
         if len(self._shares) == 1:
-            return _wilson(self._shares[0], self._rows[0] / self._design_effect, critical)
+            return _wilson(self._shares[0], self._sizes[0] / self._design_effect, critical)
         end = _LINKS[self.scale].largest_effect
 
         def limit(sign: int) -> float:
@@ -83,9 +92,10 @@ class ScoreEffect(Effect):
         return math.exp(lower), math.exp(upper)
 
     def _statistic_for(self, null: float, scale: Scale) -> float:
+        null = (null - self._origin) / self._unit
         if len(self._shares) == 1:
             gap = self._shares[0] - null
-            variance = self._design_effect * null * (1 - null) / self._rows[0]
+            variance = self._design_effect * null * (1 - null) / self._sizes[0]
             if variance <= 0:  # The null leaves no room for chance.
                 return math.copysign(math.inf, gap) if gap else 0.0
             return gap / math.sqrt(variance)
@@ -96,13 +106,13 @@ class ScoreEffect(Effect):
     def _statistic_at(self, effect: float) -> float:
         """Give Miettinen and Nurminen's z for the null f(q₁) − f(q₀) = ``effect``.
 
-        With q_a the likeliest chances under it, N rows in all, and f′ taken at q_a,
+        With q_a the likeliest chances under it, N = Σ n_a, and f′ taken at q_a,
 
             z = [f′ (p₁ − q₁) − f′ (p₀ − q₀)] / √(r N / (N − 1) × Σ f′² q_a (1 − q_a) / n_a)
         """
         link = _LINKS[self.scale]
         p = np.array(self._shares)
-        n = np.array(self._rows)
+        n = np.array(self._sizes)
         q = self._likeliest_chances(effect)
         slopes = np.array([link.slope(chance) for chance in q])
         first, second = slopes * (p - q)
@@ -121,7 +131,7 @@ class ScoreEffect(Effect):
             return min(max(in_arm, 1e-100), 1 - 1e-16), control
 
         def score(control: float) -> float:
-            arms = zip(self._shares, self._rows, chances(control), strict=True)
+            arms = zip(self._shares, self._sizes, chances(control), strict=True)
             return sum(n * (p - q) / (q * (1 - q) * link.slope(q)) for p, n, q in arms)
 
         with np.errstate(divide="ignore"):
@@ -147,68 +157,127 @@ def _wilson(share: float, size: float, critical: float) -> tuple[float, float]:
     return max(centre - margin, 0.0), min(centre + margin, 1.0)
 
 
-def score_effect(
-    contrasts: Contrasts,
-    arms: list[int],
-    used: Array,
-    scale: Scale,
-    rows: Array,
-    sds: Array,
-    has_few_units: bool,
-    effective_sizes: Array | None = None,
-) -> ScoreEffect:
-    """Estimate one arm's proportion, or compare two, from the ``used`` fits.
+@dataclass(frozen=True)
+class Proportions:
+    """The arms of an outcome with two values, each as its share p_a of the higher."""
 
-    ``rows`` and ``sds`` are n_a and s_a, for every arm. The design effect is r = V / Σ s_a² / n_a,
-    or if either is zero, that of any sampling weights with their ``effective_sizes``.
-    Where the variance rests on clusters or small strata, it
-    ``has_few_units``, and the statistic is referred to Student's t.
+    values: tuple[float, float]
+    sizes: Array  # Each arm's effective number of rows, n_a = 1 / Σ u².
+    has_few_units: bool  # If the variance rests on clusters or small strata, tests use Student's t.
+
+    def covers(self, scale: Scale) -> bool:
+        """Tell whether an effect is one of the shares, as a ratio of means may not be."""
+        lowest, highest = self.values
+        if not scale.is_logarithmic:
+            return True
+        return lowest == 0 and (highest == 1 or scale.name == "ratio")
+
+    def effect(
+        self, contrasts: Contrasts, arms: list[int], used: Array, scale: Scale, factor: float = 1.0
+    ) -> ScoreEffect:
+        """Estimate one arm's mean, or compare two, from the ``used`` fits, times a factor > 0."""
+        contrast = np.zeros(len(self.sizes))
+        contrast[arms] = [1, -1][: len(arms)]
+        try:
+            plain = contrasts.linear(contrast, used)
+        except ZeroVarianceError:
+            n_fits = len(contrasts.inference.estimates(contrast).df)
+            plain = contrasts.weighted(contrast, np.eye(n_fits)[used[0]])
+        lowest, highest = self.values
+        span = highest - lowest
+        sizes = self.sizes[arms]
+        shares = self._shares(contrasts, contrast, plain.weights)[arms]
+        variance = (plain.std_error / span) ** 2
+        design_effect = _design_effect(variance, shares, sizes)
+        sparse = None
+        is_small = _ratio_to_classical(variance, shares, sizes) < 1 / 4
+        if is_small and variance * sizes.min() ** 2 < _FEW_SURPRISES:
+            sparse = _FewSurprises(variance, float(sizes.min()))
+
+        origin, unit = factor * lowest * contrast.sum(), factor * span
+        estimate = origin + unit * float(shares @ contrast[arms])
+        limits = origin + unit * contrast[arms].clip(max=0).sum(), origin + unit
+        std_error = factor * plain.std_error if variance > _NO_VARIANCE else 0.0
+        covariance = factor * factor * plain.covariance
+        if scale.is_logarithmic:
+            link = _LINKS[scale.name]
+            origin, unit, limits = 0.0, 1.0, UNLIMITED
+            with np.errstate(divide="ignore", invalid="ignore"):
+                slopes = np.array([link.slope(share) for share in shares])
+            std_error = math.inf
+            covariance = np.full_like(covariance, np.inf)
+            if np.isfinite(slopes).all():  # Then r is taken on this scale, where the arms differ.
+                contrast[arms] *= slopes / slopes.max()
+                shares = self._shares(contrasts, contrast, plain.weights)[arms]
+                linear = contrasts.weighted(contrast, plain.weights)
+                std_error = linear.std_error * (slopes.max() / span)
+                covariance = linear.covariance * (slopes.max() / span) ** 2
+                design_effect = _design_effect(std_error**2, shares, sizes, slopes)
+            with np.errstate(divide="ignore", invalid="ignore"):
+                estimate = float(np.exp(link.of(shares[0]) - link.of(shares[1])))
+
+        return ScoreEffect(
+            estimate=float(estimate),
+            std_error=float(std_error),
+            df=plain.df if self.has_few_units and plain.df > 0 else math.inf,
+            weights=plain.weights,
+            covariance=covariance,
+            scale=scale.name,
+            name=scale.words,
+            _limits=(float(limits[0]), float(limits[1])),
+            _shares=tuple(shares.tolist()),
+            _sizes=tuple(sizes.tolist()),
+            _design_effect=1.0 if sparse and len(arms) == 1 else design_effect,
+            _sparse=sparse,
+            _origin=float(origin),
+            _unit=unit,
+        )
+
+    def covariance_if_equal(self, contrasts: Contrasts, weights: Array, covariance: Array) -> Array:
+        """Move the ``covariance`` of the effects against the control to where the arms are equal.
+
+        Each pair gets r q (1 − q) (1 / n_a + 1 / n_b) N / (N − 1), for its own r and the common q.
+        All are in working units.
+        """
+        n_arms = len(self.sizes)
+        to_shares = (contrasts.scaling.divisor / (self.values[1] - self.values[0])) ** 2
+        C = np.pad(covariance, (1, 0)) * to_shares
+        shares = self._shares(contrasts, np.eye(n_arms)[1] - np.eye(n_arms)[0], weights)
+        total = self.sizes.sum()
+        common = shares @ self.sizes / total
+        variances = np.zeros((n_arms, n_arms))
+        for a, b in combinations(range(n_arms), 2):
+            sizes = self.sizes[[a, b]]
+            r = _design_effect(C[a, a] + C[b, b] - 2 * C[a, b], shares[[a, b]], sizes)
+            variances[a, b] = variances[b, a] = r * (1 / sizes).sum()
+        return np.asarray(
+            from_pairs(variances) * common * (1 - common) * total / (total - 1) / to_shares
+        )
+
+    def _shares(self, contrasts: Contrasts, contrast: Array, weights: Array) -> Array:
+        """Give every arm's p_a, under some weights on the fits."""
+        scaling = contrasts.scaling
+        working = weights @ contrasts.inference.estimates(contrast).means
+        lowest, highest = self.values
+        shares = (scaling.arm_levels - lowest + scaling.divisor * working) / (highest - lowest)
+        return np.asarray(shares.round(14).clip(0, 1))  # Rounding must not give events to an arm.
+
+
+def _ratio_to_classical(
+    variance: float, shares: Array, sizes: Array, slopes: Array | float = 1.0
+) -> float:
+    """Give V / Σ f′² p (1 − p) / (n − 1), or 1 if either is zero."""
+    classical = (slopes**2 * shares * (1 - shares) / np.maximum(sizes - 1, sizes / 2)).sum()
+    return float(variance / classical) if min(variance, classical) > _NO_VARIANCE else 1.0
+
+
+def _design_effect(
+    variance: float, shares: Array, sizes: Array, slopes: Array | float = 1.0
+) -> float:
+    """Give r. Few events cannot show a gain, so one is cut by the share 1 / (1 + (E / 10)²).
+
+    E is the least effective count of either value in either arm.
     """
-    contrast = np.zeros(len(rows))
-    contrast[arms] = [1, -1][: len(arms)]
-    found = contrasts.inference.estimates(contrast)
-    try:
-        plain = contrasts.linear(contrast, used)
-    except ZeroVarianceError:
-        plain = contrasts.weighted(contrast, np.eye(len(found.df))[used[0]])
-    scaling = contrasts.scaling
-    means = scaling.arm_levels + scaling.divisor * plain.weights @ found.means
-    shares = np.clip(means[arms].round(14), 0, 1)  # Rounding must not give events to an arm.
-
-    variances = np.nan_to_num(sds[arms]) ** 2 / rows[arms]
-    has_variance = plain.std_error > 1e-12 and variances.sum() > 0
-    sizes = (rows if effective_sizes is None else effective_sizes)[arms]
-    of_weights = float((1 / sizes).sum() / (1 / rows[arms]).sum())
-    design_effect = plain.std_error**2 / variances.sum() if has_variance else of_weights
-    sparse = None
-    if design_effect < of_weights / 4 and (plain.std_error * sizes.min()) ** 2 < _FEW_SURPRISES:
-        sparse = _FewSurprises(plain.std_error**2, float(sizes.min()), of_weights)
-
-    estimate = float(shares @ contrast[arms])
-    std_error = plain.std_error if has_variance else 0.0
-    covariance = plain.covariance
-    if scale.is_logarithmic:
-        link = _LINKS[scale.name]
-        with np.errstate(divide="ignore", invalid="ignore"):
-            estimate = float(np.exp(link.of(shares[0]) - link.of(shares[1])))
-            slopes = np.array([link.slope(share) for share in shares])
-        std_error = math.inf
-        covariance = np.full_like(covariance, np.inf)
-        if np.isfinite(slopes).all() and has_variance:
-            std_error = math.sqrt(design_effect * slopes**2 @ variances)
-            covariance = plain.covariance * (std_error / plain.std_error) ** 2
-
-    df = plain.df if has_few_units and plain.df > 0 else math.inf
-    return ScoreEffect(
-        estimate=estimate,
-        std_error=std_error,
-        df=df,
-        weights=plain.weights,
-        covariance=covariance,
-        scale=scale.name,
-        name=scale.words,
-        _shares=tuple(shares.tolist()),
-        _rows=tuple(rows[arms].tolist()),
-        _design_effect=float(of_weights if sparse and len(arms) == 1 else design_effect),
-        _sparse=sparse,
-    )
+    r = _ratio_to_classical(variance, shares, sizes, slopes)
+    events = float((sizes * np.minimum(shares, 1 - shares)).min())
+    return r + max(1 - r, 0) / (1 + (events / _FEW_EVENTS) ** 2)

@@ -11,7 +11,6 @@ import numpy as np
 
 from skcarra._compat import Array
 from skcarra.core.least_squares import (
-    Decomposition,
     Root,
     column_squares,
     decompose,
@@ -37,6 +36,7 @@ class Coefficients:
     rank: Array  # (arms, blocks)
     gaps: Array  # G: (arms, blocks, m)
     signal: Array  # β_aᵀ Γ β_b, with β from against_first_arm: (arms, blocks, arms, m)
+    scattered: Array  # Γ β for those β, from which two outcomes' signal comes: as the slopes.
     fell_back: Array  # Blocks with too few units for their features: (1, blocks)
 
     @classmethod
@@ -120,10 +120,14 @@ def solve(moments: Moments, fit: Specification, n: int, n_trials: int = 1) -> So
 
     # The third axis is the stratum within its block.
     sizes = cells.sizes.reshape(n_arms, n_blocks, -1)
-    stratum_sizes = cells.stratum_sizes.reshape(n_blocks, -1)
+    stratum_sizes = cells.population_sizes.reshape(n_blocks, -1)
     imbalance = in_blocks(cells.imbalance[..., columns], n_blocks)
     block_squares = in_blocks(cells.stratum_squares[None, :, columns], n_blocks)[0].sum(axis=1)
     factors = decompose(root, np.sqrt(sizes)[..., None] * imbalance, np.sqrt(block_squares))
+    if cells.absent is not None:  # The observed units' scatter stands for everyone's.
+        imbalance = imbalance - in_blocks(cells.shifts[None, :, columns], n_blocks)
+        growth = stratum_sizes.sum(axis=-1) / sizes.sum(axis=(0, -1))
+        factors = replace(factors, scatter=factors.scatter * growth[:, None, None])
     imbalance = factors.to_working(imbalance)
     mean_imbalance = times(transposed(imbalance), stratum_sizes / n)
 
@@ -137,14 +141,18 @@ def solve(moments: Moments, fit: Specification, n: int, n_trials: int = 1) -> So
     mean_of_others = (1 - np.eye(n_arms)) / max(n_arms - 1, 1)
     other_slopes = np.einsum("ac,cbrm->abrm", mean_of_others, slopes)  # β̃
     feature_slopes = factors.to_features(slopes)
-    all_slopes = np.zeros((n_arms, n_blocks, k, slopes.shape[-1]))
+    relative = against_first_arm(slopes)
+    scattered = factors.scatter @ relative
+    all_slopes, all_scattered = np.zeros((2, n_arms, n_blocks, k, slopes.shape[-1]))
     all_slopes[:, :, columns] = feature_slopes
+    all_scattered[:, :, columns] = factors.from_working(scattered)
     regressions = Coefficients(
         intercepts=cells.means[..., k:] - (imbalance @ slopes).reshape(n_arms, n_strata, -1),
         slopes=all_slopes,
         rank=np.where(too_few, 0, factors.rank),
         gaps=np.einsum("abr,abrm->abm", factors.lacking(mean_imbalance), other_slopes),
-        signal=_signal(slopes, factors),
+        signal=np.einsum("abrm,cbrm->abcm", relative, scattered),
+        scattered=all_scattered,
         fell_back=(too_few & block_squares.any(axis=1))[None],
     )
 
@@ -169,12 +177,6 @@ def solve(moments: Moments, fit: Specification, n: int, n_trials: int = 1) -> So
     return Solution(regressions, projection)
 
 
-def _signal(slopes: Array, factors: Decomposition) -> Array:
-    """Compute β_aᵀ Γ β_b as (arms, blocks, arms, m), from slopes of (arms, blocks, r, m)."""
-    relative = against_first_arm(slopes)
-    return np.einsum("abrm,cbrm->abcm", relative, factors.scatter @ relative)
-
-
 def _partner_slopes(other_slopes: Array, root: Root, outcome_squares: Array) -> Array:
     """Regress the centred outcome on the one direction o = X_c β̃, unless it is negligible.
 
@@ -192,12 +194,14 @@ def _cell_means(cells: CellMoments, n_blocks: int) -> Solution:
     """Solve a fit without features, in which α_s = ȳ_s."""
     intercepts = cells.means[..., cells.n_features :]
     n_arms, _, m = intercepts.shape
+    no_slopes = np.zeros((n_arms, n_blocks, cells.n_features, m))
     regressions = Coefficients(
         intercepts=intercepts,
-        slopes=np.zeros((n_arms, n_blocks, cells.n_features, m)),
+        slopes=no_slopes,
         rank=np.zeros((n_arms, n_blocks), dtype=np.intp),
         gaps=np.zeros((n_arms, n_blocks, m)),
         signal=np.zeros((n_arms, n_blocks, n_arms, m)),
+        scattered=no_slopes,
         fell_back=np.zeros((1, n_blocks), dtype=bool),
     )
     return Solution(regressions, None)

@@ -19,6 +19,7 @@ from skcarra.core.least_squares import (
     transposed,
 )
 from skcarra.core.pieces import Chunk, Piece
+from skcarra.core.units import Absent
 
 ROUNDING = 4e-16  # Of a value, relative to its size.
 
@@ -37,6 +38,7 @@ class CellMoments:
     offsets: Array
     squares: Array  # Sum of squares about the cell mean.
     n_features: int
+    absent: Absent | None = None
 
     @cached_property
     def stratum_sizes(self) -> Array:
@@ -82,9 +84,22 @@ class CellMoments:
         rounding = ROUNDING * self.anchors[0, :, : self.n_features]
         return np.where(squares > self.stratum_sizes[:, None] * rounding**2, squares, 0.0)
 
+    @cached_property
+    def population_sizes(self) -> Array:
+        """Each n_s, with any units that have no outcome."""
+        return self.stratum_sizes + (0 if self.absent is None else self.absent.counts)
+
+    @property
+    def shifts(self) -> Array:
+        """How far those units move the strata's means of the features: (strata, k)."""
+        if self.absent is None:
+            return np.zeros((self.sizes.shape[1], self.n_features))
+        return self.absent.shifts
+
     def of_strata(self, strata: slice | Array) -> "CellMoments":
         """Keep, or reorder, some strata."""
-        return replace(self, **{name: getattr(self, name)[:, strata] for name in _BY_CELL})
+        kept = {name: getattr(self, name)[:, strata] for name in _BY_CELL}
+        return replace(self, **kept, absent=self.absent and self.absent.of_strata(strata))
 
 
 _BY_CELL = "sizes", "anchors", "offsets", "squares"
@@ -96,6 +111,10 @@ class Moments:
 
     cells: CellMoments
     root: Root
+
+    def standardised_to(self, absent: Absent | None) -> "Moments":
+        """Let the fits be for a population that has some further units."""
+        return self if absent is None else replace(self, cells=replace(self.cells, absent=absent))
 
 
 class RunningSums:
@@ -236,6 +255,8 @@ def join_cells(parts: Sequence[CellMoments]) -> CellMoments:
     joined: dict[str, Any] = {
         name: np.concatenate([getattr(part, name) for part in parts], axis=1) for name in _BY_CELL
     }
+    if absent := [part.absent for part in parts if part.absent is not None]:
+        joined["absent"] = Absent(*map(np.concatenate, zip(*absent, strict=True)))
     return replace(parts[0], **joined)
 
 

@@ -3,16 +3,17 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
 from skcarra._compat import Array, Mapper, cached_property
 
-# What an analysis keeps for the joint covariance. "by unit" costs n numbers for each fit and
+# What an analysis keeps for the joint covariance. "by unit" costs n numbers for each fit, arm and
 # outcome. "products" costs nothing that grows with n, but serves only the outcomes of one run.
-# "in full" is "by unit" with what each unit's fitted values add to its influence.
-KeptErrors = Literal["by unit", "products", "in full"] | None
+KeptErrors = Literal["by unit", "products"] | None
+# A total's variance grows as N with no correlation in clusters, and as N² with a perfect one.
+_SIZE_EXPONENT = 1.5
 
 
 @dataclass(frozen=True)
@@ -108,6 +109,17 @@ def power_of_two(size: float) -> float:
     return math.ldexp(1.0, math.frexp(size)[1] - 1)
 
 
+class Absent(NamedTuple):
+    """What the units with no outcome add to the population that the estimates are for."""
+
+    counts: Array  # To each n_s: (strata,)
+    shifts: Array  # To each stratum's mean of the features: (strata, k)
+
+    def of_strata(self, strata: slice | Array) -> "Absent":
+        """Keep, or reorder, some strata."""
+        return Absent(self.counts[strata], self.shifts[strata])
+
+
 @dataclass(frozen=True)
 class Units:
     """A row for each unit that was assigned. Arms and strata are integer codes.
@@ -127,6 +139,9 @@ class Units:
     shape: tuple[int, int]
     cluster_sizes: Array | None = None  # N: (n,)
     holds_baselines: bool = True
+    relative_weights: Array | None = None  # With sampling weights, w / w̄_c: (n,)
+    inflations: Array | None = None  # On σ², for a unit's pull on the centre of its cell: (n,)
+    absent: Absent | None = None
 
     def __len__(self) -> int:
         """Count the units."""
@@ -148,6 +163,19 @@ class Units:
     def has_baselines(self) -> bool:
         """Whether the outcomes are clusters' totals, with m_a N yet to be taken out."""
         return self.cluster_sizes is not None and self.holds_baselines
+
+    @property
+    def population_size(self) -> int:
+        """Count the units, with any that have no outcome."""
+        return len(self) + (0 if self.absent is None else int(self.absent.counts.sum()))
+
+    @cached_property
+    def variance_ratios(self) -> Array | None:
+        """What sizes and weights alone say of the units' variances, N^1.5 (w / w̄_c)²: (n,)."""
+        of_weights = None if self.relative_weights is None else self.relative_weights**2
+        if self.cluster_sizes is None:
+            return of_weights
+        return self.cluster_sizes**_SIZE_EXPONENT * (1 if of_weights is None else of_weights)
 
     def one_outcome(self, position: int) -> Array:
         """Give one outcome's values: (n,)."""
@@ -183,6 +211,10 @@ class Units:
         if marked.all():
             return self
         rows = np.flatnonzero(marked[self.strata])
+
+        def kept(values: Array | None) -> Array | None:
+            return None if values is None else values[rows]
+
         return replace(
             self,
             features=self.features[rows],
@@ -190,7 +222,10 @@ class Units:
             arms=self.arms[rows],
             strata=(marked.cumsum() - 1)[self.strata[rows]],
             shape=(self.shape[0], int(marked.sum())),
-            cluster_sizes=None if self.cluster_sizes is None else self.cluster_sizes[rows],
+            cluster_sizes=kept(self.cluster_sizes),
+            relative_weights=kept(self.relative_weights),
+            inflations=kept(self.inflations),
+            absent=self.absent and self.absent.of_strata(marked),
         )
 
     def arm_sums(self, values: Array) -> Array:
@@ -237,7 +272,5 @@ class Request:
     variance: str
     mapper: Mapper
     keep_errors: KeptErrors = None
-    checks: bool = True  # If not, the inference makes no checks for bias and skew.
     hc3_share: float = 0.0  # f, for the covariance (1 − f) V + f V_hc3.
     share_noise: Array | None = None  # What sampling weights add to each n_s in H: (strata,)
-    relative_weights: Array | None = None  # Each row's w / w̄_c, for errors that are kept in full.

@@ -3,6 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
+from copy import copy
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
@@ -12,7 +13,7 @@ from sklearn.base import BaseEstimator
 from skcarra._compat import Array
 from skcarra._notices import about, warn
 from skcarra.core.effects import DIFFERENCE, RATIO, SCALES, Scale
-from skcarra.estimands.rows import ArmValues, Rows, plain_means
+from skcarra.estimands.rows import ArmValues, Rows, plain_means, two_values
 from skcarra.exceptions import SkcarraError, SkcarraWarning, SmallSampleWarning
 from skcarra.inputs.options import check_choice, check_integer, listed
 from skcarra.inputs.variables import RawColumns, Variable, read_numbers, read_one_outcome
@@ -34,8 +35,8 @@ class Estimand(BaseEstimator, ABC):
     _is_of_a_pair: ClassVar[bool] = False
     _averages_z: ClassVar[bool] = False  # Whether z is y with some values changed.
     _has_events: ClassVar[bool] = True  # Whether a column of 0 and 1 in y counts events.
-    _has_score_tests: ClassVar[bool] = False  # In place of t-tests, for values and pairs.
     _moves_with_y: ClassVar[bool] = False  # Whether adding to y adds as much to θ.
+    _held_values: tuple[float, float] | None = None  # The two values of the whole trial's outcome.
 
     @property
     @abstractmethod
@@ -62,9 +63,19 @@ class Estimand(BaseEstimator, ABC):
         """Say in a sentence what each of y's columns was taken for."""
         return f"The outcome is {', '.join(names)}."
 
-    def _held_at(self, rows: Rows) -> "Estimand":
-        """Keep any units or clip points that these rows set, for fits to some of them."""
+    def _chosen_for(self, rows: Rows) -> "Estimand":
+        """Settle any choice of method that depends on the rows."""
         return self
+
+    def _held_at(self, rows: Rows) -> "Estimand":
+        """Keep any units, clip points or choices that these rows set, for fits to some of them."""
+        held = copy(self._chosen_for(rows))
+        held._held_values = self._two_values(rows)
+        return held
+
+    def _two_values(self, rows: Rows) -> tuple[float, float] | None:
+        """Give the outcome's values, if it has two and θ is their mean. It then has score tests."""
+        return None
 
     def _describe(self, rows: Rows, z: Array) -> ArmValues:
         """Give each arm's plug-in value, θ = Σ u z."""
@@ -326,6 +337,9 @@ class Mean(RowWiseEstimand):
     def _coded(self, raw: RawColumns) -> RawColumns:
         """Turn any labels that this mean knows into numbers, in every column."""
         return raw
+
+    def _two_values(self, rows: Rows) -> tuple[float, float] | None:
+        return self._held_values or two_values(rows)
 
     def _derive(self, rows: Rows) -> Array:
         return rows.y.values  # The estimate plus its influence, with no copy and no rounding.

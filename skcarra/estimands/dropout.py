@@ -3,7 +3,6 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import ClassVar
 
 import numpy as np
 from scipy import sparse
@@ -13,15 +12,17 @@ from skcarra._notices import about, warn
 from skcarra._parallel import ThreadMap
 from skcarra.adjustment.learner import is_ridge, out_of_fold
 from skcarra.core.effects import DIFFERENCE, ODDS_RATIO, RATIO
+from skcarra.core.reach import Reach
+from skcarra.core.units import small_strata
 from skcarra.estimands.base import Estimand, Mean
-from skcarra.estimands.rows import SEEN, ArmValues, Predictors, Rows, count_rarer
+from skcarra.estimands.rows import SEEN, ArmValues, Predictors, Rows, count_rarer, two_values
 from skcarra.estimands.visits import read_visits, still_in
 from skcarra.estimands.working_models import (
+    anova_pvalue,
     least_squares,
     logistic,
     partial_out,
     ridge_left_out,
-    ridge_out_of_fold,
     standardised,
 )
 from skcarra.exceptions import AttritionWarning, SkcarraError
@@ -35,6 +36,7 @@ _ROWS_FOR_THREADS = 2**15
 _LEAST_CHANCE = 0.05
 _MOST_AT_THE_FLOOR = 0.02  # Of an arm's rows.
 _MOST_STRATUM_DUMMIES = 100
+_STRATA_PVALUE = 0.05
 # The next two are multiples of √n, for an arm's n rows, since a bias counts in standard errors.
 _MOST_STRATA_AS_DUMMIES = 0.5
 _MOST_IN_EMPTY_CELLS = 0.2  # Rows in cells that everyone left.
@@ -48,16 +50,16 @@ class MeanWithDropout(Estimand):
     arm, the stratum, the features and earlier visits: that is, be at random given them.
 
     It is the sequential doubly robust estimator, so it is right if either its model of the
-    outcome or its model of staying is. Their scores come from ridge regressions, or from the
-    estimator's ``learner``, in folds that the estimator's ``random_state`` deals.
+    outcome or its model of staying is. Their scores come from leave-one-out ridge regressions,
+    with no seed, or else from the estimator's scikit-learn ``learner``, out of fold.
 
     Notes
     -----
     A row stays at a visit if it has a value there or later. In each arm, z starts as the
     outcome. From the last visit to the first, among those who stayed at the visit before, it
     becomes m + stays × (z − m) / π. Here m predicts z, and π predicts staying, from the earlier
-    visits and from two out-of-fold scores of what the features add to those. Where strata
-    are many, 1 / π is scaled so that each cell's stayers stand for the whole cell.
+    visits and from a held-out score of what the features add to those. Where many strata
+    matter, 1 / π is scaled so that each cell's stayers stand for the whole cell.
 
     References
     ----------
@@ -68,7 +70,6 @@ class MeanWithDropout(Estimand):
     """
 
     _comparisons = DIFFERENCE, RATIO, ODDS_RATIO
-    _leaves_one_out: ClassVar[bool] = False  # Whether the ridge scores do that, in place of folds.
 
     @property
     def name(self) -> str:
@@ -83,19 +84,24 @@ class MeanWithDropout(Estimand):
             return super()._name_columns(names)
         return f"The outcome is the last visit, {names[-1]}, which follows {', '.join(names[:-1])}."
 
+    def _two_values(self, rows: Rows) -> tuple[float, float] | None:
+        return self._held_values or two_values(rows)
+
     def _derive(self, rows: Rows) -> Array:
         given = rows.predictors
         assert given is not None
         clusters = rows.design.any_clusters
+        in_sets = small_strata(rows.design.cell_sizes())[rows.design.strata.codes]
+        mates = _of_mates(rows, in_sets)
 
         def complete(arm: int) -> tuple[Array, Array, Array]:
             own = rows.of_arm(arm)
             visits = np.column_stack([column[own] for column in rows.y.columns])
             groups = own if clusters is None else clusters.codes[own]
             strata = rows.design.strata.codes[own]
-            in_arm = _Arm(given, self._leaves_one_out, own, strata, groups, rows.case_weights[own])
+            in_arm = _Arm(given, own, strata, groups, rows.case_weights[own])
             with about(rows.title(arm)):
-                return in_arm.complete(visits)
+                return in_arm.complete(visits, mates[own])
 
         has_own_models = given.learner is None or is_ridge(given.learner)
         in_threads = has_own_models and len(rows.arms) > _ROWS_FOR_THREADS
@@ -106,6 +112,7 @@ class MeanWithDropout(Estimand):
         for arm, (of_arm, at_the_floor, in_empty_cells) in enumerate(by_arm):
             own = rows.of_arm(arm)
             z[own] = of_arm
+            in_empty_cells &= ~in_sets[own]
             if in_empty_cells.sum() > _MOST_IN_EMPTY_CELLS * math.sqrt(len(own)):
                 warn(_no_stayers(rows.title(arm), rows.design.strata.codes[own], in_empty_cells))
             if at_the_floor.mean() > _MOST_AT_THE_FLOOR:
@@ -136,12 +143,13 @@ class MeanWithDropout(Estimand):
 
 
 class MeanAtAVisit(MeanWithDropout):
-    """The same for ``visit_effects``, whose ridge scores are exact leave-one-out, with no seed."""
-
-    _leaves_one_out = True
+    """The same for ``visit_effects``, which has a limit on the visits, and may name an event."""
 
     def __init__(self, mean: Mean) -> None:
         self.mean = mean  # For a proportion, it says which value of every visit is the event.
+
+    def _two_values(self, rows: Rows) -> tuple[float, float] | None:
+        return self._held_values or self.mean._two_values(rows)
 
     def _read(self, raw: RawColumns) -> Variable:
         if len(raw.columns) > MOST_VISITS:
@@ -157,7 +165,6 @@ class _Arm:
     """One arm's n rows, or those of them that are still in the trial at some visit."""
 
     predictors: Predictors
-    leaves_one_out: bool
     positions: Array  # Among the predictors' rows: (n,), as are the next three.
     strata: Array
     groups: Array  # What folds keep whole: rows, or clusters.
@@ -165,10 +172,10 @@ class _Arm:
 
     def take(self, marked: Array) -> "_Arm":
         by_row = self.positions, self.strata, self.groups, self.weights
-        return _Arm(self.predictors, self.leaves_one_out, *(values[marked] for values in by_row))
+        return _Arm(self.predictors, *(values[marked] for values in by_row))
 
-    def complete(self, visits: Array) -> tuple[Array, Array, Array]:
-        """Give z from the visits, (n, visits).
+    def complete(self, visits: Array, mates: Array) -> tuple[Array, Array, Array]:
+        """Give z from the visits, (n, visits), and from what any ``mates`` show, (n, 2) or (n, 0).
 
         Also mark the rows whose π was at its floor, and those in a cell that everyone left.
         """
@@ -182,7 +189,8 @@ class _Arm:
         at_the_floor = np.zeros(len(z), dtype=bool)
         n_strata = self.strata.max() + 1
         # Shrunken dummies cannot stand for many strata. Cells of one row have no dummies anyway.
-        by_cell = _MOST_STRATA_AS_DUMMIES * math.sqrt(len(z)) + 1 < n_strata < len(z)
+        has_many = _MOST_STRATA_AS_DUMMIES * math.sqrt(len(z)) + 1 < n_strata < len(z)
+        lowest, highest = np.nanmin(z), np.nanmax(z)
 
         for visit in reversed(range(visits.shape[1])):
             present = stays[:, visit - 1] if visit else np.ones(len(z), dtype=bool)
@@ -190,17 +198,16 @@ class _Arm:
             if staying.all():
                 continue
             remaining = self.take(present)
-            earlier = _filled(visits[present, :visit])
-            scorer = replace(remaining, strata=0 * remaining.strata) if by_cell else remaining
-            of_z, of_staying = scorer.scores(z[present], staying, earlier)
-            if self.leaves_one_out:
-                # Two such scores can be nearly collinear, and their gap is then a row's own target.
-                for_z = remaining.history(of_z, earlier, by_cell)
-                for_staying = remaining.history(of_staying, earlier, by_cell)
-            else:
-                for_z = for_staying = remaining.history(of_z + of_staying, earlier, by_cell)
+            earlier = _filled(np.hstack([visits[present, :visit], mates[present]]))
+            by_cell = has_many and remaining.strata_matter(z[present], staying, earlier)
+            scorer = replace(remaining, strata=0 * remaining.strata) if has_many else remaining
+            # Two such scores can be nearly collinear, and their gap is then a row's own target.
+            for_z, for_staying = (
+                remaining.history(scores, earlier, by_cell)
+                for scores in scorer.scores(z[present], staying, earlier)
+            )
 
-            expected = least_squares(for_z, z[present], staying)  # m
+            expected = least_squares(for_z, z[present], staying).clip(lowest, highest)  # m
             propensities = logistic(for_staying, staying)  # π
             at_the_floor[present] |= propensities < _LEAST_CHANCE
             propensities = np.maximum(propensities, _LEAST_CHANCE)
@@ -212,6 +219,20 @@ class _Arm:
 
         in_empty_cells = np.bincount(self.strata, stays[:, -1])[self.strata] == 0
         return z, at_the_floor, in_empty_cells
+
+    def strata_matter(self, z: Array, staying: Array, earlier: Array) -> bool:
+        """Tell whether staying differs between strata, or z does, beyond the ``earlier`` visits.
+
+        If neither does, it would only add noise to let each cell's few stayers stand for it.
+        """
+        everyone = np.ones(len(z), dtype=bool)
+        return any(
+            anova_pvalue(
+                partial_out(np.where(known, target, 0), earlier, known)[known], self.strata[known]
+            )
+            < _STRATA_PVALUE
+            for target, known in ((staying * 1.0, everyone), (z, staying))
+        )
 
     def history(self, scores: list[Array], earlier: Array, by_cell: bool) -> Array:
         """Set some scores beside the earlier visits, with their cell means if ``by_cell``."""
@@ -255,10 +276,12 @@ class _Arm:
         """
         everyone = np.ones(len(z), dtype=bool)
         learner = self.predictors.learner
-        columns = self._columns() if learner is None or is_ridge(learner) else None
-        is_exact = self.leaves_one_out and columns is not None
-        folds = np.unique(self.groups, return_inverse=True)[1] if is_exact else self._folds(staying)
-        ridge = ridge_left_out if is_exact else ridge_out_of_fold
+        if learner is None or is_ridge(learner):
+            columns = self._columns(staying)
+            folds = np.unique(self.groups, return_inverse=True)[1]
+        else:
+            columns = None
+            folds = self._folds(staying)
         kept: list[list[Array]] = []
         for target, known in ((z, staying), (staying.astype(np.float64), everyone)):
             kept.append([])
@@ -269,12 +292,12 @@ class _Arm:
                 score = self._from_the_learner(target, known, folds, earlier)
             elif columns.shape[1]:
                 partialled = partial_out(columns, earlier, known)
-                score = ridge(partialled, unexplained, known, folds)
+                score = ridge_left_out(partialled, unexplained, known, folds)
             else:
                 continue
             both = standardised(np.column_stack([score[known], unexplained[known]]))
             if both.shape[1] == 2 and both[:, 0] @ both[:, 1] > 0:
-                kept[-1].append(score)
+                kept[-1].append(score.clip(score[staying].min(), score[staying].max()))
         return kept
 
     def _folds(self, staying: Array) -> Array:
@@ -284,9 +307,18 @@ class _Arm:
         folds = fold_of_each(mostly_stay, self.predictors.n_folds, self.predictors.seed)
         return np.asarray(folds[groups])
 
-    def _columns(self) -> Array:
-        """Set the standardised features beside dummies for the largest strata."""
-        features = standardised(np.asarray(self.predictors.features(self.positions), np.float64))
+    def _columns(self, staying: Array) -> Array:
+        """Set the standardised features beside dummies for the largest strata.
+
+        The features are clipped to their range among those who stay, and any beyond reach go.
+        """
+        features = np.asarray(self.predictors.features(self.positions), np.float64)
+        reach = Reach.of(features[staying])
+        left = reach.clipped(features[~staying])
+        features = np.array(features)
+        features[~staying] = left
+        is_beyond = reach.are_beyond(left.mean(axis=0))
+        features = standardised(features[:, ~is_beyond] if is_beyond.any() else features)
         counts = np.bincount(self.strata)
         largest = np.argsort(-counts, kind="stable")[:_MOST_STRATUM_DUMMIES]
         chosen = largest[(counts[largest] > 1) & (counts[largest] < len(self.strata))]
@@ -321,6 +353,29 @@ class _Arm:
         return score
 
 
+def _of_mates(rows: Rows, in_sets: Array) -> Array:
+    """Give each row of a matched set the other arms' mean value there, and their share of visits.
+
+    A set's own level shows in its mates, even where a row of it has left. Each value is less its
+    arm's mean at that visit. The result is (n, 2), or (n, 0) if there are no sets.
+    """
+    if not in_sets.any() or len(rows.labels) == 1:
+        return np.empty((len(in_sets), 0))
+    design = rows.design
+    totals = np.zeros((3, len(in_sets)))
+    for position, column in enumerate(rows.y.columns):
+        is_seen = ~np.isnan(column)
+        deviations = column - rows.moments(position).means[rows.arms]
+        totals += np.where(is_seen, deviations, 0), is_seen, np.ones(len(column))
+    values, seen, due = (
+        np.bincount(design.strata.codes, own)[design.strata.codes]
+        - np.bincount(design.cells, own)[design.cells]
+        for own in totals
+    )
+    found = np.column_stack([values / np.maximum(seen, 1), seen / due])
+    return np.where(in_sets[:, None], found, np.nan)
+
+
 def _filled(earlier: Array) -> Array:
     """Standardise the earlier visits. A gap gets the mean, and an indicator."""
     gaps = np.isnan(earlier)
@@ -333,6 +388,5 @@ def _no_stayers(title: str, strata: Array, in_empty_cells: Array) -> AttritionWa
     return AttritionWarning(
         f"{title}, no row has the outcome in {counted(n_strata, 'stratum')}, with "
         f"{in_empty_cells.mean():.1%} of the rows. The estimate cannot allow for leaving that "
-        "depends on those strata, and is biased if it does. Put what defined the strata, or what "
-        "the pairs were matched on, in X."
+        "depends on those strata, and is biased if it does. Put what defined the strata in X."
     )

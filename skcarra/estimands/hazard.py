@@ -74,7 +74,8 @@ class HazardRatio(PairEstimand):
     def _risk_sets(self, rows: Rows) -> tuple[Array, Array]:
         """Give each row's stratum, within which its risk sets lie, and its case weight."""
         if self.stratified:
-            return rows.design.strata.codes, rows.case_weights
+            strata = rows.design.given_strata or rows.design.strata  # Pooling joins no risk sets.
+            return strata.codes, rows.case_weights
         return np.zeros_like(rows.arms), rows.weights * rows.counts[rows.arms]
 
     def _of_pair(self, rows: Rows) -> Array:

@@ -152,19 +152,25 @@ class KaplanMeier:
         areas = strips[::-1].cumsum()[::-1]
         return float(areas[0]), self._influence(areas[1:])
 
-    def continued(self, other: "KaplanMeier") -> "KaplanMeier":
-        """Hand the share that is censored at this curve's end to another curve's later rows."""
-        later = other.times[other.codes] > self.end
-        if not later.any():
-            return self
+    def continued(
+        self, other: "KaplanMeier", horizon: float = math.inf
+    ) -> tuple["KaplanMeier", Array, Array]:
+        """Hand the share that is censored at this curve's end to another curve's later rows.
+
+        Also mark the rows that the new curve has from each, which it holds in that order.
+        """
+        later = (other.times[other.codes] > self.end) & (self.end < horizon)
         times = self.times[self.codes]
+        if not later.any():
+            return self, np.ones(len(times), dtype=bool), later
         kept = (times < self.end) | self.events
         handed_on = other.weights[later] * (self.weights[~kept].sum() / other.weights[later].sum())
-        return KaplanMeier.of(
+        curve = KaplanMeier.of(
             np.append(times[kept], other.times[other.codes[later]]),
             np.append(self.status[kept], other.status[later]),
             np.append(self.weights[kept], handed_on),
         )
+        return curve, kept, later
 
     def censoring_residuals(self, horizon: float) -> Array:
         """Give each row's being censored before a horizon, less what its time at risk predicts."""
@@ -195,49 +201,41 @@ class KaplanMeier:
 
 @dataclass(frozen=True)
 class AverageCurve:
-    """The average of the curves of an arm's cells, as far as all of them are known."""
+    """The average of the curves of an arm's cells. Past its own end, each follows the whole arm."""
 
     curves: Sequence[KaplanMeier]
     shares: Array  # Of the cells, which sum to one.
+    whole: KaplanMeier
 
-    @cached_property
+    @property
     def times(self) -> Array:
         """The distinct times: (T,), in order."""
-        times = np.unique(np.concatenate([curve.times for curve in self.curves]))
-        return np.asarray(times[times <= min(curve.end for curve in self.curves)])
+        return self.whole.times
 
     @cached_property
     def incidence(self) -> Array:
         """Σ p_s F_s, just after each time: (T,)."""
-        rises = np.zeros(len(self.times) + 1)
-        for share, curve in zip(self.shares, self.curves, strict=True):
+        rises = np.zeros(len(self.times))
+        for share, own in zip(self.shares, self.curves, strict=True):
+            curve, _, _ = own.continued(self.whole)
             steps = np.diff(curve.incidence, prepend=0)
-            np.add.at(rises, np.searchsorted(self.times, curve.times), share * steps)
-        return np.asarray(np.minimum(rises[:-1].cumsum(), 1))
+            rises[np.searchsorted(self.times, curve.times)] += share * steps
+        return np.asarray(np.minimum(rises.cumsum(), 1))
 
     @property
     def censored_times(self) -> Array:
-        """The distinct times at which a row is censored, while the curve is known."""
-        return np.intersect1d(np.concatenate([c.censored_times for c in self.curves]), self.times)
+        """The distinct times at which a row is censored."""
+        return self.whole.censored_times
 
     def ordinary(self) -> KaplanMeier:
         """Give one curve for the rows of all the cells, with no weights for the strata."""
-
-        def joined(field: str) -> Array | None:
-            parts = [getattr(curve, field) for curve in self.curves]
-            return None if parts[0] is None else np.concatenate(parts)
-
-        times = np.concatenate([curve.times[curve.codes] for curve in self.curves])
-        status = np.concatenate([curve.status for curve in self.curves])
-        whole = KaplanMeier.of(times, status, np.ones(len(times)))
-        return replace(
-            whole, clusters=joined("clusters"), sampling_weights=joined("sampling_weights")
-        ).ordinary()
+        return self.whole.ordinary()
 
     def count_at_risk(self, times: Array) -> Array:
         """Count the rows that are still followed at some times."""
-        return np.asarray(np.sum([curve.count_at_risk(times) for curve in self.curves], axis=0))
+        return self.whole.count_at_risk(times)
 
     def std_error(self, time: float) -> float:
         """Give the standard error of F(time), for these shares of the strata."""
-        return float(np.linalg.norm(self.shares * [curve.std_error(time) for curve in self.curves]))
+        curves = (curve.continued(self.whole, time)[0] for curve in self.curves)
+        return float(np.linalg.norm(self.shares * [curve.std_error(time) for curve in curves]))

@@ -20,8 +20,8 @@ class Proportion(Mean):
 
     The estimate is that of the mean, and all that works for the mean works for it. An effect's
     ``conf_int``, ``pvalue`` and ``test`` are Miettinen and Nurminen's, on any scale, and one arm's
-    are Wilson's. An arm with no events has an interval like any other, though a ratio's may be
-    unbounded. Contrasts, the joint test, compliers and bounds keep the mean's t-tests.
+    are Wilson's. The mean of any outcome with two values has them too. This class names the event,
+    and gives an interval even where nobody has it. A ratio's may be unbounded.
 
     Parameters
     ----------
@@ -49,8 +49,6 @@ class Proportion(Mean):
     >>> [round(limit, 4) for limit in model.effect().conf_int()]
     [-0.0175, 0.0702]
     """
-
-    _has_score_tests = True
 
     def __init__(self, event: Any = None) -> None:
         self.event = event
@@ -91,6 +89,9 @@ class Proportion(Mean):
                 f"event={self.event!r} is not among y's values, which are {listed(labels.values)}."
             )
         return np.where(labels.codes == MISSING, np.nan, is_event)
+
+    def _two_values(self, rows: Rows) -> tuple[float, float]:
+        return 0.0, 1.0
 
     def _name_columns(self, names: Any) -> str:
         event = "1 or True" if self.event is None else repr(self.event)

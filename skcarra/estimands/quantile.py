@@ -13,6 +13,8 @@ from skcarra.inputs.options import check_number
 from skcarra.inputs.variables import RawColumns, Variable, read_one_outcome
 
 _BAND = 1.96  # Standard errors of a share, on each side of the level.
+_HEAP = 5  # Times the rows of either value beside it.
+_LARGEST_HEAP = 0.1  # Of an arm.
 _INSTEAD = "Use estimand=WinProbability(), which compares whole distributions, or another level."
 
 
@@ -33,7 +35,7 @@ class Quantile(ArmEstimand):
     Let I(v) = 1{y < v} + ½ 1{y = v}. Q interpolates between the distinct values v, each
     placed at Σ u I(v). If θ = Q(p) is a fraction λ of the way from v to the next value v′,
     then ψ = (1 − λ) I(v) + λ I(v′), and z = θ − s (ψ − Σ u ψ). Here s is the slope of Q
-    between p ± 1.96 √(p (1 − p) Σ u²).
+    between p ± 1.96 √(p (1 − p) Σ u²), once any heaps of round numbers are taken out.
 
     References
     ----------
@@ -75,16 +77,23 @@ class Quantile(ArmEstimand):
             raise self._spike(values[end], masses[end], counts[end])
 
         half_band = _BAND * math.sqrt(p * (1 - p) * (weights @ weights))
-        band = np.clip([p - half_band, p + half_band], 0, 1)
         below = min(int(np.searchsorted(places, p, side="right")), len(values) - 1) - 1
         for one, other in ((below, below + 1), (below + 1, below)):
-            beside_a_gap = masses[one] > np.ptp(band) / 2 and counts[other] == 1
+            beside_a_gap = masses[one] > max(half_band, _LARGEST_HEAP) and counts[other] == 1
             if masses[one] > 1 / 3 or beside_a_gap:
                 raise self._spike(values[one], masses[one], counts[one])
 
+        # Q is flat across a heap of round numbers, and says nothing there of its slope beside it.
+        beside = np.maximum(np.append(0, counts[:-1]), np.append(counts[1:], 0))
+        is_heap = counts > _HEAP * beside
+        smoothed = np.where(is_heap, masses * beside / counts, masses)
+        smooth_places = smoothed.cumsum() - smoothed / 2
+        centre = np.interp(p, places, smooth_places) if is_heap.any() else p
+        band = np.clip([centre - half_band, centre + half_band], 0, smoothed.sum())
+        slope = np.ptp(np.interp(band, smooth_places, values)) / np.ptp(band)
+
         fraction = (p - places[below]) / (places[below + 1] - places[below])  # λ
         theta = values[below] + fraction * (values[below + 1] - values[below])
-        slope = np.ptp(np.interp(band, places, values)) / np.ptp(band)
         psi = (1 - fraction) * _at_or_below(codes, below)
         psi += fraction * _at_or_below(codes, below + 1)
         return float(theta), -slope * (psi - weights @ psi)

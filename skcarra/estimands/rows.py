@@ -54,11 +54,11 @@ class Rows:
         """Find the positions of one arm's rows."""
         return np.flatnonzero(self.arms == arm)
 
-    def of_cells(self, arm: int) -> list[Array]:
-        """Find the positions of one arm's rows in each stratum."""
+    def of_groups(self, arm: int, of_strata: Array) -> list[Array]:
+        """Find the positions of one arm's rows in each group of strata, given by their codes."""
         own = self.of_arm(arm)
-        strata = self.design.strata.codes[own]
-        return np.split(own[strata.argsort(kind="stable")], np.bincount(strata).cumsum()[:-1])
+        groups = of_strata[self.design.strata.codes[own]]
+        return np.split(own[groups.argsort(kind="stable")], np.bincount(groups).cumsum()[:-1])
 
     def title(self, arm: int) -> str:
         """Name an arm in an error."""
@@ -106,6 +106,18 @@ class Rows:
         """Each arm's effective number of rows, where there are sampling weights."""
         weights = self.sampling_weights
         return None if weights is None else effective_counts(weights, self.arms)
+
+    @property
+    def poststratified_sizes(self) -> Array:
+        """Each arm's effective number of rows under the weights u, which is 1 / Σ u²."""
+        if self.weighting is not None:
+            return effective_counts(self.weights, self.arms)
+        units = self.design.cell_sizes(self.repeats)
+        rows = units
+        if self.design.clusters is not None:
+            rows = np.bincount(self.design.cells, self.repeats).reshape(units.shape)
+        u = units.sum(axis=0) / units
+        return np.asarray((rows * u).sum(axis=1) ** 2 / (rows * u**2).sum(axis=1))
 
     def extremes(self, column: int) -> tuple[float, float]:
         """Give the least and the greatest value of one of y's columns."""
@@ -184,6 +196,18 @@ def count_higher(rows: Rows, column: int = 0) -> Array | None:
     if not (np.abs(variances - means * (1 - means)) <= 1e-10).all():
         return None
     return np.asarray(np.rint(means * moments.counts), dtype=np.intp)
+
+
+def two_values(rows: Rows) -> tuple[float, float] | None:
+    """Give the values of y, if it has just two in all its columns together."""
+    columns = range(len(rows.y.columns))
+    values = {value for column in columns for value in rows.extremes(column)}
+    if len(values) != 2:
+        return None
+    varying = (column for column in columns if len(set(rows.extremes(column))) > 1)
+    if any(count_higher(rows, column) is None for column in varying):
+        return None
+    return min(values), max(values)
 
 
 def count_rarer(rows: Rows, column: int = 0) -> Array | None:

@@ -2,10 +2,10 @@
 
 from abc import abstractmethod
 from collections.abc import Sequence
+from copy import copy
 from dataclasses import replace
 
 import numpy as np
-from scipy import special
 
 from skcarra._compat import Array
 from skcarra._notices import warn
@@ -21,12 +21,20 @@ from skcarra.estimands.times import (
     read_causes,
     read_times,
 )
-from skcarra.exceptions import BiasWarning, SkcarraError, SmallSampleWarning
-from skcarra.inputs.options import check_choice, check_integer, check_number, listed
+from skcarra.estimands.working_models import anova_pvalue
+from skcarra.exceptions import BiasWarning, SkcarraError
+from skcarra.inputs.options import check_choice, check_integer, check_number
 from skcarra.inputs.variables import RawColumns, Variable
 
 _PVALUE = 0.01
-_LARGEST_BIAS = 0.4  # In standard errors. With it, a 95% interval covers 93%.
+_HARMLESS_BIAS = 0.25  # In standard errors.
+_MOST_HANDED_ON = 0.2  # Of an arm.
+_MOSTLY_FOLLOWED = 0.8
+_FEWEST_FOLLOWED = 20
+_BY_STRATUM = (
+    "Each stratum has its own curve in each arm, so that follow-up may differ between strata. Any "
+    "in which few are followed to the horizon share one."
+)
 
 
 class _AtAHorizon(ArmEstimand):
@@ -45,10 +53,6 @@ class _AtAHorizon(ArmEstimand):
     def _summary(self, curve: KaplanMeier) -> tuple[float, Array]:
         """Give θ, and each row's influence on it."""
 
-    @property
-    def _arguments(self) -> str:
-        return f"{float(self.horizon):g}"
-
     def _check_parameters(self) -> None:
         check_number(f"{type(self).__name__}'s horizon", self.horizon, low=0)
         check_choice(f"{type(self).__name__}'s stratified", self.stratified, (False, True))
@@ -64,99 +68,95 @@ class _AtAHorizon(ArmEstimand):
         times, events = y.T
         return self._summary(KaplanMeier.of(times, events, weights))
 
-    def _groups(self, rows: Rows) -> list[Array]:
-        if not self.stratified:
-            return super()._groups(rows)
-        return [cell for arm in range(len(rows.labels)) for cell in rows.of_cells(arm)]
-
-    def _derive(self, rows: Rows) -> Array:
-        self._refuse_late_horizon(rows)
-        self._check_events(rows)
-        return super()._derive(rows)
-
-    def _refuse_late_horizon(self, rows: Rows) -> None:
-        """Raise if a curve's last time is censored, and comes before the horizon."""
-        times, _ = rows.y.columns
-        followed = np.bincount(rows.design.cells, times >= self.horizon).reshape(rows.design.shape)
-        if (followed if self.stratified else followed.sum(axis=1)).all():
-            return
-        groups = self._groups(rows)
-        curves = [curve_of(rows, group) for group in groups]
-        first = int(np.argmin([curve.end for curve in curves]))
-        if curves[first].end >= self.horizon:
-            return
-        row = groups[first][0]
-        where = rows.title(rows.arms[row])
-        or_merge = ""
-        if self.stratified and rows.design.shape[1] > 1:
-            strata = rows.design.strata
-            where += f" of stratum {strata.values[strata.codes[row]]!r}"
-            or_merge = " Or merge strata that are alike in their risk, or in their follow-up."
-        raise SkcarraError(
-            f"{where}, follow-up ends before the horizon of {float(self.horizon):g}, so the curve "
-            "is unknown there. Choose a horizon, in the units of the times, of at most "
-            f"{curves[first].end!r}.{or_merge}"
-        )
-
-    def _check_events(self, rows: Rows) -> None:
-        events = count_events(rows, self.horizon)
-        if not events.any():
-            raise SkcarraError(
-                f"There is no event up to the horizon, {float(self.horizon):g}. It is in the units "
-                "of the times, and an event is True or 1: check both, or choose a later horizon."
-            )
-        if without := [rows.labels[arm] for arm in np.flatnonzero(events == 0)]:
-            message = (
-                f"Arm {listed(without)} has no event up to the horizon, so it adds nothing to the "
-                "standard error. Confirm the test with randomization_test."
-            )
-            warn(SmallSampleWarning(message))
-
-    def _warn_of_unequal_follow_up(
-        self, rows: Rows, curves: Sequence[KaplanMeier], z: Array
-    ) -> None:
-        """Warn if strata differ in censoring and in risk, so that one curve per arm is biased."""
-        arms = range(len(curves))
-        if not any(self._strata_differ(rows, arm, curves[arm], z) for arm in arms):
-            return
-
+    def _chosen_for(self, rows: Rows) -> "_AtAHorizon":
+        """Take a curve for each cell where the strata would bias one curve for each arm."""
+        if self.stratified or rows.design.shape[1] == 1:
+            return self
+        curves = curves_of(rows)
+        if not any(self._strata_differ(rows, arm, curve) for arm, curve in enumerate(curves)):
+            return self
+        z = super()._derive(rows)
         values = rows.arm_sums(rows.weights * z)
-        biases = values - [self._by_cell(rows, arm, curves[arm]) for arm in arms]
+        biases = values - rows.arm_sums(rows.weights * self._by_cell(rows, curves)[0])
         variances = rows.arm_sums((rows.weights * (z - values[rows.arms])) ** 2)
         variances = np.maximum(variances, np.finfo(float).tiny)
         of_values = np.abs(biases) / np.sqrt(variances)
         of_effects = np.abs(biases - biases[0]) / np.sqrt(variances + variances[0])
-        if (largest := max(*of_values, *of_effects)) > _LARGEST_BIAS:
+        if max(*of_values, *of_effects) <= _HARMLESS_BIAS:
+            return self
+        return copy(self).set_params(stratified=True)
+
+    def _strata_differ(self, rows: Rows, arm: int, curve: KaplanMeier) -> bool:
+        """Tell whether an arm's cells differ beyond chance in their censoring."""
+        strata = rows.design.strata.codes[rows.of_arm(arm)]
+        return anova_pvalue(curve.censoring_residuals(self.horizon), strata) < _PVALUE
+
+    def _derive(self, rows: Rows) -> Array:
+        self._refuse_late_horizon(rows)
+        self._refuse_no_events(rows)
+        if not self.stratified:
+            return super()._derive(rows)
+        z, handed_on = self._by_cell(rows, curves_of(rows))
+        if handed_on.max() > _MOST_HANDED_ON:
+            arm = int(handed_on.argmax())
             message = (
-                "The strata differ both in their censoring and in their risk, as when a sicker "
-                "site opens late. One curve for each arm is then biased, here by up to "
-                f"{largest:.1f} standard errors. Use {type(self).__name__}("
-                f"{self._arguments}, stratified=True), which has a curve for each stratum."
+                f"{rows.title(arm)}, follow-up ends before the horizon in some strata, whose "
+                f"survivors are {handed_on[arm]:.0%} of the arm. From there they follow the rest "
+                "of the arm, which is biased if their risk differs. An earlier horizon avoids that."
             )
             warn(BiasWarning(message))
+        return z
 
-    def _strata_differ(self, rows: Rows, arm: int, curve: KaplanMeier, z: Array) -> bool:
-        """Tell whether an arm's cells differ beyond chance, both in censoring and in z."""
-        own = rows.of_arm(arm)
-        strata = rows.design.strata.codes[own]
-        censoring = curve.censoring_residuals(self.horizon)
-        return all(_anova_pvalue(values, strata) < _PVALUE for values in (censoring, z[own]))
+    def _by_cell(self, rows: Rows, wholes: Sequence[KaplanMeier]) -> tuple[Array, Array]:
+        """Give z from each cell's curve, and each arm's share that outlasts its cell's follow-up.
 
-    def _by_cell(self, rows: Rows, arm: int, whole: KaplanMeier) -> float:
-        """Average the cells' values. Past its own end, a cell follows the ``whole`` arm's curve."""
-        total = 0.0
-        for cell in rows.of_cells(arm):
-            curve = curve_of(rows, cell)
-            if curve.end < self.horizon:
-                curve = curve.continued(whole)
-            total += rows.weights[cell].sum() * self._summary(curve)[0]
-        return total
+        Past its own end, a cell follows its whole arm. The rows that it borrows for that bear on
+        its value, and its own survivors have those rows' mean influence.
+        """
+        z = np.zeros(len(rows.arms))
+        handed_on = np.zeros(len(wholes))
+        bands = _bands_of_follow_up(rows, self.horizon)
+        for arm, whole in enumerate(wholes):
+            of_arm = rows.of_arm(arm)
+            for cell in rows.of_groups(arm, bands):
+                own = curve_of(rows, cell)
+                curve, kept, borrowed = own.continued(whole, self.horizon)
+                value, influence = self._summary(curve)
+                z[cell] += value
+                z[cell[kept]] += influence[: kept.sum()]
+                if not borrowed.any():
+                    continue
+                share = rows.weights[cell].sum()
+                weights, later = curve.weights[kept.sum() :], influence[kept.sum() :]
+                mean = weights @ later / weights.sum()
+                z[cell[~kept]] += mean
+                lent = of_arm[borrowed]
+                z[lent] += share * weights * (later - mean) / rows.weights[lent]
+                handed_on[arm] += share * own.survival[-1]
+        return z, handed_on
+
+    def _refuse_late_horizon(self, rows: Rows) -> None:
+        """Raise if an arm's last time is censored, and comes before the horizon."""
+        times, _ = rows.y.columns
+        if rows.arm_sums(times >= self.horizon).all():
+            return
+        ends = [curve.end for curve in curves_of(rows)]
+        if min(ends) < self.horizon:
+            raise SkcarraError(
+                f"{rows.title(int(np.argmin(ends)))}, follow-up ends before the horizon of "
+                f"{float(self.horizon):g}, so the curve is unknown there. Choose a horizon, in the "
+                f"units of the times, of at most {min(ends)!r}."
+            )
+
+    def _refuse_no_events(self, rows: Rows) -> None:
+        if not count_events(rows, self.horizon).any():
+            raise SkcarraError(
+                f"There is no event up to the horizon, {float(self.horizon):g}. It is in the units "
+                "of the times, and an event is True or 1: check both, or choose a later horizon."
+            )
 
     def _describe(self, rows: Rows, z: Array) -> ArmValues:
         events = count_events(rows, self.horizon)
-        curves = () if self.stratified else curves_of(rows)
-        if curves and rows.design.shape[1] > 1:
-            self._warn_of_unequal_follow_up(rows, curves, z)
         return ArmValues(
             name=self.name,
             counts=rows.counts,
@@ -164,8 +164,8 @@ class _AtAHorizon(ArmEstimand):
             extremes=(0, self._largest_value),
             events=events,
             rare_events=events,
-            curves=curves or _average_curves(rows),
-            notes=("Each stratum has its own curve in each arm.",) if self.stratified else (),
+            curves=_average_curves(rows, self.horizon) if self.stratified else curves_of(rows),
+            notes=(_BY_STRATUM,) if self.stratified else (),
         )
 
     def _describe_without_estimate(self, rows: Rows) -> ArmValues:
@@ -191,8 +191,8 @@ class SurvivalProbability(_AtAHorizon):
     horizon : float
         In the units of the times. Every arm must be followed that long.
     stratified : bool, default=False
-        Whether to average a curve for each stratum. Censoring may then differ between strata, as
-        where sites opened at different times, but each must be followed to the horizon.
+        Whether always to average a curve for each stratum, so that censoring may differ between
+        strata. Otherwise that is done where one curve for each arm would be clearly biased.
 
     References
     ----------
@@ -231,8 +231,8 @@ class RestrictedMean(_AtAHorizon):
     horizon : float
         In the units of the times. Every arm must be followed that long.
     stratified : bool, default=False
-        Whether to average a curve for each stratum. Censoring may then differ between strata, as
-        where sites opened at different times, but each must be followed to the horizon.
+        Whether always to average a curve for each stratum, so that censoring may differ between
+        strata. Otherwise that is done where one curve for each arm would be clearly biased.
 
     References
     ----------
@@ -269,7 +269,7 @@ class CumulativeIncidence(_AtAHorizon):
     cause : int, default=1
         The status of the event of interest.
     stratified : bool, default=False
-        Whether to average a curve for each stratum, as for ``SurvivalProbability``.
+        Whether always to average a curve for each stratum, as for ``SurvivalProbability``.
 
     References
     ----------
@@ -287,10 +287,6 @@ class CumulativeIncidence(_AtAHorizon):
     def name(self) -> str:
         """What is estimated, in words."""
         return f"cumulative incidence of cause {self.cause} at {float(self.horizon):g}"
-
-    @property
-    def _arguments(self) -> str:
-        return f"{super()._arguments}, cause={self.cause}"
 
     @property
     def _largest_value(self) -> float:
@@ -320,24 +316,45 @@ class CumulativeIncidence(_AtAHorizon):
         )
 
 
-def _average_curves(rows: Rows) -> tuple[AverageCurve, ...]:
+def _bands_of_follow_up(rows: Rows, horizon: float) -> Array:
+    """Give each stratum a code, which is shared where censoring leaves too few for a curve.
+
+    Those strata are put in order of their follow-up, and joined until each arm has enough rows that
+    would be followed to the horizon. Only censoring that is alike then shares a curve.
+    """
+    times, status = rows.y.columns
+    strata = rows.design.strata.codes
+    sizes = np.bincount(rows.design.cells).reshape(rows.design.shape)
+    is_censored = (status == 0) & (times < horizon)
+    thin = []
+    for stratum, own in enumerate(np.split(strata.argsort(), sizes.sum(axis=0).cumsum()[:-1])):
+        if is_censored[own].any():
+            follow_up = KaplanMeier.of(times[own], is_censored[own], np.ones(len(own)))
+            share = follow_up.survival[-1]
+            if share < _MOSTLY_FOLLOWED and share * sizes[:, stratum].min() < _FEWEST_FOLLOWED:
+                thin.append((follow_up.area(horizon)[0], stratum, share * sizes[:, stratum]))
+
+    bands = np.arange(sizes.shape[1])
+    band: list[int] = []
+    last = None
+    followed = np.zeros(len(sizes))
+    for _, stratum, counts in sorted(thin):
+        band.append(stratum)
+        followed += counts
+        if followed.min() >= _FEWEST_FOLLOWED:
+            bands[band] = last = band[0]
+            band, followed = [], 0 * followed
+    if band:
+        bands[band] = band[0] if last is None else last
+    return np.unique(bands, return_inverse=True)[1]
+
+
+def _average_curves(rows: Rows, horizon: float) -> tuple[AverageCurve, ...]:
+    bands = _bands_of_follow_up(rows, horizon)
     found = []
     for arm in range(len(rows.labels)):
-        cells = rows.of_cells(arm)
+        cells = rows.of_groups(arm, bands)
         shares = np.array([rows.weights[cell].sum() for cell in cells])
-        found.append(AverageCurve([curve_of(rows, cell) for cell in cells], shares))
+        curves = [curve_of(rows, cell) for cell in cells]
+        found.append(AverageCurve(curves, shares, curve_of(rows, rows.of_arm(arm))))
     return tuple(found)
-
-
-def _anova_pvalue(values: Array, groups: Array) -> float:
-    """Test that some values have the same mean in every group, by the F test."""
-    centred = values - values.mean()
-    counts = np.bincount(groups)
-    group_means = (np.bincount(groups, centred) / counts)[groups]
-    between = group_means @ group_means
-    within = (centred - group_means) @ (centred - group_means)
-    df_between = len(counts) - 1
-    df_within = len(values) - len(counts)
-    if not (df_within and np.ptp(values)):
-        return 1.0
-    return float(special.betainc(df_within / 2, df_between / 2, within / (between + within)))

@@ -54,13 +54,12 @@ def read_times(raw: RawColumns, horizon: float | None = None) -> Variable:
             "from 0). Pass the time since assignment, and make any code for missing NaN."
         )
     if names_censoring:
-        message = (
-            f"{event_name} is read as 1 for an event and 0 for a censored time, but its name "
-            "suggests the reverse. If 1 marks a censored time, as CDISC's CNSR does, pass that "
-            "column == 0. Give it a name such as 'event' to show that it is right."
+        raise SkcarraError(
+            f"{event_name} must be 1 for an event and 0 for a censored time, but its name suggests "
+            "the reverse. If 1 marks a censored time, as CDISC's CNSR does, make a column of "
+            "whether it is 0. Either way, give the column a name such as 'event'."
         )
-        warn(LikelyMistakeWarning(message))
-    _warn_of_blanks_for_the_censored(y)
+    _refuse_blanks_for_the_censored(y)
     return replace(y, columns=(tied_times(times, horizon), events))
 
 
@@ -123,8 +122,8 @@ def _remedy_for_codes(times: Array, events: Array, names_censoring: bool) -> str
     )
 
 
-def _warn_of_blanks_for_the_censored(y: Variable) -> None:
-    """Warn where the rows that have a blank seem to be just those that had no event."""
+def _refuse_blanks_for_the_censored(y: Variable) -> None:
+    """Raise where the rows that have a blank seem to be just those that had no event."""
     times, events = y.columns
     has_time = ~np.isnan(times)
     n_censored = np.count_nonzero(events == 0)
@@ -142,8 +141,9 @@ def _warn_of_blanks_for_the_censored(y: Variable) -> None:
         remedy = "Give those rows the time at which they were last seen"
     else:
         return
-    warn(
-        LikelyMistakeWarning(f"{cause}. Dropping the censored rows biases the estimate. {remedy}.")
+    raise SkcarraError(
+        f"{cause}. Dropping the censored rows would bias the estimate. {remedy}. If nothing is "
+        "known of them, drop them yourself."
     )
 
 

@@ -44,17 +44,16 @@ def read_visits(raw: RawColumns) -> Variable:
     times = _times_in_names(y.keys)
     known = [(time, key) for time, key in zip(times, y.keys, strict=True) if time is not None]
     ordered = sorted(known, key=lambda pair: pair[0])
+    doubt = f"The visits may be out of order. The last column, {y.keys[-1]!r}, is the outcome."
+    remedy = "List the columns from first to last: pivot sorts them as text."
     if ordered != known:
-        clue = f"Their names suggest the order {listed((key for _, key in ordered), 12)}"
-    elif len(known) < len(times) and (later := _later_than_the_last(has_value)) is not None:
-        clue = f"But all who lack that also lack {y.keys[later]!r}, which more rows lack"
-    else:
-        return y
-    message = (
-        f"The visits may be out of order. The last column, {y.keys[-1]!r}, is taken as the "
-        f"outcome. {clue}. List the columns from first to last: pivot sorts them as text."
-    )
-    warn(LikelyMistakeWarning(message))
+        raise SkcarraError(
+            f"{doubt} Their names suggest the order {listed((key for _, key in ordered), 12)}. "
+            f"{remedy} If the order is right, rename them to show it, or pass them as an array."
+        )
+    if len(known) < len(times) and (later := _later_than_the_last(has_value)) is not None:
+        clue = f"But all who lack that also lack {y.keys[later]!r}, which more rows lack."
+        warn(LikelyMistakeWarning(f"{doubt} {clue} {remedy}"))
     return y
 
 

@@ -13,6 +13,7 @@ from skcarra.inputs.trial import Trial
 
 _LARGEST_BIAS = 0.25  # In standard errors.
 _TINY_CELL = 2  # Units.
+_LEAST_KEPT = 0.01
 _BLOCK_VALUES = 2**16  # A block of the features stays in the cache.
 _MOST_TASKS = 16
 
@@ -162,6 +163,27 @@ class Weighting:
         excess = np.bincount(strata, np.bincount(clusters.codes, relative) ** 2 - sizes**2)
         mean_sizes = np.bincount(strata, sizes) / np.bincount(strata)
         return np.asarray(np.maximum(excess, 0) / mean_sizes**2)
+
+    def by_unit(self) -> tuple[Array, Array]:
+        """Give each unit's w / w̄_c, and the factor that makes its residual a left-out one.
+
+        A unit with the share s of the weight behind its centre keeps 1 − s of its error, where
+        the fits allow only for 1 − 1 / n_c. Small cells are centred by the whole arm's weights.
+        """
+        design = self.design
+        groups = design.cells if self.tiny_cells is None else design.arms.codes
+        relative = self.relative
+        weights = self.estimand_weights
+        plain = poststratification_weights(design)
+        if (clusters := design.clusters) is not None:
+            groups = per_cluster(groups, clusters)
+            relative = np.bincount(clusters.codes, relative) / np.bincount(clusters.codes)
+            weights, plain = (np.bincount(clusters.codes, w) for w in (weights, plain))
+        kept, allowed = (
+            np.maximum(1 - w / np.bincount(groups, w)[groups], _LEAST_KEPT)
+            for w in (weights, plain)
+        )
+        return relative, (allowed / kept) ** 2
 
     def centres(self, y: Array) -> Array:
         """Give each cell's centre m_c of an outcome: (cells,)."""

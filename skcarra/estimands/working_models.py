@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import linalg, special
+from scipy import special
 
 from skcarra._compat import Array
 from skcarra.adjustment.ridge import (
@@ -73,28 +73,6 @@ class _Ridge:
         return cls(directions, X, y, squares + penalties[errors.argmin()])
 
 
-def ridge_out_of_fold(columns: Array, target: Array, known: Array, folds: Array) -> Array:
-    """Predict each of n rows by ridge, from the ``known`` rows of the other folds: (n,).
-
-    The columns and the target come from ``partial_out``.
-    """
-    ridge = _Ridge.of(columns, target, known)
-    y = ridge.y
-    own_folds = folds[known]
-    V = linalg.block_diag(1, ridge.directions)  # The intercept comes first.
-    gram = np.diag(np.append(len(y), ridge.diagonal))
-    moments = np.append(y.sum(), y @ ridge.X)
-
-    coefficients = np.zeros((folds.max() + 1, len(V)))
-    for fold in np.flatnonzero(np.bincount(folds)):
-        out = np.flatnonzero(own_folds == fold)
-        if len(out) < len(y):
-            held = np.column_stack([np.ones(len(out)), ridge.X.take(out, axis=0)])
-            W = held @ V
-            coefficients[fold] = V @ np.linalg.solve(gram - W.T @ W, (moments - y[out] @ held) @ V)
-    return np.asarray(coefficients[folds, 0] + _by_own_slopes(columns, coefficients[:, 1:], folds))
-
-
 def ridge_left_out(columns: Array, target: Array, known: Array, groups: Array) -> Array:
     """Score each of n rows by the ridge slopes of the ``known`` rows in the other groups: (n,).
 
@@ -153,3 +131,17 @@ def logistic(columns: Array, happened: Array) -> Array:
         if np.abs(step).max() < 1e-7:
             break
     return np.asarray(special.expit(design @ coefficients))
+
+
+def anova_pvalue(values: Array, groups: Array) -> float:
+    """Test that some values have the same mean in every group, by the F test."""
+    _, groups, counts = np.unique(groups, return_inverse=True, return_counts=True)
+    df_between = len(counts) - 1
+    df_within = len(values) - len(counts)
+    if not (df_between and df_within and np.ptp(values)):
+        return 1.0
+    centred = (values - values.mean()) / np.ptp(values)
+    group_means = (np.bincount(groups, centred) / counts)[groups]
+    between = group_means @ group_means
+    within = (centred - group_means) @ (centred - group_means)
+    return float(special.betainc(df_within / 2, df_between / 2, within / (between + within)))

@@ -6,10 +6,12 @@ from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar
 
 import numpy as np
+from scipy import sparse
 
 from skcarra._compat import Array, cached_property
 from skcarra._notices import warn
-from skcarra.core.clusters import cluster_features, feature_origin
+from skcarra.core.balance import pvalue_of_imbalance
+from skcarra.core.clusters import cluster_features, feature_origin, without_rounding
 from skcarra.core.solve import OutcomeModel
 from skcarra.core.units import (
     ColumnMatrix,
@@ -24,6 +26,8 @@ from skcarra.inputs.design import Design, check_clusters, per_cluster
 from skcarra.inputs.labels import Labels, label_array
 from skcarra.inputs.options import counted, listed
 from skcarra.inputs.trial import Trial, at_input_rows
+
+_SIZE_PVALUE = 1e-3
 
 
 @dataclass(frozen=True)
@@ -243,10 +247,22 @@ class Clusters(AssignedUnits):
 class ClustersOfFreeSize(Clusters):
     """Clusters whose size treatment may have changed, so that no fit adjusts for it.
 
-    A unit's outcome is m_a + (T − m_a N) / N̄_a, and its features are (F − x̄ N) / N̄_a.
+    A unit's outcome is m_a + (T − m_a N) / N̄_a, and its features are made alike from their totals.
     """
 
     own_features = ()
+
+    is_standardised: bool = False  # If so, each cell's rows stand for those that it lost as well.
+
+    @cached_property
+    def sizes_follow_the_arm(self) -> bool:
+        """Whether the arms' clusters differ in size by more than chance, with any dropped rows."""
+        cells = self.arms * self.shape[1] + self.strata
+        sizes = self.sizes_with_dropped - self.sizes_with_dropped.mean()
+        counts, sums, squares = (
+            np.bincount(cells, values).reshape(self.shape) for values in (None, sizes, sizes**2)
+        )
+        return pvalue_of_imbalance(counts, sums, squares) < _SIZE_PVALUE
 
     def fits(self, fits: Sequence[Specification]) -> Sequence[Specification]:
         """Leave the fits as they are."""
@@ -255,23 +271,57 @@ class ClustersOfFreeSize(Clusters):
     def _units(
         self, features: Matrix, outcomes: Matrix, scalings: Sequence[WorkingScale]
     ) -> tuple[Units, Sequence[WorkingScale]]:
-        mean_sizes = self.mean_sizes[self.arms]
-        excesses = []
-        with_baselines = []
-        for totals, scaling in zip(np.asarray(outcomes).T, scalings, strict=True):
-            means = self.row_means(totals)
-            excesses.append((totals - means[self.arms] * self.sizes) / mean_sizes)
-            with_baselines.append(replace(scaling, baseline=means, mean_size=self.sizes.mean()))
+        totals = np.asarray(features)[:, 1:]
+        means, excesses = self._linearised(np.column_stack([outcomes, totals]))
+        m = len(scalings)
+        of_features = excesses[:, m:] + means[self.arms, m:]
+        if self.sizes_follow_the_arm:  # Then totals are not from before assignment, as means are.
+            of_features = totals / self.sizes[:, None]
         units = Units(
-            features=np.asarray(features)[:, 1:] / mean_sizes[:, None],
-            outcome=ColumnMatrix(excesses),
+            features=self._level_where_lacking(of_features, totals),
+            outcome=ColumnMatrix(list(excesses[:, :m].T)),
             arms=self.arms,
             strata=self.strata,
             shape=self.shape,
             cluster_sizes=self.sizes,
             holds_baselines=False,
         )
-        return units, with_baselines
+        return units, [
+            replace(scaling, baseline=baseline, mean_size=self.sizes.mean())
+            for scaling, baseline in zip(scalings, means.T, strict=False)
+        ]
+
+    def _linearised(self, totals: Array) -> tuple[Array, Array]:
+        """Give m_a = Σ u T / N̄_a, (arms, k), and (T − m_a N) / N̄_a, for totals T, (clusters, k)."""
+        cells = self.arms * self.shape[1] + self.strata
+        factors = np.ones(len(cells))
+        if self.is_standardised:
+            before, after = (np.bincount(cells, n) for n in (self.sizes_with_dropped, self.sizes))
+            factors = (before / after)[cells]
+        u = (self.arms == np.arange(self.shape[0])[:, None]) * self.weights * factors
+        mean_sizes = u @ self.sizes
+        means = u @ totals / mean_sizes[:, None]
+        expected = means[self.arms] * self.sizes[:, None]
+        excesses = without_rounding(totals - expected, np.abs(expected))
+        return means, excesses * (factors / mean_sizes[self.arms])[:, None]
+
+    def _level_where_lacking(self, features: Array, totals: Array) -> Array:
+        """Give a feature its cell's mean where the cell's rows all share a value near the centre.
+
+        That is so for a rare category that the cell lacks. What is left of the feature there is a
+        tiny multiple of the size, and a slope on that would be extrapolated to the other cells.
+        """
+        cells = self.arms * self.shape[1] + self.strata
+        members = sparse.csr_array((np.ones(len(cells)), (cells, np.arange(len(cells)))))
+        counts = np.bincount(cells)[:, None]
+        per_row = totals / self.sizes[:, None]
+        levels = members @ per_row / counts
+        spreads = per_row.std(axis=0)
+        is_constant = members @ np.abs(per_row - levels[cells]) <= 1e-10 * counts * spreads
+        lacking = is_constant & (np.abs(levels) < spreads / 2)
+        if not lacking.any():
+            return features
+        return np.where(lacking[cells], (members @ features / counts)[cells], features)
 
     def slopes_of_rows(self, model: OutcomeModel) -> Array:
         """Leave the slopes as they are, since N̄_a divides the outcome and the features alike."""

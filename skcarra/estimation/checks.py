@@ -1,32 +1,20 @@
 """Check a fit for what its user should know: "Checks" in docs/method.md."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import replace
-from functools import partial
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
-from scipy import special, stats
 
 from skcarra._compat import Array
-from skcarra.adjustment.ridge import RidgeModel
 from skcarra.core.effects import Effect
-from skcarra.core.estimates import Checks, Contrasts
 from skcarra.core.sampled import SampledClusters
 from skcarra.core.solve import FEWEST_RESIDUAL_DF
-from skcarra.core.units import WorkingScale
-from skcarra.estimands.base import DerivedOutcome, Mean
-from skcarra.estimation.assignment import Clusters, SampledRows, kind_of_clusters
-from skcarra.estimation.options import Options
-from skcarra.estimation.regression import unadjusted, unadjusted_clusters
+from skcarra.estimation.assignment import Clusters
+from skcarra.estimation.regression import unadjusted
 from skcarra.estimation.result import Result
-from skcarra.estimation.sample import Sample
 from skcarra.exceptions import (
-    AttritionWarning,
-    BiasWarning,
     CategoryAsNumberWarning,
     ClusterSizeWarning,
     HighLeverageWarning,
-    LikelyMistakeWarning,
     NonPositiveVarianceWarning,
     RankDeficiencyWarning,
     SingleUnitCellWarning,
@@ -37,27 +25,17 @@ from skcarra.exceptions import (
     TooFewUnitsWarning,
     TreatmentLeakWarning,
 )
-from skcarra.inputs.design import Design, read_design
 from skcarra.inputs.labels import Pooled
 from skcarra.inputs.options import counted, listed
-from skcarra.inputs.strata import with_complete_strata
-from skcarra.inputs.trial import Trial
-from skcarra.inputs.variables import Variable
 
-_LARGEST_BIAS = 0.3  # In standard errors.
-_LARGEST_SKEW = 0.25
+_LARGEST_SKEW = 3
 _RIDGE = 'learner="ridge" with slopes="pooled"'
 Effects = Mapping[tuple[int, int], Effect]  # By (arm, versus).
-_VERY_FEW_EVENTS = 5  # Whatever the allocation.
-_FEW_EVENTS = 10
-_UNEQUAL_FOR_EVENTS = 1.5  # The larger arm over the smaller.
+_FEW_EVENTS = 5
 _FEW_CLUSTERS = 5
-_UNEQUAL_FOR_CLUSTERS = 2
+_UNEQUAL = 2  # The larger arm's clusters over the smaller's.
 _FEW_SAMPLED_CLUSTERS = 15
 _FEW_EFFECTIVE_SAMPLED_CLUSTERS = 5
-_FEW_GROUPS = 50
-_ROWS_PER_FEATURE = 15
-_FEW_GROUPS_PER_FEATURE = 3
 _SIZE_PVALUE = 0.01
 _SIZE_GAP = 0.5  # In standard errors.
 _UNADJUSTED = np.array([0])
@@ -66,7 +44,6 @@ _CONFIRM = (
     "with randomization_test."
 )
 Pairs = Sequence[tuple[int, int]]  # (arm, versus)
-_PVALUE = 0.01
 
 
 def check_fit(result: Result, effects: Effects) -> Iterator[SkcarraWarning]:
@@ -125,47 +102,20 @@ def single_unit_text(result: Result) -> str:
 
 
 def _of_effects(result: Result, effects: Effects) -> Iterator[SkcarraWarning]:
-    biases = {}
-    skews = {}
-    for (arm, versus), effect in effects.items():
-        if not effect.std_error > 0:
-            continue
-        contrast = result.contrasts.difference(arm, versus)
-        checks = result.analysis.inference.checks(contrast, effect.weights)
-        if checks is None:
-            continue
-        bias = _clear_bias(result, checks, effect.weights) / effect.std_error
-        if bias > _LARGEST_BIAS:
-            biases[result.arms[arm]] = bias
-        skew = abs(checks.skewness[effect.weights.argmax()])
-        if skew > _LARGEST_SKEW and not _score_tests_hold(result):
-            skews[result.arms[arm]] = skew
-    if biases:
-        remedy = f"Use {_RIDGE}, or fewer" if _could_use_ridge(result) else "Use fewer"
-        yield BiasWarning(
-            f"The effect of arm {listed(biases)} may be biased by about {max(biases.values()):.1f} "
-            "standard errors: the residuals line up with leverage, as they do when features are "
-            f"many and the linear model is wrong. {remedy} features."
-        )
+    """Warn of a skewness so great that the outcome's tail can hardly have shown itself."""
+    if result.observed.rare_events is not None:
+        return
+    skews = {
+        result.arms[arm]: abs(effect._skew) / effect.std_error
+        for (arm, _), effect in effects.items()
+        if abs(effect._skew) > _LARGEST_SKEW * effect.std_error > 0
+    }
     if skews:
         yield SkewWarning(
-            f"The estimate for arm {listed(skews)} has a skewness of {max(skews.values()):.2f}, "
-            "from a skewed outcome and arms of unequal size, so its t-test may reject too often. "
-            "Confirm it with randomization_test."
+            f"The estimate for arm {listed(skews)} has a skewness of {max(skews.values()):.1f}, "
+            "since a few very large outcomes decide it and the arms are of unequal size. The "
+            "interval allows for that, but only as far as this sample shows the tail."
         )
-
-
-def _clear_bias(result: Result, checks: Checks, weights: Array) -> float:
-    """Give the largest w |b| among the fits on features whose |b| passes twice its own sd."""
-    # A learner's score is one feature, which is no cause of this bias.
-    linear = result.fits[1:] if result.options.learner is None else ("prior",)
-    largest = 0.0
-    for fit, bias, sd, weight in zip(
-        result.fits, checks.bias, checks.bias_sd, weights, strict=True
-    ):
-        if fit in linear and abs(bias) > 2 * sd:
-            largest = max(largest, float(weight * abs(bias)))
-    return largest * result.analysis.scaling.divisor
 
 
 def fallback_text(result: Result) -> str:
@@ -263,24 +213,23 @@ def _name_cells(result: Result, marked: Array) -> str:
 
 
 def check_sample_size(result: Result, pairs: Pairs) -> Iterator[SkcarraWarning]:
-    """Warn of few events, of few clusters, and of clusters whose size follows the arm."""
-    yield from _few_groups_for_ridge(result)
-    arms = result.observed
-    if arms.rare_events is not None and not _score_tests_hold(result):
-        events = arms.rare_events
-        in_unequal = _few(events, _FEW_EVENTS, arms.counts, _UNEQUAL_FOR_EVENTS, pairs)
-        in_any = _few(events, _VERY_FEW_EVENTS, arms.counts, 1, pairs)
-        if few := sorted({*in_unequal, *in_any}):
-            are_events = arms.events is None or (arms.events[few] == events[few]).all()
-            noun = "event" if are_events else "non-event"
-            yield _small_sample(result, few, events, noun, are_unequal=bool(in_unequal))
+    """Warn of few clusters, of few events among them, and of sizes that follow the arm."""
     yield from _few_sampled_clusters(result)
     clusters = result.assignment
     if not isinstance(clusters, Clusters):
         return
+    arms = result.observed
+    compared = sorted({arm for pair in pairs for arm in pair})
+    events = arms.rare_events
+    if events is not None and (few := [arm for arm in compared if events[arm] < _FEW_EVENTS]):
+        are_events = arms.events is None or (arms.events[few] == events[few]).all()
+        facts = _facts(result, few, events, "event" if are_events else "non-event")
+        yield _small_sample(f"{facts}, which cannot show how alike a cluster's rows are")
     counts = result.counts["cluster"]
-    if few := _few(counts, _FEW_CLUSTERS, counts, _UNEQUAL_FOR_CLUSTERS, pairs):
-        yield _small_sample(result, few, counts, "cluster", are_unequal=True)
+    unequal = [p for p in pairs if max(counts[list(p)]) >= _UNEQUAL * min(counts[list(p)])]
+    if few := sorted({arm for pair in unequal for arm in pair if counts[arm] < _FEW_CLUSTERS}):
+        facts = _facts(result, few, counts, "cluster")
+        yield _small_sample(f"the arms are of unequal size, and {facts}")
     if clusters.own_features and np.ptp(clusters.sizes):
         yield from _size_follows_the_arm(result, clusters, pairs)
 
@@ -299,59 +248,20 @@ def _few_sampled_clusters(result: Result) -> Iterator[SmallSampleWarning]:
         )
 
 
-def _score_tests_hold(result: Result) -> bool:
-    """Tell whether tests need no warning of few events. Those would make a design effect noisy."""
-    is_plain = not result.has_few_units and result.effective_sizes is None
-    return result.options.estimand._has_score_tests and is_plain
-
-
-def _few(counts: Array, fewest: int, sizes: Array, ratio: float, pairs: Pairs) -> list[int]:
-    """List the arms with too low a count, where one arm is ``ratio`` times the other or more."""
-    unequal = [pair for pair in pairs if sizes[list(pair)].max() >= ratio * sizes[list(pair)].min()]
-    return sorted({arm for pair in unequal for arm in pair if counts[arm] < fewest})
-
-
-def _small_sample(
-    result: Result, few: list[int], counts: Array, noun: str, are_unequal: bool
-) -> SmallSampleWarning:
+def _facts(result: Result, few: list[int], counts: Array, noun: str) -> str:
     facts = []
     for arm in few:
         count = f"only {counted(counts[arm], noun)}" if counts[arm] else f"no {noun}"
         count = "the event in every row" if count == "no non-event" else count
         facts.append(f"arm {result.arms[arm]!r} has {count}")
-    if are_unequal:
-        facts.insert(0, "the arms are of unequal size")
-    found = ", and ".join(facts)
-    remedy = _CONFIRM
-    if type(result.options.estimand) is Mean and noun != "cluster":
-        remedy += " A score test, from estimand=Proportion(), suits few events better."
+    return ", and ".join(facts)
+
+
+def _small_sample(facts: str) -> SmallSampleWarning:
     return SmallSampleWarning(
-        f"{found[0].upper()}{found[1:]}, so the interval may be too short, and the test may "
-        f"reject too often. {remedy}"
+        f"{facts[0].upper()}{facts[1:]}. So the interval may be too short, and the test may reject "
+        f"too often. {_CONFIRM}"
     )
-
-
-def _few_groups_for_ridge(result: Result) -> Iterator[SmallSampleWarning]:
-    """Warn where the penalty, which the variance takes as fixed, is chosen on few errors."""
-    if isinstance(result.assignment, SampledRows):
-        return  # Every row has an error of its own.
-    for score in result.regressors.scores or ():
-        model = score.model
-        if not (isinstance(model, RidgeModel) and score.check.positive):
-            continue
-        has_many_rows = result.n_rows >= _ROWS_PER_FEATURE * model.n_features
-        if isinstance(result.assignment, Clusters) and has_many_rows:
-            continue  # The rows within the clusters then steady the score.
-        if model.n_groups <= min(_FEW_GROUPS, _FEW_GROUPS_PER_FEATURE * model.n_features):
-            small = result.analysis.cells.small
-            groups = ["matched sets"] if small.any() else []
-            if not small.all():
-                groups.append(f"{result.unit}s")
-            yield SmallSampleWarning(
-                f"The ridge score has {counted(model.n_features, 'feature')} for only "
-                f"{model.n_groups} {' and '.join(groups)}, so the test may reject too often. "
-                f"{_CONFIRM}"
-            )
 
 
 def _size_follows_the_arm(
@@ -368,7 +278,7 @@ def _size_follows_the_arm(
     yield ClusterSizeWarning(
         f"The clusters' mean size differs between the arms: {sizes}. The fits adjust for size, "
         "which is wrong if treatment changed it. Unless size was settled before assignment, "
-        "set adjust_for_size=False."
+        "leave adjust_for_size at its default."
     )
 
 
@@ -382,98 +292,3 @@ def _size_matters(result: Result, clusters: Clusters, arm: int, versus: int) -> 
     cells = clusters.arms, clusters.strata, clusters.shape
     of_sizes = unadjusted(result.options, clusters.sizes, *cells)
     return of_sizes.unadjusted_pvalue(difference) < _SIZE_PVALUE
-
-
-def unequal_attrition(options: Options, original: Trial) -> Iterator[SkcarraWarning]:
-    """Warn if outcomes are dropped, and an arm's unadjusted effect on that has p < 0.01."""
-    lacking = original.variables["y"].missing
-    if "treatment" not in original.labels or not lacking.any():
-        return
-    variables = {"y": Variable((lacking.astype(np.float64),), ("y",))}
-    assigned = replace(original, covariates=None, variables=variables).complete("drop")
-    assigned = with_complete_strata(assigned, "drop")
-    design = read_design(assigned, options.control)
-    rows = np.ones(len(assigned.rows)) if assigned.repeats is None else assigned.repeats
-    lost = assigned.variables["y"].values * rows
-    try:
-        pvalue_of = _test(options, assigned, design, lost, rows)
-        arms = np.eye(design.shape[0])
-        if not any(pvalue_of(arm - arms[0]) < _PVALUE for arm in arms[1:]):
-            return
-    except SkcarraError:  # Rows that the fit dropped break the design, so there is no test.
-        return
-    rates = np.bincount(design.arms.codes, lost) / np.bincount(design.arms.codes, rows)
-    losses = ", ".join(
-        f"{rate:.1%} in arm {arm!r}" for arm, rate in zip(design.arms.values, rates, strict=True)
-    )
-    needs = ""
-    if assigned.repeats is not None:
-        needs = " Both need the rows in memory."
-    elif original.weights is not None:
-        needs = " Both need sampling weights from before the attrition."
-    yield AttritionWarning(
-        f"The arms lose their outcomes at different rates: {losses}. Those who remain may then "
-        "differ between the arms. For the effect of assignment on a mean, use "
-        "estimand=MeanWithDropout() if the features and earlier visits explain who leaves, or "
-        f"else attrition_bounds.{needs}"
-    )
-
-
-def blanks_for_no_event(outcome: DerivedOutcome, trial: Trial) -> Iterator[SkcarraWarning]:
-    """Warn of a tick box: a proportion that is an event wherever it is not blank."""
-    if not outcome.estimand._has_score_tests or outcome.rows.extremes(0) != (1, 1):
-        return
-    if n_blank := trial.count(trial.variables[outcome.role].missing):
-        yield LikelyMistakeWarning(
-            f"Every outcome is an event, but for {n_blank:,} that are missing and were left out. "
-            "If a blank means no event, fill it in first."
-        )
-
-
-def lost_rows_dropped(sample: Sample, role: str) -> Iterator[SkcarraWarning]:
-    """Warn if an analysis must keep the rows with no outcome, but tends to drop them anyway.
-
-    The test is Fisher's exact one, of having no outcome against being dropped.
-    """
-    y = sample.original.variables[role]
-    n_dropped = len(sample.original.rows) - len(sample.trial.rows)
-    if y.needs != "none" or not n_dropped:
-        return
-    n_lost = np.count_nonzero(np.isnan(y.columns[-1]))
-    n_both = n_lost - np.count_nonzero(np.isnan(sample.trial.variables[role].columns[-1]))
-    if stats.hypergeom.sf(n_both - 1, len(y.columns[-1]), n_lost, n_dropped) < _PVALUE:
-        reasons = ", and ".join(f"those {loss.reason}" for loss in sample.trial.losses)
-        yield AttritionWarning(
-            f"This analysis must keep the rows with no outcome, but {n_both:,} of the {n_lost:,} "
-            f"went with {reasons}. So it does not allow for their attrition. Impute missing "
-            "covariates in the adjustment, and pass any sampling weights from before the attrition."
-        )
-
-
-def _test(
-    options: Options, assigned: Trial, design: Design, lost: Array, rows: Array
-) -> Callable[[Array], float]:
-    """Give the function from a contrast to its p-value, from each row's count of the lost."""
-    if design.clusters is not None:
-        sizes = np.bincount(design.clusters.codes, rows)[:, None]
-        clusters = kind_of_clusters(options.adjust_for_size).of(
-            assigned, design, sizes, origin=np.empty(0)
-        )
-        totals = np.bincount(design.clusters.codes, lost)[:, None]
-        scaling = WorkingScale(level=0.0, divisor=1.0, baseline=np.zeros(design.shape[0]))
-        analysis = unadjusted_clusters(options, clusters.with_outcome(totals, 0), scaling)
-        return Contrasts.of(analysis).unadjusted_pvalue
-    if assigned.repeats is None:
-        cells = design.arms.codes, design.strata.codes, design.shape
-        return unadjusted(options, lost, *cells).unadjusted_pvalue
-    return partial(_pvalue_from_counts, design, lost, rows)
-
-
-def _pvalue_from_counts(design: Design, lost: Array, rows: Array, contrast: Array) -> float:
-    """Test Σ_s p_s gᵀ r_s for the cells' rates r, which have variances r (1 − r) / (n_c − 1)."""
-    sizes = np.bincount(design.cells, rows).reshape(design.shape)
-    rates = np.bincount(design.cells, lost).reshape(design.shape) / sizes
-    shares = sizes.sum(axis=0) / sizes.sum()
-    estimate = contrast @ rates @ shares
-    variance = contrast**2 @ (rates * (1 - rates) / np.maximum(sizes - 1, 1)) @ shares**2
-    return float(2 * special.ndtr(-abs(estimate) / np.sqrt(variance))) if variance else 1.0

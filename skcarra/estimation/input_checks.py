@@ -11,8 +11,8 @@ from skcarra.estimands.rows import Rows, count_higher
 from skcarra.estimands.weights import effective_counts, inverse_allocations
 from skcarra.estimation.leaks import SCREENING_ROWS
 from skcarra.exceptions import (
-    OutcomeLeakWarning,
     OutlierWarning,
+    SkcarraError,
     SkcarraWarning,
     SmallSampleWarning,
 )
@@ -32,8 +32,6 @@ _OUTCOME_CORRELATION = 0.9999
 _FEWEST_ROWS_FOR_A_SHARE = 500
 _FEWEST_ROWS_TO_MOVE_A_RANK = 3
 _FEWEST_ROWS_TO_OUTWEIGH = 5
-_SMALL_EFFECTIVE_SIZE = 30
-_SMALL_EFFECTIVE_SHARE = 1 / 6  # Of an arm's rows.
 _FEW_EFFECTIVE_CLUSTERS = 15
 _LEFT_BY_WEIGHTS = 0.8  # Of the effective clusters that the sizes alone would leave.
 _LEFT_BY_SIZES = 0.4  # Of an arm's clusters.
@@ -42,7 +40,7 @@ _LEFT_BY_SIZES = 0.4  # Of an arm's clusters.
 def check_outcome(
     outcome: DerivedOutcome, examples: Trial, features: Any, names: list[str]
 ) -> Iterator[SkcarraWarning]:
-    """Warn of values that would decide the estimate, and of features that are the outcome."""
+    """Warn of values that would decide the estimate, and refuse features that are the outcome."""
     yield from check_weights(outcome.rows, examples.rows)
     y = examples.variables[outcome.role]
     averaged = outcome.estimand._averaged_columns(y)
@@ -62,11 +60,11 @@ def check_outcome(
             yield from _one_row_dominates(outcome.rows, position, values, examples.rows, name)
         copies = _copies(values, extremes[1], known, examples, features)
         if copies:
-            yield OutcomeLeakWarning(
-                f"{listed(names[c] for c in copies)} appears to be the outcome "
-                f"itself, rescaled or rounded: within cells their correlation is above "
-                f"{_OUTCOME_CORRELATION}. The estimate and its standard error then mean nothing. "
-                "Keep only baseline covariates in X."
+            raise SkcarraError(
+                f"{listed(names[c] for c in copies)} appears to be the outcome itself, rescaled or "
+                f"rounded: within cells their correlation is above {_OUTCOME_CORRELATION}. If so, "
+                "take it out of the covariates. If it was measured before assignment, analyse the "
+                "change from it as the outcome."
             )
 
 
@@ -204,10 +202,7 @@ def _tracks(feature: Array, outcome: Array, arms: Array, strata: Array) -> bool:
 
 def check_weights(rows: Rows, input_rows: Array) -> Iterator[SkcarraWarning]:
     """Warn of weights, or clusters' sizes, under which the standard error is unreliable."""
-    of_rows: list[SkcarraWarning] = []
-    if rows.effective_sizes is not None:
-        of_rows += _one_row_outweighs(rows, input_rows)
-        of_rows = of_rows or list(_few_rows_outweigh(rows, rows.effective_sizes))
+    of_rows = [] if rows.sampling_weights is None else list(_one_row_outweighs(rows, input_rows))
     yield from of_rows or _few_clusters_outweigh(rows)
 
 
@@ -225,18 +220,6 @@ def _one_row_outweighs(rows: Rows, input_rows: Array) -> Iterator[SkcarraWarning
             f"{rows.case_weights[row] / halves[arm] / 2:.0%} of the sampling weight, so the "
             "estimate and its standard error rest on that row. Check its weight, or cap the "
             "weights."
-        )
-
-
-def _few_rows_outweigh(rows: Rows, effective_sizes: Array) -> Iterator[SkcarraWarning]:
-    """Warn of an arm whose weights are so uneven that its effective size is small."""
-    limits = np.minimum(_SMALL_EFFECTIVE_SIZE, _SMALL_EFFECTIVE_SHARE * rows.counts)
-    arm = int((effective_sizes / limits).argmin())
-    if effective_sizes[arm] < limits[arm]:
-        yield SmallSampleWarning(
-            f"{rows.title(arm)}, the sampling weights are so uneven that {rows.counts[arm]:,} rows "
-            f"have an effective size of {effective_sizes[arm]:.1f}. The interval may then be too "
-            "short. Cap the weights, or confirm the test with randomization_test."
         )
 
 

@@ -1,6 +1,5 @@
 """Look for the design among the covariates, and for any that came after assignment."""
 
-import math
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from typing import Any
@@ -12,8 +11,10 @@ from skcarra._compat import Array
 from skcarra.adjustment.expansion import RawFeatures
 from skcarra.adjustment.feature_map import FeatureMap, has_part
 from skcarra.adjustment.tidy import TidyFeatures, unrecorded
+from skcarra.core.balance import pvalue_of_imbalance
 from skcarra.exceptions import (
     LikelyMistakeWarning,
+    SkcarraError,
     SkcarraWarning,
     TreatmentLeakWarning,
 )
@@ -29,13 +30,14 @@ from skcarra.inputs.containers import (
 from skcarra.inputs.design import Design, per_cluster
 from skcarra.inputs.labels import distinct_values
 from skcarra.inputs.options import counted, listed
-from skcarra.inputs.trial import Trial
+from skcarra.inputs.trial import SAMPLED, Trial
 
 SCREENING_ROWS = 48
 _FEWEST_GROUPS = 6
 _CHANCE = 1e-6
 _CHANCE_OF_MISSING = 0.005  # Over all of a trial's covariates.
 _FEWEST_MISSING = 5
+_CHANCE_OF_IMBALANCE = 1e-3
 # Marks the columns, (rows, k), that repeat a key, (rows,), given rows where the key differs.
 Test = Callable[[Array, Array, Array], Array]
 
@@ -46,10 +48,13 @@ def screen(
     """Return the features to leave out, and the warnings."""
     names = feature_map.names
     arms = trial.group("treatment")
-    if trial.covariates is None or len(arms.values) == 1:
+    if len(arms.values) == 1:
         return [], []
+    of_design = list(_assigned_by_period(trial))
+    if trial.covariates is not None:
+        _refuse_assigned_in_groups(trial)
     if not names:
-        return [], list(_assigned_in_groups(trial))
+        return [], of_design
     examples = np.array([(arms.codes == arm).argmax() for arm in range(len(arms.values))])
     of_arm = _repeats(_constant_by_group, arms.codes, examples, trial, feature_map, features)
     of_received = set()
@@ -75,7 +80,7 @@ def screen(
     ]
     recorded_later, of_later = _recorded_after_assignment(trial, feature_map, features)
     excluded = sorted(of_arm | of_received | recorded_later)
-    return excluded, [*warnings, *of_later, *_assigned_in_groups(trial)]
+    return excluded, [*warnings, *of_later, *of_design]
 
 
 def _recorded_after_assignment(
@@ -120,38 +125,70 @@ def _recorded_after_assignment(
     return excluded, [TreatmentLeakWarning(message)]
 
 
-def _pvalues_of_imbalance(masks: Iterable[Array], trial: Trial) -> Iterator[float]:
-    """Give each mask's least p-value, over the arms, that an arm has its share of marked rows.
-
-    With m each unit's share of marked rows less its stratum's mean, the statistic is the arm's
-    Σ m. Its variance under assignment within strata is Σ_s n_c (n_s − n_c) / n_s × var_s(m).
-    """
+def _pvalues_of_imbalance(columns: Iterable[Array], trial: Trial) -> Iterator[float]:
+    """Test that each arm has its share of each column, of which a cluster has its rows' mean."""
     design = Design(trial.labels["treatment"], trial.group("strata"), trial.labels.get("cluster"))
     clusters = design.clusters
     cells = design.cells if clusters is None else per_cluster(design.cells, clusters)
+    sizes = design.cell_sizes()
 
     def cell_sums(units: Array | slice, values: Array | None) -> Array:
-        return np.bincount(cells[units], values, math.prod(design.shape)).reshape(design.shape)
+        return np.bincount(cells[units], values, sizes.size).reshape(sizes.shape)
 
-    sizes = design.cell_sizes()
-    stratum_sizes = sizes.sum(axis=0)
-    factors = sizes * (stratum_sizes - sizes) / stratum_sizes / np.maximum(stratum_sizes - 1, 1)
-    for marked in masks:
-        if clusters is None:
-            sums = squares = cell_sums(np.flatnonzero(marked), None)
+    for values in columns:
+        if clusters is not None:
+            values = np.bincount(clusters.codes, values) / np.bincount(clusters.codes)
+        if values.dtype == bool:  # Half a unit is for continuity, which matters if few are marked.
+            counts = cell_sums(np.flatnonzero(values), None)
+            yield pvalue_of_imbalance(sizes, counts, counts, slack=0.5)
         else:
-            shares = np.bincount(clusters.codes, marked) / np.bincount(clusters.codes)
-            sums, squares = (cell_sums(slice(None), values) for values in (shares, shares**2))
-        means = sums.sum(axis=0) / stratum_sizes
-        variances = factors @ (squares.sum(axis=0) - stratum_sizes * means**2)
-        # Half a unit is taken off for continuity, which matters where few are marked.
-        excesses = np.abs(sums.sum(axis=1) - sizes @ means) - (0.5 if clusters is None else 0)
-        statistics = excesses / np.sqrt(np.where(variances > 1e-12, variances, np.inf))
-        yield float(2 * special.ndtr(-max(statistics.max(), 0)))
+            values = values - values.mean()
+            sums, squares = (cell_sums(slice(None), v) for v in (values, values**2))
+            yield pvalue_of_imbalance(sizes, sums, squares)
 
 
-def _assigned_in_groups(trial: Trial) -> Iterator[SkcarraWarning]:
-    """Warn of a covariate with many repeated values, each of which lies in one arm."""
+def are_balanced(trial: Trial, features: Any) -> bool:
+    """Tell whether no feature differs between the arms by more than chance allows."""
+    columns = (np.nan_to_num(column_of(features, c) * 1.0) for c in range(features.shape[1]))
+    return min(_pvalues_of_imbalance(columns, trial)) * features.shape[1] > _CHANCE_OF_IMBALANCE
+
+
+def _assigned_by_period(trial: Trial) -> Iterator[SkcarraWarning]:
+    """Warn where sampled clusters that hold several arms hold them in very different shares.
+
+    The test is Pearson's, against the shares in each row's stratum. Clusters with one arm alone
+    are left out, since a design may set some aside as pure controls.
+    """
+    clusters = trial.labels.get(SAMPLED)
+    if clusters is None:
+        return
+    arms = trial.labels["treatment"]
+    is_other = per_cluster(arms.codes, clusters)[clusters.codes] != arms.codes
+    mixed = np.flatnonzero(np.bincount(clusters.codes, is_other)[clusters.codes])
+    if not len(mixed):
+        return
+    design = Design(arms, trial.group("strata"), None, clusters).take(mixed)
+    assert design.sampled is not None
+    sizes = design.cell_sizes()
+    chances = (sizes / sizes.sum(axis=0))[:, design.strata.codes]
+    statistic = 0.0
+    for arm, of_rows in enumerate(chances):
+        expected = np.bincount(design.sampled.codes, of_rows)
+        excess = np.bincount(design.sampled.codes, design.arms.codes == arm) - expected
+        statistic += (excess**2 / np.maximum(expected, 1)).sum()
+    df = (len(design.sampled.values) - 1) * (len(sizes) - 1)
+    if df and special.chdtrc(df, statistic) < _CHANCE:
+        yield LikelyMistakeWarning(
+            'randomized="rows" says that rows were assigned one by one, but the arms\' shares '
+            "differ between the clusters far more than chance allows. In a stepped wedge, the "
+            "estimate then includes any trend over time: pass the period as strata, with "
+            'incomplete_strata="drop". If clusters had different chances by design, pass what '
+            "set those chances as strata."
+        )
+
+
+def _refuse_assigned_in_groups(trial: Trial) -> None:
+    """Refuse a covariate with many repeated values, each of which lies in one arm."""
     table = trial.covariates
     if sparse.issparse(table):
         return
@@ -167,13 +204,12 @@ def _assigned_in_groups(trial: Trial) -> Iterator[SkcarraWarning]:
         else:
             continue
         if groups:
-            yield LikelyMistakeWarning(
+            raise SkcarraError(
                 f"Column {covariate_names(table)[position]!r} of X has {groups:,} repeated values, "
                 "and each lies in one arm. If it names what was assigned, such as a person with a "
-                "row for each visit, pass it as cluster. Otherwise such rows count as independent, "
-                "and the standard error is far too small."
+                "row for each visit, pass it as cluster, or the standard error would be far too "
+                "small. If the rows were assigned one by one, leave it out of the covariates."
             )
-            return
 
 
 def _possible_identifiers(table: Any, few: Array, arms: Array) -> Iterator[int]:

@@ -26,7 +26,7 @@ from skcarra.inputs.trial import named_columns
 
 Slopes = Literal["stratum", "pooled", "both"]
 Variance = Literal["crossfit", "published", "hc3", "homoskedastic", "cjn"]
-Policy = Literal["raise", "drop"]
+Policy = Literal["raise", "drop", "keep"]
 StrataPolicy = Literal["raise", "drop", "pool"]
 Randomized = Literal["clusters", "rows"]
 _SLOPES, _VARIANCES, _POLICIES = map(get_args, (Slopes, Variance, Policy))

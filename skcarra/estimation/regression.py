@@ -15,6 +15,7 @@ from skcarra.core.balance import balance_of_sum
 from skcarra.core.estimates import Analysis, Contrasts
 from skcarra.core.sampled import SampledClusters
 from skcarra.core.units import (
+    Absent,
     Matrix,
     Request,
     Specification,
@@ -24,8 +25,8 @@ from skcarra.core.units import (
     list_fits,
     small_strata,
 )
-from skcarra.estimands.weights import Weighting
-from skcarra.estimation.assignment import AssignedUnits, Clusters
+from skcarra.estimands.weights import Weighting, poststratification_weights
+from skcarra.estimation.assignment import AssignedUnits, Clusters, ClustersOfFreeSize
 from skcarra.estimation.options import Options
 from skcarra.estimation.regressors import Regressors
 from skcarra.exceptions import SkcarraError
@@ -48,6 +49,7 @@ class Regression:
     features: Matrix  # A row for each unit.
     dummies: list[DummyGroup]
     weighting: Weighting | None = None
+    absent: Absent | None = None
 
     def by_unit(self, outcomes: Sequence[Array]) -> tuple[Matrix, list[WorkingScale]]:
         """Weight outcomes that have a value for each row, scale them, and total any clusters.
@@ -66,9 +68,15 @@ class Regression:
         options = self.options
         if self.design.sampled is not None:
             _check_sampled(options)
-            options = replace(options, keep_errors="in full")
+            options = replace(options, keep_errors="by unit")
+        if self.absent is not None and isinstance(assignment, ClustersOfFreeSize):
+            assignment = replace(assignment, is_standardised=True)
         with within_cores(self.options.n_jobs):
             units, scalings = assignment.units(self.design, self.features, outcomes, scalings)
+            units = replace(units, absent=self.absent)
+            if self.weighting is not None:
+                relative, inflations = self.weighting.by_unit()
+                units = replace(units, relative_weights=relative, inflations=inflations)
             fits = assignment.fits(self.regressors.fits)
             analyses = analyse_units(options, units, scalings, fits, self.weighting)
             regressors = self.regressors.with_references(
@@ -76,6 +84,8 @@ class Regression:
             )
         if self.design.sampled is not None:
             analyses = [self._by_cluster(analysis, self.design.sampled) for analysis in analyses]
+        elif noise := regressors.score_noise:
+            analyses = [replace(analysis, score_noise=noise) for analysis in analyses]
         if self.options.keep_errors:
             analyses = [replace(analysis, unit_strata=units.strata) for analysis in analyses]
         return [
@@ -85,11 +95,21 @@ class Regression:
 
     def _by_cluster(self, analysis: Analysis, clusters: Labels) -> Analysis:
         """Take the covariance from the clusters in which the rows were sampled."""
-        weights = None if self.weighting is None else self.weighting.weights
-        totals = np.bincount(clusters.codes, weights)
-        strata = self.design.strata.codes
-        shares = totals / totals.sum()
-        inference = SampledClusters(analysis.inference, strata, clusters.codes, shares)
+        design = self.design
+        weighting = self.weighting
+        totals = np.bincount(clusters.codes, None if weighting is None else weighting.weights)
+        u = poststratification_weights(design) if weighting is None else weighting.estimand_weights
+        meetings = design.arms.codes * len(totals) + clusters.codes
+        arm_shares = np.bincount(meetings, u, design.shape[0] * len(totals)).reshape(
+            -1, len(totals)
+        )
+        inference = SampledClusters(
+            analysis.inference,
+            design.strata.codes,
+            clusters.codes,
+            totals / totals.sum(),
+            arm_shares,
+        )
         return replace(analysis, inference=inference)
 
 
@@ -106,9 +126,6 @@ def analyse_units(
     keep_errors = options.keep_errors
     if keep_errors == "products" and (small.any() or units.cluster_sizes is not None):
         keep_errors = "by unit"  # Products serve only for rows in large strata.
-    relative_weights = None
-    if weighting is not None and units.cluster_sizes is None:
-        relative_weights = weighting.relative
     with threads_for(options.n_jobs, units.features.shape) as mapper:
         request = Request(
             fits=fits,
@@ -117,7 +134,6 @@ def analyse_units(
             keep_errors=keep_errors,
             hc3_share=0.0 if weighting is None else weighting.hc3_share,
             share_noise=None if weighting is None else weighting.share_noise,
-            relative_weights=relative_weights,
         )
         if small.any():
             _check_matched(options, units)
@@ -172,13 +188,14 @@ def _check_published(options: Options, units: Units) -> None:
         f"slopes={options.slopes!r}": options.slopes != "stratum",
         "prior": options.prior is not None,
         "clusters": units.cluster_sizes is not None,
+        'missing="keep"': units.absent is not None,
         counted(units.shape[0], "arm"): units.shape[0] != 2,
     }
     if found := [name for name, present in conflicts.items() if present]:
         raise SkcarraError(
             f'variance="published" cannot go with {" or ".join(found)}: the paper\'s formulas '
-            "are for two arms of individually assigned units, and combine the unadjusted fit "
-            "with slopes per stratum. Use the default variance."
+            "are for two arms of individually assigned units that all have an outcome, and "
+            "combine the unadjusted fit with slopes per stratum. Use the default variance."
         )
 
 

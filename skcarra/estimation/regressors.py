@@ -12,6 +12,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from skcarra._compat import Array
 from skcarra._parallel import within_cores
@@ -26,6 +27,7 @@ from skcarra.adjustment.learner import (
 )
 from skcarra.adjustment.ridge import RidgeModel, RidgeProblem
 from skcarra.core.units import Specification, list_fits, power_of_two
+from skcarra.estimation.leavers import Leavers
 from skcarra.estimation.options import Options
 from skcarra.exceptions import SkcarraError
 from skcarra.inputs.containers import dense
@@ -60,7 +62,7 @@ class Regressors:
     """The fits, and the columns that they choose from.
 
     Without a learner, the columns are the features. With one, they are the ``prior``
-    features and then the ``score_columns``.
+    features, the ``score_columns``, and then any scores of leaving.
     """
 
     fits: tuple[Specification, ...]
@@ -69,6 +71,7 @@ class Regressors:
     scores: tuple[Score, ...] | None = None
     score_columns: tuple[ScoreColumn, ...] = ()
     kept: list[int] | None = None  # The features in use, if not all are.
+    leaving: tuple[Array, ...] = ()  # For each score of leaving, its slopes on those features.
     centres: Any = None  # With sampling weights, each cell's centre m_c: (cells, len(names)).
     # Each covariate's dummies, with the balance of the reference category that they leave out.
     references: Sequence[tuple[DummyGroup, Array]] = ()
@@ -82,6 +85,12 @@ class Regressors:
             for group in groups
         ]
         return replace(self, references=references)
+
+    @property
+    def score_noise(self) -> float:
+        """The share that any ridge score in use adds to the variance."""
+        models = (score.model for score in self.scores or () if score.check.positive)
+        return max((m.noise for m in models if isinstance(m, RidgeModel)), default=0.0)
 
     def notes(self, strata: list[Any]) -> Iterator[str]:
         """Say where a score was not used."""
@@ -124,6 +133,7 @@ class Regressors:
                 # A fit does not use a column in a stratum where it is constant.
                 scaled[~score.used_by_stratum[strata]] = 0
             columns.append(scaled)
+        columns += [np.asarray(features) @ slopes for slopes in self.leaving]
         return np.column_stack(columns)
 
 
@@ -164,6 +174,7 @@ def make_regressors(
     feature_map: FeatureMap,
     features: Any,
     outcomes: Mapping[str, Array],
+    leavers: Leavers | None = None,
 ) -> tuple[Regressors, Array]:
     """Return the regressors and their values. A learner makes a score for each outcome, by role."""
     names = feature_map.names
@@ -191,9 +202,19 @@ def make_regressors(
         scores.append(Score(name, model, check, used_by_stratum, _divisor(held_out)))
         values.append(held_out)
 
-    fits, columns = _fits_on_scores(options, len(prior), scores)
+    leaving = {}
+    if leavers is not None and not sparse.issparse(features):
+        everyone = np.asarray(features, dtype=np.float64)
+        leavers = replace(leavers, features=_only(leavers.features, kept))
+        if np.isfinite(everyone).all() and np.isfinite(leavers.features).all():
+            leaving = leavers.directions(everyone, design, values[0])
+
+    fits, columns = _fits_on_scores(options, len(prior), scores, len(leaving))
     names = [names[column] for column in prior] + _name_columns(columns, scores)
-    regressors = Regressors(fits, names, prior, tuple(scores), columns, kept)
+    names += [f"score of leaving arm {design.arms.values[arm]!r}" for arm in leaving]
+    regressors = Regressors(
+        fits, names, prior, tuple(scores), columns, kept, tuple(leaving.values())
+    )
     return regressors, regressors.assemble(features, values, design.strata.codes)
 
 
@@ -235,20 +256,21 @@ def _divisor(score: Array) -> float:
 
 
 def _fits_on_scores(
-    options: Options, n_prior: int, scores: Sequence[Score]
+    options: Options, n_prior: int, scores: Sequence[Score], n_leaving: int
 ) -> tuple[tuple[Specification, ...], tuple[ScoreColumn, ...]]:
     """List the fits, and the columns that they need after the prior features."""
     prior = tuple(range(n_prior))
+    plain = list_fits(options.slopes, None if options.prior is None else prior)
+    # A fit on every feature gets the scores in their place.
+    own = {fit.name: list(_columns_for(fit, scores)) for fit in plain if fit.columns is None}
+    columns = list(dict.fromkeys(column for of_fit in own.values() for column in of_fit))
+    first_leaving = n_prior + len(columns)
     fits = []
-    columns: list[ScoreColumn] = []
-    for fit in list_fits(options.slopes, None if options.prior is None else prior):
-        if fit.columns is None:  # A fit on every feature gets the scores in their place.
-            positions = list(prior)
-            for column in _columns_for(fit, scores):
-                if column not in columns:
-                    columns.append(column)
-                positions.append(n_prior + columns.index(column))
-            fit = replace(fit, columns=tuple(positions))
+    for fit in plain:
+        if fit.name in own:
+            of_scores = (n_prior + columns.index(column) for column in own[fit.name])
+            of_leaving = range(first_leaving, first_leaving + n_leaving)
+            fit = replace(fit, columns=(*prior, *of_scores, *of_leaving))
         fits.append(fit)
     return tuple(fits), tuple(columns)
 

@@ -11,10 +11,11 @@ from skcarra._compat import Array, cached_property
 from skcarra._notices import about, warn
 from skcarra.adjustment.feature_map import FeatureMap
 from skcarra.core.effects import UNLIMITED, Effect, JointTest, RatioOfArms, Scale
-from skcarra.core.estimates import Analysis, Contrasts, Ratio
-from skcarra.core.joint import Estimate, equal_arms_test
-from skcarra.core.score import score_effect
-from skcarra.estimands.rows import ArmValues
+from skcarra.core.equality import equal_arms_test
+from skcarra.core.estimates import Analysis, Contrasts, Ratio, ZeroVarianceError
+from skcarra.core.joint import Estimate
+from skcarra.core.score import Proportions
+from skcarra.estimands.rows import SEEN, ArmValues
 from skcarra.estimation.assignment import AssignedUnits
 from skcarra.estimation.options import Options
 from skcarra.estimation.regressors import Regressors
@@ -58,12 +59,20 @@ class Result:
     paper_notes: tuple[str, ...]  # Those of them that a reader of a table needs.
     warnings: tuple[SkcarraWarning, ...]  # At first, only those about the input.
     outcome_centres: Array | None = None  # With sampling weights, z's centre m_c: (cells,).
+    proportions: Proportions | None = None  # Where the outcome has two values.
+    n_kept: int = 0  # The rows with no outcome that the estimates are standardised to.
     effects: tuple[Effect, ...] = ()  # Combined, of each arm against the control.
 
     @cached_property
     def contrasts(self) -> Contrasts:
         """The arithmetic behind the effects."""
-        return Contrasts.of(self.analysis, self.options.weight_ridge)
+        return Contrasts.of(self.analysis, self.options.weight_ridge, self._seen)
+
+    @property
+    def _seen(self) -> Array | None:
+        """Each arm's rows with an outcome, if the fits ran on others too."""
+        seen = self.observed.more.get(SEEN)
+        return None if seen is None or (seen == self.observed.counts).all() else seen
 
     @property
     def parts(self) -> Sequence["Result"]:
@@ -153,7 +162,7 @@ class Result:
         chosen = self.scale(scale)
         used = self._fits_for(estimator)
         with about(self.comparison(arm, versus)):
-            if self.options.estimand._has_score_tests:
+            if self._has_score_tests(chosen):
                 return self._score_effect([arm, versus], used, chosen)
             if isinstance(chosen, RatioOfArms):
                 return self.contrasts.of_ratio(self._ratio(arm, versus, chosen, used[0]), used)
@@ -166,7 +175,7 @@ class Result:
     def usable_fits(self, arm: int, versus: int, scale: str) -> list[str]:
         """Name the fits whose means lie where a scale is defined."""
         chosen = self.scale(scale)
-        if not isinstance(chosen, RatioOfArms) or self.options.estimand._has_score_tests:
+        if not isinstance(chosen, RatioOfArms) or self._has_score_tests(chosen):
             return list(self.fits)
         return list(compress(self.fits, self.contrasts.ratio(arm, versus, chosen).usable))
 
@@ -189,10 +198,18 @@ class Result:
         position = find_arm(self.arms, arm, "arm")
         with about(f"The {estimand.name} of {'the sample' if arm is None else f'arm {arm!r}'}"):
             self.analysis.inference.require("An arm's mean")
-            if estimand._has_score_tests:
-                return self._score_effect([position], used, estimand._scale_of_a_value())
+            scale = estimand._scale_of_a_value()
+            if self.proportions is not None:
+                return self._score_effect([position], used, scale)
             only_this_arm = np.eye(len(self.arms))[position]
-            return self.contrasts.linear(only_this_arm, used, estimand._scale_of_a_value())
+            try:
+                return self.contrasts.linear(only_this_arm, used, scale)
+            except ZeroVarianceError:  # With no events, the other arms' skew gives an interval.
+                effect = self.contrasts.weighted(only_this_arm, np.eye(len(self.fits))[0], scale)
+                events = self.observed.events
+                if events is None or events[position] or not effect._skew:
+                    raise
+                return effect
 
     def contrast(self, weights: Any, estimator: str) -> Effect:
         """Estimate a weighted sum of the means of arms, given by label."""
@@ -201,10 +218,14 @@ class Result:
         contrast = read_contrast(self.arms, weights)
         if contrast.sum():
             self.analysis.inference.require("A contrast whose weights do not sum to zero")
+        scale = replace(self.scale("difference"), limits=UNLIMITED)
+        arms = sorted(np.flatnonzero(contrast).tolist(), key=lambda arm: -contrast[arm])
+        factor = contrast[arms[0]]
+        is_of_one_or_two = factor > 0 and (contrast[arms] / factor).tolist() in ([1], [1, -1])
         with about("The contrast"):
-            return self.contrasts.linear(
-                contrast, used, replace(self.scale("difference"), limits=UNLIMITED)
-            )
+            if self.proportions is not None and is_of_one_or_two:
+                return self.proportions.effect(self.contrasts, arms, used, scale, factor)
+            return self.contrasts.linear(contrast, used, scale)
 
     def estimate(
         self, effect: Effect, arm: int, versus: int, scale: str = "difference"
@@ -227,7 +248,7 @@ class Result:
             raise SkcarraError(NO_TREATMENT)
         self.options.estimand._require_arm_values("The joint test")
         self.analysis.inference.require("The joint test")
-        return equal_arms_test(self.analysis, self.contrasts)
+        return equal_arms_test(self.contrasts, self.proportions)
 
     def _fits_for(self, estimator: str) -> Array:
         fits = np.arange(len(self.fits))
@@ -241,21 +262,14 @@ class Result:
         """Whether the variance rests on clusters or small strata, so that a score test needs df."""
         return self.n_clusters is not None or bool(self.analysis.cells.small.any())
 
+    def _has_score_tests(self, scale: Scale) -> bool:
+        return self.proportions is not None and self.proportions.covers(scale)
+
     def _score_effect(self, arms: list[int], used: Array, scale: Scale) -> Effect:
         if scale.is_logarithmic:
             self.analysis.inference.require("A ratio")
-        observed = self.observed
-        assert observed.sds is not None
-        return score_effect(
-            self.contrasts,
-            arms,
-            used,
-            scale,
-            observed.counts,
-            observed.sds,
-            self.has_few_units,
-            self.effective_sizes,
-        )
+        assert self.proportions is not None
+        return self.proportions.effect(self.contrasts, arms, used, scale)
 
     def _ratio(self, arm: int, versus: int, scale: RatioOfArms, needed_fit: int) -> Ratio:
         self.analysis.inference.require("A ratio")

@@ -15,14 +15,25 @@ from skcarra._parallel import ThreadMap, within_cores
 from skcarra.adjustment.feature_map import FeatureMap, dummy_groups
 from skcarra.adjustment.learner import is_ridge, takes_missing
 from skcarra.adjustment.missing import on_rows_lost, without_unusable_rows
-from skcarra.estimands.base import DerivedOutcome, Estimand
+from skcarra.core.reach import Reach
+from skcarra.core.units import Absent
+from skcarra.estimands.base import DerivedOutcome, Estimand, Mean
 from skcarra.estimands.rows import Predictors, Rows
 from skcarra.estimands.weights import Weighting, inverse_allocations, whole_trial_factors
 from skcarra.estimation.assignment import find_units
-from skcarra.estimation.leaks import screen
+from skcarra.estimation.leaks import are_balanced, screen
+from skcarra.estimation.leavers import (
+    CellTotals,
+    Leavers,
+    absent_units,
+    cells_among,
+    leavers_of,
+    units_that_left,
+    with_features,
+)
 from skcarra.estimation.options import Options
 from skcarra.estimation.regression import Regressed, Regression
-from skcarra.estimation.regressors import make_regressors
+from skcarra.estimation.regressors import Regressors, make_regressors
 from skcarra.exceptions import SkcarraError, SkcarraWarning
 from skcarra.inputs.design import (
     Design,
@@ -48,6 +59,7 @@ class Sample:
     warnings: tuple[SkcarraWarning, ...] = ()
     notes: tuple[str, ...] = ()
     sizes_may_vary: str | None = None  # Why treatment may have changed clusters' counts of rows.
+    leavers: Trial | None = None  # The rows that lack only their outcome.
 
     @staticmethod
     def of(options: Options, original: Trial) -> "Sample":
@@ -78,6 +90,7 @@ class Sample:
             warnings=(*warnings, *found, *of_lost_rows),
             notes=(*notes, *feature_map.notes, *_on_joined_clusters(original, trial)),
             sizes_may_vary=why_sizes_may_vary(original, trial),
+            leavers=leavers_of(original),
         )
 
     def with_trial(self, trial: Trial) -> "Sample":
@@ -86,7 +99,19 @@ class Sample:
             return replace(self, trial=trial)
         kept = analysable_rows(self.options, trial, trial)
         features = self.features[np.searchsorted(self.trial.rows, kept.rows)]
-        return replace(self, trial=kept, features=features, original=trial, warnings=(), notes=())
+        leavers = self.leavers
+        if leavers is not None and "by" in trial.labels:  # A subgroup has its own.
+            own = np.flatnonzero(leavers.labels["by"].codes_among(trial.labels["by"].values) >= 0)
+            leavers = leavers.take(own) if len(own) else None
+        return replace(
+            self,
+            trial=kept,
+            features=features,
+            original=trial,
+            warnings=(),
+            notes=(),
+            leavers=leavers,
+        )
 
     def with_options(self, **changes: Any) -> "Sample":
         """Change some options that do not bear on the rows or the features."""
@@ -105,7 +130,53 @@ class Sample:
     @property
     def adjusts_for_size(self) -> bool:
         """Whether the fits may adjust for the sizes of any clusters."""
-        return bool(self.options.adjust_for_size) and self.sizes_may_vary is None
+        is_fixed = self.sizes_may_vary is None and not self.keeps_leavers
+        return bool(self.options.adjust_for_size) and is_fixed
+
+    @property
+    def keeps_leavers(self) -> bool:
+        """Whether means are standardised to some rows with no outcome as well."""
+        return self.options.missing == "keep" and self.leavers is not None
+
+    def for_estimand(self, estimand: Estimand) -> "Sample":
+        """Leave out the rows with no outcome, unless the estimand is a mean."""
+        is_dropped = self.keeps_leavers and not isinstance(estimand, Mean)
+        return self.with_options(missing="drop") if is_dropped else self
+
+    @cached_property
+    def _leavers(self) -> Leavers | None:
+        """The leavers that count, with their features."""
+        if not self.keeps_leavers:
+            return None
+        assert self.leavers is not None
+        in_a_cell = np.flatnonzero(cells_among(self.leavers, self.design) >= 0)
+        if not len(in_a_cell):
+            return None
+        with gathering():
+            found = with_features(self.leavers.take(in_a_cell), self.feature_map)
+        if found is None:
+            return None
+        trial, features = found
+        if not sparse.issparse(features):
+            reach = Reach.of(np.asarray(self.features, dtype=np.float64))
+            features = reach.within(np.asarray(features, dtype=np.float64))
+        return Leavers(trial, cells_among(trial, self.design), features)
+
+    def count_kept(self) -> int:
+        """Count the rows with no outcome that means are standardised to."""
+        return 0 if self._leavers is None else len(self._leavers.cells)
+
+    def was_balanced(self) -> bool:
+        """Tell whether the features are balanced once the rows with no outcome are put back."""
+        if self.leavers is None or self.original.repeats is not None:
+            return False
+        rows = self.original.positions(np.union1d(self.trial.rows, self.leavers.rows))
+        try:
+            with gathering():
+                found = with_features(self.original.take(rows), self.feature_map)
+        except SkcarraError:
+            return False
+        return found is not None and are_balanced(*found)
 
     @cached_property
     def design(self) -> Design:
@@ -151,6 +222,7 @@ class Sample:
         estimand = self.options.estimand if estimand is None else estimand
         rows = self.rows(role)
         with gathering() as warnings:
+            estimand = estimand._chosen_for(rows)
             z = estimand._derive(rows)
         if z is not rows.y.columns[0] and not np.isfinite(z).all():
             raise SkcarraError(
@@ -164,18 +236,51 @@ class Sample:
         options = self.options
         design = self.design
         regressors, values = make_regressors(
-            options, self.trial, design, self.feature_map, self.features, scored
+            options, self.trial, design, self.feature_map, self.features, scored, self._leavers
         )
-        if self.weighting is not None:
+        absent, weighting = self._standardised(regressors, values)
+        if weighting is not None:
             self._check_can_weight(*values.shape)
-            values, centres = self.weighting.features(values, ThreadMap(options.n_jobs))
+            values, centres = weighting.features(values, ThreadMap(options.n_jobs))
             regressors = replace(regressors, centres=centres)
         with within_cores(options.n_jobs):
             assignment, features = find_units(self.original, design, values, self.adjusts_for_size)
         dummies = dummy_groups(self.feature_map, regressors.names, values)
         return Regression(
-            options, design, regressors, assignment, features, dummies, self.weighting
+            options, design, regressors, assignment, features, dummies, weighting, absent
         )
+
+    def _standardised(
+        self, regressors: Regressors, values: Any
+    ) -> tuple[Absent | None, Weighting | None]:
+        """Find what any leavers add to the population, from the regressors' ``values``."""
+        design = self.design
+        weighting = self.weighting
+        if (leavers := self._leavers) is None:
+            return None, weighting
+        sizes = design.cell_sizes()
+        values = np.asarray(values, dtype=np.float64)
+        of_leavers = regressors.of_new_rows(leavers.features, leavers.cells % design.shape[1])
+        of_leavers = Reach.of(values).clipped(of_leavers)
+        seen = CellTotals.of(values - values[0], self.trial.weights, design.cells, sizes.size)
+        left = CellTotals.of(
+            of_leavers - values[0], leavers.trial.weights, leavers.cells, sizes.size
+        )
+        absent = absent_units(sizes, units_that_left(leavers.trial, design), seen, left)
+        if weighting is None:
+            return absent, None
+
+        # The weights set the strata's shares. Clusters make up for their lost rows themselves.
+        before, after = (w.reshape(sizes.shape).sum(axis=0) for w in (left.weights, seen.weights))
+        growth = 1 + before / after
+        if design.clusters is not None:
+            strata = design.strata.codes
+            growth /= 1 + np.bincount(leavers.cells % len(growth), None, len(growth)) / np.bincount(
+                strata
+            )
+        else:
+            absent = absent._replace(counts=np.zeros_like(absent.counts))
+        return absent, Weighting.of(weighting.weights * growth[design.strata.codes], design)
 
     def _check_can_weight(self, n: int, k: int) -> None:
         if self.options.variance == "published" and self.sampling_weights is not None:
@@ -186,14 +291,22 @@ class Sample:
         require_memory(n * k, f"Weighting {n:,} rows of {k:,} features", "Use fewer features.")
 
     def regress(self, outcomes: Sequence[DerivedOutcome]) -> list[Regressed]:
-        """Regress the outcomes together or, with a learner, each on its own score."""
-        values = [outcome.z for outcome in outcomes]
-        runs = [values] if self.options.learner is None else [[z] for z in values]
-        regressed = []
-        for run in runs:
-            regression = self.regression({"y": run[0]})
-            regressed += regression.run(*regression.by_unit(run))
-        return regressed
+        """Regress the outcomes together, but for those that differ in their score or their rows."""
+        runs: dict[Any, list[int]] = {}
+        for position, outcome in enumerate(outcomes):
+            key = self.for_estimand(outcome.estimand).keeps_leavers
+            runs.setdefault(key if self.options.learner is None else position, []).append(position)
+        regressed: dict[int, Regressed] = {}
+        for positions in runs.values():
+            run = [outcomes[position] for position in positions]
+            found = self.for_estimand(run[0].estimand).regress_together(run)
+            regressed |= zip(positions, found, strict=True)
+        return [regressed[position] for position in range(len(outcomes))]
+
+    def regress_together(self, outcomes: Sequence[DerivedOutcome]) -> list[Regressed]:
+        """Regress some outcomes in the same passes."""
+        regression = self.regression({"y": outcomes[0].z})
+        return regression.run(*regression.by_unit([outcome.z for outcome in outcomes]))
 
 
 def analysable_rows(options: Options, trial: Trial, original: Trial) -> Trial:

@@ -1,23 +1,30 @@
 """The steps of a fit, from a sample to its result, for rows in memory and in partitions alike."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 from skcarra._notices import gathering, one_per_class
 from skcarra.core.effects import Effect, not_estimable
-from skcarra.estimands.base import DerivedOutcome
-from skcarra.estimands.rows import count_rare_events
-from skcarra.estimation.checks import (
+from skcarra.core.score import Proportions
+from skcarra.estimands.base import DerivedOutcome, Estimand, Mean
+from skcarra.estimands.rows import SEEN, count_rare_events
+from skcarra.estimation.assignment import AssignedUnits, ClustersOfFreeSize
+from skcarra.estimation.attrition import (
     blanks_for_no_event,
-    check_fit,
     lost_rows_dropped,
+    of_attrition,
+    those_who_remain_differ,
     unequal_attrition,
 )
+from skcarra.estimation.checks import check_fit
 from skcarra.estimation.input_checks import check_outcome
-from skcarra.estimation.pairwise import with_any_pairs
+from skcarra.estimation.leavers import BY_COVARIATES
+from skcarra.estimation.pairwise import with_any_parts
 from skcarra.estimation.regression import Regressed
-from skcarra.estimation.result import Result
+from skcarra.estimation.regressors import Regressors
+from skcarra.estimation.result import Pair, Result
 from skcarra.estimation.sample import Sample
 from skcarra.exceptions import NotEstimableWarning, SkcarraError
 from skcarra.inputs.columns import covariate_names
@@ -43,7 +50,7 @@ def analyse(
     trial = sample.trial
     design = sample.design
     covariates = sample.examples.covariates
-    of_rows = *sample.warnings, *unequal_attrition(options, sample.original)
+    rates = unequal_attrition(options, sample.original)
     on_rows = [*map(str, trial.losses), *notes_on_pooling(design.strata)]
     on_sizes = []
     if options.adjust_for_size and sample.sizes_may_vary:
@@ -59,6 +66,12 @@ def analyse(
             observed = estimand._describe(outcome.rows, outcome.z)
         if observed.rare_events is None and estimand._has_events:
             observed = replace(observed, rare_events=count_rare_events(outcome.rows))
+        n_kept = sample.count_kept() if analysis.is_standardised else 0
+        on_leavers = list(_on_leavers(sample, estimand, n_kept))
+        of_leavers = list(of_attrition(rates, sample, n_kept))
+        if analysis.caveats.suspect_features and sample.was_balanced():
+            of_leavers += [] if n_kept else [those_who_remain_differ(estimand)]
+            analysis = replace(analysis, caveats=replace(analysis.caveats, suspect_features=()))
         result = Result(
             options=options
             if options.estimand is estimand
@@ -83,14 +96,18 @@ def analyse(
             losses=trial.losses,
             notes=(
                 *on_rows,
+                *on_leavers,
                 *on_sizes,
+                *_on_changed_sizes(assignment, regressors),
                 *observed.notes,
                 *regressors.notes(design.strata.values),
                 *sample.notes,
             ),
-            paper_notes=(*on_rows, *observed.notes),
+            paper_notes=(*on_rows, *on_leavers, *observed.notes),
+            n_kept=n_kept,
             warnings=(
-                *of_rows,
+                *sample.warnings,
+                *of_leavers,
                 *blanks_for_no_event(outcome, sample.original),
                 *lost_rows_dropped(sample, outcome.role),
                 *check_outcome(outcome, sample.examples, sample.features, sample.feature_map.names),
@@ -98,13 +115,44 @@ def analyse(
                 *of_arms,
             ),
         )
-        results.append(with_any_pairs(result, sample.original, partial(_anew, sample, outcome)))
+        result = replace(result, proportions=_proportions(result, outcome))
+        results.append(with_any_parts(result, sample.original, partial(_anew, sample, outcome)))
     return results
 
 
-def _anew(whole: Sample, outcome: DerivedOutcome, rows: Trial) -> Result:
+def _proportions(result: Result, outcome: DerivedOutcome) -> Proportions | None:
+    """Describe an outcome with two values, unless it is to get the paper's own test."""
+    values = outcome.estimand._two_values(outcome.rows)
+    is_published = result.options.variance == "published" and type(outcome.estimand) is Mean
+    if values is None or is_published:
+        return None
+    sizes = outcome.rows.poststratified_sizes
+    if SEEN in result.observed.more:
+        sizes = sizes * result.observed.more[SEEN] / result.observed.counts
+    return Proportions(values, sizes, result.has_few_units)
+
+
+def _on_leavers(sample: Sample, estimand: Estimand, n_kept: int) -> Iterator[str]:
+    if n_kept:
+        total = sample.trial.count() + n_kept
+        yield f"The estimates are for all {total:,} rows. That assumes that {BY_COVARIATES}."
+    elif sample.keeps_leavers and not isinstance(estimand, Mean):
+        yield f"The {estimand.name} is that of the rows with an outcome."
+
+
+def _on_changed_sizes(assignment: AssignedUnits, regressors: Regressors) -> Iterator[str]:
+    if not (regressors.names and isinstance(assignment, ClustersOfFreeSize)):
+        return
+    if assignment.sizes_follow_the_arm:
+        yield (
+            "The arms' clusters differ in size by more than chance. So the fits adjust for each "
+            "cluster's mean of the features, and not for its total, which treatment may change."
+        )
+
+
+def _anew(whole: Sample, outcome: DerivedOutcome, rows: Trial, control: Any) -> Result:
     """Analyse some of a trial's rows as a trial of their own, with their own features."""
-    sample = Sample.of(whole.options, rows)
+    sample = Sample.of(replace(whole.options, control=control), rows)
     return analyse(sample, [sample.derive(outcome.role, outcome.estimand)])[0]
 
 
@@ -115,24 +163,23 @@ def conclude(result: Result, *, needs_all: bool = True) -> Result:
     instead, provided that another arm has one.
     """
     effects: list[Effect] = []
-    warnings = list(result.warnings)
-    for part in result.parts:
-        own = {}
-        failures = []
-        for arm in range(1, len(part.arms)):
-            try:
-                own[arm, 0] = part.effect(arm, 0)
-            except SkcarraError as error:
-                failures.append(error)
-                effects.append(not_estimable(part.scale("difference"), len(part.fits)))
-            else:
-                effects.append(own[arm, 0])
+    failures = []
+    by_part: dict[int, dict[Pair, Effect]] = {id(part): {} for part in result.parts}
+    for arm in range(1, len(result.arms)):
+        part, pair = result.behind(arm, 0)
+        try:
+            by_part[id(part)][pair] = effect = part.effect(*pair)
+        except SkcarraError as error:
+            if len(part.arms) == 2:
+                raise
+            failures.append(error)
+            effect = not_estimable(part.scale("difference"), len(part.fits))
+        effects.append(effect)
 
-        if failures and len(part.arms) == 2:
-            raise failures[0]
-        if failures and (needs_all or not own):
-            remedy = "To compare other arms, make one whose outcome varies the control."
-            raise SkcarraError(f"{failures[0]} {remedy}")
-        warnings += map(NotEstimableWarning, map(str, failures))
-        warnings += check_fit(part, own)
+    if failures and (needs_all or len(failures) == len(effects)):
+        remedy = "To compare other arms, make one whose outcome varies the control."
+        raise SkcarraError(f"{failures[0]} {remedy}")
+    warnings = [*result.warnings, *map(NotEstimableWarning, map(str, failures))]
+    for part in result.parts:
+        warnings += check_fit(part, by_part[id(part)])
     return replace(result, effects=tuple(effects), warnings=one_per_class(warnings))

@@ -28,13 +28,14 @@ NAME_Y = (
     "CARTreatmentEffect(treatment_column='arm').fit(data, 'outcome')."
 )
 BY_POSITION = (
-    "Nothing shows that the inputs' rows are in the same order, so they were matched by position. "
-    f"That is wrong if Dask has merged, shuffled or sorted them. {NAME_Y}"
+    "Nothing shows that the inputs' rows are in the same order, and they are not if Dask has "
+    f"merged, shuffled or sorted them. {NAME_Y} If you know that they are in one order, compute "
+    "them, and pass their values as arrays."
 )
 JOINED_WITHIN = (
     "The Dask frame takes columns from separate collections, and nothing shows that their rows are "
-    "in the same order. Dask matched them by an index that may only count the rows. Join them "
-    "with merge, on a column that names the units."
+    "in the same order, since the index may only count the rows. Join them with merge, on a column "
+    "that names the units. If you know that they are in one order, persist the frame first."
 )
 # Not every step within a partition is here: sample and map_partitions may reorder its rows.
 _KEEP_ORDER = {
@@ -54,23 +55,22 @@ _MARK = "gathered by skcarra"
 _MOST_NAMES = 20
 
 
-def lined_up(collections: Sequence[Any]) -> tuple[list[Any], str]:
+def lined_up(collections: Sequence[Any]) -> list[Any]:
     """Rewrite Dask frames and series so that each step gives one order to all that use it.
 
-    Also say why their rows may still not correspond, or nothing if they surely do.
+    Raise if their rows may still not correspond.
     """
     if not collections:
-        return [], ""
+        return []
     expressions = _with_true_partitions([collection.expr for collection in collections])
-    doubt = ""
-    if any(_is_a_doubtful_join(step) for step in _from_the_top(expressions)):
-        doubt = JOINED_WITHIN
     if not _are_in_one_order(expressions, _KEEP_ORDER):
-        doubt = BY_POSITION
+        raise SkcarraError(BY_POSITION)
+    if any(_is_a_doubtful_join(step) for step in _from_the_top(expressions)):
+        raise SkcarraError(JOINED_WITHIN)
 
     for step in _steps_to_run_once(expressions):
         expressions = _run_once(step, expressions)
-    return [type(c)(e) for c, e in zip(collections, expressions, strict=True)], doubt
+    return [type(c)(e) for c, e in zip(collections, expressions, strict=True)]
 
 
 def _is_a(step: Any, names: set[str]) -> bool:
@@ -265,16 +265,15 @@ def _computed(dask: Any, values: list[Any]) -> list[Any]:
     lazy = [position for position, value in enumerate(values) if dask.is_dask_collection(value)]
     frames = [position for position in lazy if hasattr(values[position], "divisions")]
     arrays = [position for position in lazy if position not in frames]
-    collections, doubt = lined_up([values[position] for position in frames])
+    if sum(map(_holds_values, values)) > max(len(frames), 1):
+        raise SkcarraError(BY_POSITION)
+    collections = lined_up([values[position] for position in frames])
     message = (
         "Dask input was gathered into memory. To analyse it partition by partition, keep the "
         "design and the outcome in the Dask frame X, and name their columns with "
         "treatment_column, strata_column and y."
     )
-    n_with_rows = sum(map(_holds_values, values))
-    if n_with_rows > max(len(frames), 1):
-        doubt = BY_POSITION
-    warn(GatheredWarning(f"{message} {doubt}".strip()), stacklevel=6)
+    warn(GatheredWarning(message), stacklevel=6)
 
     found = list(values)
     for position, frame in zip(frames, dask.compute(*collections), strict=True):

@@ -43,6 +43,7 @@ class Design:
     strata: Labels
     clusters: Labels | None  # Those that were assigned whole, in order of first appearance.
     sampled: Labels | None = None  # Or those in which rows were sampled, in the same order.
+    given_strata: Labels | None = None  # Where some have been pooled.
 
     @property
     def any_clusters(self) -> Labels | None:
@@ -64,9 +65,9 @@ class Design:
 
     def take(self, positions: Array) -> "Design":
         """Keep some rows, and only the labels that they have."""
-        clusters = None if self.clusters is None else self.clusters.take(positions)
-        sampled = None if self.sampled is None else self.sampled.take(positions)
-        return Design(self.arms.take(positions), self.strata.take(positions), clusters, sampled)
+        others = self.clusters, self.sampled, self.given_strata
+        kept = (labels and labels.take(positions) for labels in others)
+        return Design(self.arms.take(positions), self.strata.take(positions), *kept)
 
     @cached_property
     def cells(self) -> Array:
@@ -173,7 +174,7 @@ def read_design(trial: Trial, control: Any) -> Design:
             "or set treatment_column."
         )
     clusters, sampled = (_by_appearance(trial.labels.get(role)) for role in ("cluster", SAMPLED))
-    return Design(arms, strata, clusters, sampled)
+    return Design(arms, strata, clusters, sampled, trial.given_strata)
 
 
 def _by_appearance(labels: Labels | None) -> Labels | None:

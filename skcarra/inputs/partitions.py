@@ -10,9 +10,9 @@ import numpy as np
 from sklearn import config_context, get_config
 
 from skcarra._compat import Array, require
-from skcarra._notices import gathering, warn
+from skcarra._notices import gathering
 from skcarra._parallel import one_blas_thread
-from skcarra.exceptions import PartitionWarning, SkcarraError
+from skcarra.exceptions import SkcarraError
 from skcarra.inputs.alignment import IN_MEMORY, NAME_Y, lined_up
 from skcarra.inputs.containers import as_table
 from skcarra.inputs.trial import WEIGHT, names_for
@@ -60,7 +60,7 @@ class Partitions:
                 beside |= zip(names, series, strict=True)
                 keys = [y.name or position for position, y in enumerate(series)]
             by_name[role] = replace(outcome, given=names, keys=keys)
-        X, *series = in_one_order([X, *beside.values()])
+        X, *series = lined_up([X, *beside.values()])
         if beside:
             X = _joined(X, dict(zip(beside, series, strict=True)))
         return cls(X, dict(named), by_name)
@@ -76,14 +76,6 @@ class Partitions:
     def reduce(self, work: Callable[[Any, int], T], merge: Callable[[list[T]], T]) -> T:
         """Make one pass: work on each partition and its number, and merge in a tree, in order."""
         return reduce_partitions(self.frame, work, merge)
-
-
-def in_one_order(collections: Sequence[Any]) -> list[Any]:
-    """Line up the rows of some collections, and warn if they may still not correspond."""
-    collections, doubt = lined_up(collections)
-    if doubt:
-        warn(PartitionWarning(doubt))
-    return collections
 
 
 def refuse_arguments(given: Mapping[str, Any]) -> None:

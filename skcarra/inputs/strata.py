@@ -79,7 +79,8 @@ def _pooled(trial: Trial, incomplete: Array) -> Trial:
     kept = [strata.values[s] for s in np.flatnonzero(~joined)]
     label = Pooled.of([strata.values[s] for s in np.flatnonzero(joined)])
     codes = np.where(joined, len(kept), (~joined).cumsum() - 1)[strata.codes]
-    return replace(trial, labels=trial.labels | {"strata": Labels(codes, [*kept, label])})
+    labels = trial.labels | {"strata": Labels(codes, [*kept, label])}
+    return replace(trial, labels=labels, given_strata=trial.given_strata or strata)
 
 
 def _cell_sizes(trial: Trial) -> Array:

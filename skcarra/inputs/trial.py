@@ -80,6 +80,7 @@ class Trial:
     like_y: frozenset[str] = frozenset()  # Further outcomes, which are missing just where y is.
     # Where two arms are fitted alone, the other arms' rows, which count in the strata's shares.
     other_arms: "Trial | None" = None
+    given_strata: Labels | None = None  # Where some have been pooled.
 
     @property
     def weights(self) -> Array | None:
@@ -126,6 +127,7 @@ class Trial:
             labels={role: labels.take(positions) for role, labels in self.labels.items()},
             rows=self.rows[positions],
             repeats=None if self.repeats is None else self.repeats[positions],
+            given_strata=self.given_strata and self.given_strata.take(positions),
         )
 
     def without(self, unwanted: Array, reason: str) -> "Trial":
@@ -147,7 +149,7 @@ class Trial:
         where = ", ".join(found[:_MOST_COLUMNS_NAMED])
         if len(found) > _MOST_COLUMNS_NAMED:
             where += f" and {len(found) - _MOST_COLUMNS_NAMED} more"
-        if policy == "drop":
+        if policy != "raise":
             return self.without(unwanted, f"with missing values in {where}")
         raise IncompleteRowsError(
             f"Missing values (NaN, null or blank) in {counted(self.count(unwanted), 'row')} of "

@@ -20,15 +20,18 @@ from skcarra.core.passes import (
     summarise_piece,
 )
 from skcarra.core.pieces import Layout, Piece
+from skcarra.core.reach import Reach
 from skcarra.core.solve import Solution
 from skcarra.core.summarise import CellMoments, Moments, merge
 from skcarra.core.units import Request, Units, WorkingScale
 from skcarra.estimands.base import Rule
 from skcarra.estimation.assignment import on_working_scales
+from skcarra.estimation.leavers import CellTotals, cells_among, leavers_of, with_features
 from skcarra.estimation.prediction import predict
 from skcarra.estimation.regressors import Regressors
 from skcarra.estimation.result import Result
 from skcarra.exceptions import SkcarraError
+from skcarra.inputs.design import Design
 from skcarra.inputs.labels import combinations_of
 from skcarra.inputs.partitions import CHANGED, by_row, refuse_arguments
 from skcarra.inputs.trial import NothingLeftError, Trial, read_trial
@@ -72,6 +75,21 @@ class PartitionReader:
         """Take a partition's moments."""
         trial = self.rules.rows_of(part)
         return None if trial is None else summarise_piece(_whole(self.units(trial)), pooled)
+
+    def total_leavers(self, design: Design, reach: Reach, part: Any, _: int) -> Array:
+        """Count the rows with no outcome, and total their clipped features: (cells, 1 + k)."""
+        n_cells = len(self.arms) * len(self.strata)
+        leavers = leavers_of(self.rules.read(part)) if len(part) else None
+        found = leavers and with_features(leavers, self.feature_map)
+        if not found:
+            return np.zeros((n_cells, 1 + len(reach.means)))
+        leavers, features = found
+        cells = cells_among(leavers, design)
+        values = np.asarray(self.regressors.of_new_rows(features, cells), dtype=np.float64)
+        known = cells >= 0
+        return np.column_stack(
+            CellTotals.of(reach.clipped(values[known]), None, cells[known], n_cells)
+        )
 
     def total_clusters(self, origin: Array, part: Any, _: int) -> Tally | None:
         """Tally sizes and features by cluster, then their magnitudes, then the outcomes."""
@@ -122,7 +140,7 @@ class Measurer:
         return values
 
     def _measure(self, units: Units, record: UnitRecord) -> UnitSums | None:
-        n = int(self.cells.sizes.sum())
+        n = int(self.cells.population_sizes.sum())
         return measure_piece(_whole(units), self.cells, self.solutions, n, self.request, record)
 
 

@@ -18,13 +18,21 @@ from skcarra.core.clusters import feature_origin, without_rounding
 from skcarra.core.crossfit import analyses_from_totals
 from skcarra.core.describe import ArmMoments
 from skcarra.core.passes import Totals, needs_stratum_roots
+from skcarra.core.reach import Reach
 from skcarra.core.solve import solve
 from skcarra.core.summarise import Moments
-from skcarra.core.units import Request, small_strata
+from skcarra.core.units import Absent, Request, small_strata
 from skcarra.estimands.base import DerivedOutcome, RowWiseEstimand
 from skcarra.estimands.rows import Rows
 from skcarra.estimation.assignment import AssignedUnits, kind_of_clusters
 from skcarra.estimation.leaks import screen
+from skcarra.estimation.leavers import (
+    CellTotals,
+    absent_units,
+    cells_among,
+    leavers_of,
+    units_that_left,
+)
 from skcarra.estimation.options import Options
 from skcarra.estimation.regression import Regressed, Regression, working_scale
 from skcarra.estimation.regressors import make_regressors
@@ -109,7 +117,13 @@ class PartitionedSample(Sample):
             surveyed=surveyed,
         )
 
-    def regress(self, outcomes: Sequence[DerivedOutcome]) -> list[Regressed]:
+    def count_kept(self) -> int:
+        """Count the rows with no outcome that means are standardised to."""
+        if self.leavers is None or not self.keeps_leavers:
+            return 0
+        return self.leavers.count(cells_among(self.leavers, self.design) >= 0)
+
+    def regress_together(self, outcomes: Sequence[DerivedOutcome]) -> list[Regressed]:
         """Run the passes, which carry all the outcomes."""
         design = self.design
         regressors, of_examples = make_regressors(
@@ -150,7 +164,13 @@ class PartitionedSample(Sample):
             keep_errors="products" if self.options.keep_errors else None,
         )
         moments = self._summarise(design, reader)
-        solutions = [solve(moments, fit, self.trial.count()) for fit in request.fits]
+        cells = moments.cells
+        counts = cells.sizes.ravel()
+        means = cells.means[..., : cells.n_features].reshape(len(counts), -1)
+        seen = CellTotals(counts, counts[:, None] * means)
+        moments = moments.standardised_to(self._absent(reader, seen))
+        n = int(moments.cells.population_sizes.sum())
+        solutions = [solve(moments, fit, n) for fit in request.fits]
         measurer = Measurer(reader, moments.cells, solutions, request)
         sums, differing, products = self.partitions.reduce(measurer.measure, add_measured)
         assert sums is not None
@@ -175,6 +195,22 @@ class PartitionedSample(Sample):
             (replace(analysis, unadjusted_residuals=lazy), regressors, AssignedUnits())
             for analysis, lazy in zip(analyses, unadjusted, strict=True)
         ]
+
+    def _absent(self, reader: PartitionReader, seen: CellTotals) -> Absent | None:
+        """Total the features of the rows with no outcome, in a pass of their own."""
+        if not self.count_kept():
+            return None
+        assert self.leavers is not None
+        design = self.design
+        examples = reader.regressors.of_new_rows(self.features, np.empty(0))
+        reach = Reach.of(np.asarray(examples, dtype=np.float64))
+        work = partial(reader.total_leavers, design, reach)
+        totals = self.partitions.reduce(work, partial(np.sum, axis=0))
+        left = CellTotals(totals[:, 0], totals[:, 1:])
+        beyond = reach.are_beyond(left.values.sum(axis=0) / max(left.weights.sum(), 1))
+        left.values[:, beyond] = left.weights[:, None] * reach.means[beyond]
+        sizes = design.cell_sizes(self.trial.repeats)
+        return absent_units(sizes, units_that_left(self.leavers, design), seen, left)
 
     def _summarise(self, design: Design, reader: PartitionReader) -> Moments:
         sizes = np.bincount(design.cells, self.trial.repeats).reshape(design.shape)
@@ -213,7 +249,12 @@ class PartitionedSample(Sample):
         )
         kind = kind_of_clusters(self.adjusts_for_size)
         clusters = kind.of(self.original, design, totals, origin + shift)
-        regression = Regression(self.options, design, reader.regressors, clusters, totals, dummies)
+        seen = CellTotals.of(totals, None, design.cells, design.cell_sizes().size).values
+        about_zero = seen[:, 1:] + seen[:, :1] * clusters.origin
+        absent = self._absent(reader, CellTotals(seen[:, 0], about_zero))
+        regression = Regression(
+            self.options, design, reader.regressors, clusters, totals, dummies, absent=absent
+        )
         return regression.run(outcomes, reader.scalings)
 
 
@@ -312,6 +353,7 @@ def survey_sample(options: Options, partitions: Partitions) -> PartitionedSample
             warnings=(*warnings, *found, *of_lost_rows),
             notes=tuple(notes),
             sizes_may_vary=why_sizes_may_vary(original, cells),
+            leavers=leavers_of(original),
             partitions=partitions,
             rules=rules,
             survey=survey,

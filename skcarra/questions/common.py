@@ -1,6 +1,6 @@
 """What the questions share: reading their arguments, and giving each warning once."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -11,7 +11,7 @@ from skcarra._notices import one_per_class, warn
 from skcarra.estimation.options import estimand_of
 from skcarra.estimation.pairwise import rows_to_compare
 from skcarra.estimation.sample import Sample
-from skcarra.exceptions import LikelyMistakeWarning, SkcarraError, SkcarraWarning
+from skcarra.exceptions import SkcarraError, SkcarraWarning
 from skcarra.inputs.containers import without_any_of
 from skcarra.inputs.design import check_arm_count, control_first, find_pair
 from skcarra.inputs.trial import SAMPLED, WEIGHT, Trial, named_columns, read_trial
@@ -37,6 +37,7 @@ def prepare_question(
     trial = _without_other_outcomes(model, trial).as_randomized(settings.randomized)
     if "treatment" not in trial.labels:
         raise SkcarraError("This needs a treatment. Pass treatment, or set treatment_column.")
+    _refuse_design_left_out(model, trial)
     check_arm_count(trial, trial)
     names = control_first(trial.labels["treatment"], settings.control).values
     first, second = find_pair(names, arm, versus)
@@ -46,9 +47,7 @@ def prepare_question(
     if estimand_of(settings)._is_of_a_pair:
         settings.control = compared[1]
         first, second = 1, 0
-    sample = estimator._prepare(rows, for_refits=True)
-    warnings = *sample.warnings, *_design_left_out(model, trial)
-    return replace(sample, warnings=warnings), (first, second)
+    return estimator._prepare(rows, for_refits=True), (first, second)
 
 
 def _without_other_outcomes(model: EffectEstimator, trial: Trial) -> Trial:
@@ -59,8 +58,8 @@ def _without_other_outcomes(model: EffectEstimator, trial: Trial) -> Trial:
     return replace(trial, covariates=without_any_of(trial.covariates, outcomes))
 
 
-def _design_left_out(model: EffectEstimator, trial: Trial) -> Iterator[SkcarraWarning]:
-    """Warn if a fitted model had strata, clusters or weights that this call has not got."""
+def _refuse_design_left_out(model: EffectEstimator, trial: Trial) -> None:
+    """Raise if a fitted model had strata, clusters or weights that this call has not got."""
     if not model.__sklearn_is_fitted__():
         return
     fitted = model._result
@@ -69,10 +68,10 @@ def _design_left_out(model: EffectEstimator, trial: Trial) -> Iterator[SkcarraWa
     if fitted.effective_sizes is not None and trial.weights is None:
         absent.append(WEIGHT)
     if absent:
-        yield LikelyMistakeWarning(
-            f"The model was fitted with {' and '.join(absent)}, but this call has none, and so "
-            "ignores that part of the design. Pass all that you passed to fit. If you mean to "
-            "leave it out, pass a model that is not fitted."
+        raise SkcarraError(
+            f"The model was fitted with {' and '.join(absent)}, but this call has none. Pass all "
+            "that you passed to fit. If you mean to ignore that part of the design, pass a model "
+            "that is not fitted, such as sklearn.clone(model)."
         )
 
 

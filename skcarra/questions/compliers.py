@@ -9,7 +9,7 @@ import numpy as np
 
 from skcarra._compat import Array
 from skcarra._notices import about
-from skcarra.core.effects import DIFFERENCE, Effect, critical_value
+from skcarra.core.effects import DIFFERENCE, UNLIMITED, Effect, Scale, critical_value, not_estimable
 from skcarra.core.estimates import Analysis, Contrasts
 from skcarra.core.joint import Estimate, joint_covariance
 from skcarra.estimands.base import Mean
@@ -33,7 +33,7 @@ from skcarra.summary.formatting import label, to_precision_of
 from skcarra.summary.table import Table, Tabulated
 
 _ROUNDING = 1e-12
-_WEAK_F = 10
+_CLEAR_FIRST_STAGE = 3  # In standard errors. A weaker one has the wrong sign by chance.
 
 
 @dataclass(frozen=True)
@@ -43,23 +43,41 @@ class Instrumented:
     effect: Effect
     first_stage: Effect
     intention_to_treat: Effect
-    cross: float  # The covariance c of the effects on y − θ d and on d.
+    origin: float  # θ, or 0 if the first stage is zero.
+    rest: Effect  # On r = y − origin × d.
+    cross: float  # The covariance c of the effects on r and on d.
+
+    def statistic(self, null: float) -> float:
+        """Give Anderson and Rubin's t, of the effect on y − null × d, signed as θ − null is."""
+        delta = null - self.origin
+        first = self.first_stage
+        variance = self.rest.std_error**2 - 2 * self.cross * delta + (first.std_error * delta) ** 2
+        estimate = self.rest.estimate - first.estimate * delta
+        of_null = replace(self.rest, estimate=estimate, std_error=math.sqrt(max(variance, 0)))
+        return math.copysign(1, first.estimate) * of_null.statistic
 
     def confidence_set(self, critical: float) -> list[tuple[float, float]]:
-        """Solve Anderson and Rubin's f² δ² ≤ t² (v_r − 2 c δ + v_d δ²) for θ + δ."""
-        f = self.first_stage.estimate
-        theta = self.effect.estimate
-        # Divided by f², this is a δ² + 2 b δ + c ≤ 0.
-        a = 1 - (critical * self.first_stage.std_error / f) ** 2
-        b = (critical / f) ** 2 * self.cross
-        c = -((critical * self.effect.std_error) ** 2)
-        discriminant = b * b - a * c
-        if discriminant <= 0:
-            return [(-math.inf, math.inf)]
-        pivot = -(b + math.copysign(math.sqrt(discriminant), b))  # This root loses no digits.
-        other = pivot / a if a else math.copysign(math.inf, pivot)
-        low, high = sorted([theta + c / pivot, theta + other])
-        return [(low, high)] if a >= 0 else [(-math.inf, low), (high, math.inf)]
+        """List the intervals in which that statistic is within a critical value t.
+
+        With τ = τ_r − f δ, their ends solve τ² = t² (v_r − 2 c δ + v_d δ² + max(−b τ, 0)).
+        """
+        if math.isinf(critical):
+            return [UNLIMITED]
+        unit = self.rest.std_error
+        f, v_d = self.first_stage.estimate, self.first_stage.std_error**2
+        tau = np.array([-f, self.rest.estimate / unit])
+        plain = np.convolve(tau, tau) - critical**2 * np.array([v_d, -2 * self.cross / unit, 1])
+        skewed = plain + critical**2 * self.rest._skew / unit * np.append(0, tau)
+        roots = np.append(np.roots(plain), np.roots(skewed))
+        steps = np.unique(roots[np.isreal(roots)].real)
+        if not len(steps):
+            return [UNLIMITED]
+        reach = 1 + np.ptp(steps)
+        inner = np.convolve([steps[0] - reach, *steps, steps[-1] + reach], [0.5, 0.5], "valid")
+        holds = [abs(self.statistic(self.origin + unit * step)) <= critical for step in inner]
+        ends = np.array([-math.inf, *(self.origin + unit * steps), math.inf])
+        changes = np.flatnonzero(np.diff([False, *holds, False]))
+        return [(lower, upper) for lower, upper in ends[changes].reshape(-1, 2).tolist()]
 
 
 def instrument(
@@ -91,12 +109,17 @@ def instrument(
     )
     first = of_d.weighted(contrast, weights)
     reduced = of_y.weighted(contrast, weights)
-    if abs(first.estimate) <= negligible:
+    if first.std_error <= negligible:
+        first = replace(first, std_error=0.0)
+    has_compliers = abs(first.estimate) > negligible
+    if not (has_compliers or first.std_error):
         raise SkcarraError(
-            "The first stage is zero: the two arms received the same treatment on average, so "
-            "there are no compliers to learn about."
+            "The first stage is zero: the strata or the features decide what each unit received, "
+            "so there are no compliers to learn about."
         )
-    theta = reduced.estimate / first.estimate
+    if not has_compliers:
+        first = replace(first, estimate=0.0)
+    theta = reduced.estimate / first.estimate if has_compliers else 0.0
     residual = outcome - theta * received
     residual_analysis = analyse(residual)
     rest = Contrasts.of(residual_analysis).weighted(contrast, weights)
@@ -105,8 +128,7 @@ def instrument(
             "The estimate has zero variance, so it has no standard error: the outcome is an exact "
             "function of the treatment received and the features. Check y and received."
         )
-    if first.std_error <= negligible:
-        first = replace(first, std_error=0.0)
+    rest = replace(rest, estimate=0.0 if has_compliers else reduced.estimate)
 
     def refit(multiples: Array) -> Effect:
         return contrasts(multiples @ [residual, received]).weighted(contrast, weights)
@@ -117,14 +139,20 @@ def instrument(
     ]
     cross = float(joint_covariance(estimates, refit=refit).matrix()[0, 1])
 
-    size = abs(first.estimate)
-    effect = Effect(theta, rest.std_error / size, rest.df, weights, rest.covariance / size**2)
-    return Instrumented(effect, first, reduced, cross)
+    effect = replace(not_estimable(DIFFERENCE, len(weights)), std_error=math.inf, df=rest.df)
+    if has_compliers:
+        size = abs(first.estimate)
+        effect = Effect(theta, rest.std_error / size, rest.df, weights, rest.covariance / size**2)
+    return Instrumented(effect, first, reduced, theta, rest, cross)
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class ComplierEffect(Tabulated, Effect):
     """An ``Effect`` among compliers. It prints as a table, and converts as tables do.
+
+    Its interval and its tests are Anderson and Rubin's, which hold however weak the first stage
+    is. Where their set is not one bounded interval, ``conf_int`` gives the whole line. If the first
+    stage is zero, the estimate is NaN.
 
     Attributes
     ----------
@@ -136,10 +164,21 @@ class ComplierEffect(Tabulated, Effect):
     first_stage: Effect
     intention_to_treat: Effect
     _found: Instrumented
-    _entry: Entry
+    _plain_entry: Entry
     _notes: tuple[str, ...]
     _paper_notes: tuple[str, ...]
     _warnings: tuple[SkcarraWarning, ...]
+
+    @property
+    def _entry(self) -> Entry:
+        return replace(self._plain_entry, effects={"combined": self})
+
+    def _limits_at(self, critical: float) -> tuple[float, float]:
+        parts = self._found.confidence_set(critical)
+        return parts[0][0], parts[-1][1]
+
+    def _statistic_for(self, null: float, scale: Scale) -> float:
+        return self._found.statistic(null)
 
     def confidence_set(self, level: float = 0.95) -> list[tuple[float, float]]:
         """Compute the Anderson-Rubin set, which holds however weak the first stage is.
@@ -158,7 +197,7 @@ class ComplierEffect(Tabulated, Effect):
 
     @property
     def table(self) -> Table:
-        """The three effects, and the Anderson-Rubin set."""
+        """The three effects."""
         effects = {
             "among compliers": self,
             "intention to treat": self.intention_to_treat,
@@ -169,9 +208,13 @@ class ComplierEffect(Tabulated, Effect):
         return table_of_effects(title, effects, [self._set(0.95), *self._notes, *self._warnings])
 
     def _set(self, level: float) -> str:
-        number = to_precision_of([self.std_error], 2)
-        parts = " and ".join(f"{number(a)} to {number(b)}" for a, b in self.confidence_set(level))
-        return f"The Anderson-Rubin {100 * level:g}% set is {parts}."
+        parts = self.confidence_set(level)
+        sentence = "The interval and the p-value among compliers are Anderson and Rubin's."
+        if len(parts) == 1:
+            return sentence
+        number = to_precision_of([abs(parts[1][0] - parts[0][1])], 2)
+        ranges = " and ".join(f"{number(lower)} to {number(upper)}" for lower, upper in parts)
+        return f"{sentence} Their {100 * level:g}% set is {ranges}."
 
     def _section(self, level: float) -> Section:
         notes = ["The effect is per unit received.", self._set(level), *self._paper_notes]
@@ -274,11 +317,12 @@ def complier_effect(
         *codes_for_missing(taken, (taken.min(), taken.max()), trial.rows, "received"),
         *_check_coding(trial.variables["received"], found.first_stage, pair),
     ]
-    if (strength := found.first_stage.statistic**2) < _WEAK_F:
+    if abs(found.first_stage.statistic) <= critical_value(0.95, found.effect.df):
         met.append(
             WeakInstrumentWarning(
-                f"The first stage is weak: its F statistic is {strength:.1f}, under {_WEAK_F}. "
-                "The standard error may mislead, so report confidence_set()."
+                f"Assignment hardly moves received: the first stage's F statistic is "
+                f"{found.first_stage.statistic**2:.1f}. So the estimate among compliers says "
+                "little, and its 95% interval is unbounded."
             )
         )
     scale = replace(DIFFERENCE, words="effect among compliers")
@@ -287,7 +331,7 @@ def complier_effect(
         first_stage=found.first_stage,
         intention_to_treat=found.intention_to_treat,
         _found=found,
-        _entry=Entry.of(of_outcome, pair, scale, {"combined": found.effect}),
+        _plain_entry=Entry.of(of_outcome, pair, scale, {"combined": found.effect}),
         _notes=of_outcome.notes,
         _paper_notes=of_outcome.paper_notes,
         _warnings=warn_once(met),
@@ -305,7 +349,7 @@ def _check_coding(
             "they are amounts, drop the categorical type."
         )
     arm_is_control = pair[0] == 0
-    if (first_stage.estimate < 0) != arm_is_control:
+    if first_stage.statistic * (1 if arm_is_control else -1) > _CLEAR_FIRST_STAGE:
         yield LikelyMistakeWarning(
             f"Assignment lowers received, by {abs(first_stage.estimate):.3g}, and the effect is "
             "per unit more of it. If its larger value stands for not taking the treatment, the "

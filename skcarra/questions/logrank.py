@@ -180,11 +180,13 @@ def logrank_test(
     rows = sample.rows()
     risk_sets = score.risk_sets(rows)
     design_effect = (combined.std_error / _error_of_plain_rows(sample, risk_sets)) ** 2
-    is_classical = not (result.regressors.names or result.has_few_units)
+    has_sets = result.analysis.cells.small.any() and not score.stratified
+    is_classical = not (result.regressors.names or result.n_clusters or has_sets)
     test = replace(
         combined,
         std_error=math.sqrt(design_effect * risk_sets.variance()),
         df=math.inf if is_classical else combined.df,
+        _skew=0.0,  # The variance is already that under the null.
     ).test()
 
     notes = list(result.notes)
@@ -255,10 +257,10 @@ class _RiskSets:
         return np.asarray(at_own_event - (self.treated * hazard - of_the_arm))
 
     def variance(self) -> float:
-        """Give V = Σ D p (1 − p)(R − D) / (R − 1). The last factor counts rows, not weights."""
-        _, p, failing = self._terms
+        """Give V = Σ D p (1 − p)(1 − D / R) m / (m − 1), for the m rows at risk."""
+        at_risk, p, failing = self._terms
         rows = self._at_risk(None)
-        for_ties = (rows - np.bincount(self.time_index, self.events)) / np.maximum(rows - 1, 1)
+        for_ties = np.maximum(1 - failing / at_risk, 0) * rows / np.maximum(rows - 1, 1)
         return float((failing * p * (1 - p)) @ for_ties)
 
 

@@ -306,7 +306,8 @@ class _Family:
             has_learner = sample.options.learner is not None
             n_arms = len(sample.trial.group("treatment").values)
             has_pairs = n_arms > 2 and any(outcome.estimand._is_of_a_pair for outcome in group)
-            is_one_run = is_alone and not has_learner and not has_pairs
+            kinds = {sample.for_estimand(outcome.estimand).keeps_leavers for outcome in group}
+            is_one_run = is_alone and not has_learner and not has_pairs and len(kinds) == 1
             is_tall = sample.trial.count() > 4 * n_arms * len(group)
             if self.can_correlate(n_arms):
                 kept = "products" if is_one_run and is_tall else "by unit"

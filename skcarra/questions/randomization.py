@@ -156,6 +156,7 @@ def randomization_test(
     seed = int(random_generator(random_state).integers(2**63))
     design = by_role(treatment, strata, cluster, sampling_weight)
     sample, pair = prepare_question(estimator, X, y, arm, versus, **design)
+    sample = sample.with_options(missing="drop")  # Under the null, any statistic will do.
     trial = sample.trial
     arms = trial.labels["treatment"]
     names = sample.design.arms.values

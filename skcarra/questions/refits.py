@@ -37,7 +37,7 @@ def statistic_of(sample: Sample, pair: Pair) -> float:
     except InfiniteEffectError as error:
         return error.statistic
     ((analysis, regressors, _),) = sample.regress([outcome])
-    contrasts = Contrasts.of(analysis, sample.options.weight_ridge)
+    contrasts = Contrasts.of(replace(analysis, score_noise=0.0), sample.options.weight_ridge)
     return contrasts.statistic(contrasts.difference(*pair), np.arange(len(regressors.fits)))
 
 
@@ -119,7 +119,7 @@ class Refits:
         strata = design.strata.codes + n_strata * np.arange(len(codes))[:, None]
         shape = n_arms, n_strata * len(codes)
         stack = Units(features, z.ravel(), arms.ravel(), strata.ravel(), shape)
-        request = Request(fits, sample.options.variance, map, checks=False)
+        request = Request(fits, sample.options.variance, map)
 
         ridge = sample.options.weight_ridge / codes.shape[1]
         found = []

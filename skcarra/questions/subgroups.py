@@ -11,7 +11,8 @@ import numpy as np
 from skcarra._compat import Array
 from skcarra._notices import about
 from skcarra.core.effects import Effect, JointTest
-from skcarra.core.joint import Estimate, heterogeneity_test, joint_covariance
+from skcarra.core.equality import heterogeneity_test
+from skcarra.core.joint import Estimate, joint_covariance
 from skcarra.estimation import steps
 from skcarra.estimation.checks import check_fit
 from skcarra.estimation.result import Result
@@ -131,12 +132,12 @@ def subgroup_effects(
     met += _in_subgroups({name: group.warnings for name, group in found.items()}, met)
     met += map(NotEstimableWarning, reasons)
     notes = []
-    # A proportion with no events has an interval, but no standard error for Wald's test.
-    tested = {name: g for name, g in found.items() if 0 < g.effect.std_error < math.inf}
+    # With no events in either arm, a ratio's interval is everything.
+    tested = {name: g for name, g in found.items() if not math.isnan(g.effect.estimate)}
     if untested := [name for name in found if name not in tested]:
         notes.append(
-            f"The test that subgroups are equal leaves out {listed(untested)}, where too few "
-            "events leave no standard error."
+            f"The test that subgroups are equal leaves out {listed(untested)}, where neither "
+            "arm has an event."
         )
     of_groups = [f"Subgroup {name!r}: {note}" for name, g in found.items() for note in g.notes]
     own_scale = whole.scale(scale)

@@ -92,7 +92,7 @@ def visit_effects(
     estimand = MeanAtAVisit(settings.estimand if isinstance(settings.estimand, Mean) else Mean())
     design = by_role(treatment, strata, cluster, sampling_weight)
     sample, pair = prepare_question(estimator, X, y, arm, None, estimand, **design)
-    sample = sample.with_options(keep_errors="in full")
+    sample = sample.with_options(keep_errors="by unit", estimand=estimand._held_at(sample.rows()))
 
     visits = sample.trial.variables["y"]
     results = _fit_each_visit(sample)
@@ -114,7 +114,6 @@ def visit_effects(
         _last=LastVisit(
             estimates=np.array([effect.estimate for effect in (effects[-1], *shares)]),
             covariance=covariance[last:, last:],
-            df=effects[-1].df,
         ),
         _results=[result.without_errors() for result in results],
         _pair=pair,

@@ -12,6 +12,7 @@ from skcarra.core.effects import Scale
 from skcarra.estimands.base import Mean
 from skcarra.estimands.dropout import AT_RANDOM
 from skcarra.estimation.assignment import Clusters, SampledRows
+from skcarra.estimation.leavers import BY_COVARIATES
 from skcarra.estimation.result import Result
 from skcarra.inputs.labels import Pooled
 from skcarra.inputs.options import counted
@@ -172,7 +173,13 @@ def _missing_data(result: Result) -> Iterator[str]:
         yield "Missing covariate values were kept, with an indicator and, for numbers, the mean."
     if lost := sum(loss.count for loss in result.losses):
         reasons = in_a_sentence([loss.in_words for loss in result.losses])
-        yield f"Of {result.n_rows + lost:,} units, we left out {reasons}."
+        where = " of the regressions" if result.n_kept else ""
+        yield f"Of {result.n_rows + lost:,} units, we left out{where} {reasons}."
+    if result.n_kept:
+        yield (
+            f"The estimates were standardised to all {result.n_rows + result.n_kept:,}, on the "
+            f"assumption that {BY_COVARIATES}."
+        )
     if isinstance(result.options.estimand, estimands.MeanWithDropout):
         yield f"Units with no outcome were kept, on the assumption that {AT_RANDOM}."
 
@@ -192,13 +199,16 @@ def _inference(result: Result, level: float) -> str:
         variance += ", with clusters as the units"
 
     percent = f"{100 * level:g}%"
-    if options.estimand._has_score_tests:
+    if result.proportions is not None:
         whose = "Wilson" if len(result.arms) == 1 else "Miettinen-Nurminen"
         return (
             f"Tests and {percent} intervals use the {whose} score method, with a design effect "
             f"from {variance}."
         )
     distribution = "the normal distribution" if options.variance == "published" else "Student's t"
-    return (
+    sentence = (
         f"Tests and {percent} intervals use {distribution}, with standard errors from {variance}."
     )
+    if any(effect._skew for effect in result.effects):
+        sentence += " They allow for the estimate's skewness, so an interval is longer on one side."
+    return sentence

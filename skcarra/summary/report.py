@@ -161,7 +161,7 @@ class Summary:
         if not all(loss.lacks_only_y for loss in result.losses):
             tables.insert(0, self.flow)
         is_noisy = _noisiest(self._found.effects.values()) > _COSTLY_ERROR_RATIO
-        if is_noisy or any(isinstance(warning, BiasWarning) for warning in result.warnings):
+        if is_noisy:
             tables.append(self.precision)
         if is_noisy or any(isinstance(warning, _OF_CELLS) for warning in result.warnings):
             tables.append(brief_cells_table(result))

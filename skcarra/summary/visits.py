@@ -7,7 +7,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from skcarra._compat import Array
+from skcarra._compat import Array, cached_property
 from skcarra.core.effects import DIFFERENCE, Effect, critical_value
 from skcarra.estimands.dropout import AT_RANDOM
 from skcarra.estimation.result import Pair, Result
@@ -28,14 +28,19 @@ class LastVisit:
 
     estimates: Array  # (3,)
     covariance: Array  # (3, 3)
-    df: float
 
-    def tipping_point(self, critical: float) -> float:
-        """Solve (θ + δ p)² = c² (v_θ + 2 δ v_θp + δ² v_p) for the δ nearest zero."""
+    def tipping_point(self, critical: float, skew: float) -> float:
+        """Solve τ² = c² (v_θ + 2 δ v_θp + δ² v_p + max(−b τ, 0)), for τ = θ + δ p, near 0."""
         theta, p, _ = self.estimates
         V = critical**2 * self.covariance
-        roots = np.roots([p**2 - V[1, 1], 2 * (theta * p - V[0, 1]), theta**2 - V[0, 0]])
-        return float(min(roots[np.isreal(roots)].real, key=abs, default=math.inf))
+        plain = np.array([p**2 - V[1, 1], 2 * (theta * p - V[0, 1]), theta**2 - V[0, 0]])
+        found = []
+        for b in 0.0, skew:
+            roots = np.roots(plain + critical**2 * b * np.array([0, p, theta]))
+            for delta in roots[np.isreal(roots)].real.tolist():
+                if (skew * (theta + delta * p) < 0) == bool(b):
+                    found.append(delta)
+        return float(min(found, key=abs, default=math.inf))
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -131,7 +136,7 @@ class VisitEffects(Tabulated, Mapping[Any, Effect]):
             _AT_RANDOM,
             estimate=float(w @ [effect.estimate for effect in effects]),
             variance=w @ self.covariance @ w,
-            df=min(effects[visit].df for visit in np.flatnonzero(w)),
+            weights=w,
         )
 
     def shifted(self, delta: float, control_delta: float = 0) -> Effect:
@@ -149,8 +154,13 @@ class VisitEffects(Tabulated, Mapping[Any, Effect]):
         Effect
             It prints with its assumption.
         """
-        check_number("delta", delta)
-        check_number("control_delta", control_delta)
+        for name, shift in ("delta", delta), ("control_delta", control_delta):
+            check_number(name, shift)
+            if abs(shift) > self._span:
+                raise SkcarraError(
+                    f"{name}={shift:g} is impossible, since the outcome's two values are only "
+                    f"{self._span:g} apart. Give a shift in percentage points as a fraction."
+                )
         arm, control = self._arms
         of_control = ""
         if control_delta:
@@ -175,11 +185,13 @@ class VisitEffects(Tabulated, Mapping[Any, Effect]):
             The shift in the arm, or infinity if none changes the verdict. ``print`` gives it in a
             sentence, and in ``results_table`` it shows the effect at that shift.
         """
-        delta = self._last.tipping_point(critical_value(level, self._last.df))
+        delta = self._last.tipping_point(
+            critical_value(level, self._plain_effects[-1].df), self._plain_effects[-1]._skew
+        )
         leavers = f"those in {self._arms[0]} who missed {self._last_name}"
-        if math.isinf(delta):
+        if abs(delta) > self._span or math.isinf(delta):
             sentence = f"No shift for {leavers} brings the p-value to {1 - level:.3g}."
-            return TippingPoint._of(delta, self._shift("no shift", sentence, 0, 0))
+            return TippingPoint._of(math.inf, self._shift("no shift", sentence, 0, 0))
         sentence = (
             f"The p-value would be {1 - level:.3g} if {leavers} had been {_differently(delta)} "
             "similar patients who stayed."
@@ -206,27 +218,55 @@ class VisitEffects(Tabulated, Mapping[Any, Effect]):
         )
         variance = gradient @ self._last.covariance @ gradient
         return self._assuming(
-            "jump to reference", assumption, theta * (1 - p), variance, self._last.df
+            "jump to reference",
+            assumption,
+            theta * (1 - p),
+            variance,
+            (1 - p) * np.eye(len(self))[-1],
         )
 
     def _shift(self, title: str, assumption: str, delta: float, of_control: float) -> AssumedEffect:
         last = self._last
         g = np.array([1, delta, of_control])
         return self._assuming(
-            title, assumption, g @ last.estimates, g @ last.covariance @ g, last.df
+            title, assumption, g @ last.estimates, g @ last.covariance @ g, np.eye(len(self))[-1]
         )
 
     def _assuming(
-        self, title: str, assumption: str, estimate: float, variance: float, df: float
+        self, title: str, assumption: str, estimate: float, variance: float, weights: Array
     ) -> AssumedEffect:
+        """Make an effect that is mostly a sum of the visits' effects, with some ``weights``."""
+        used = np.flatnonzero(weights).tolist()
+        effects = [self._plain_effects[visit] for visit in used]
         variance = max(float(variance), 0.0)
-        values = float(estimate), math.sqrt(variance), df, np.ones(1), np.full((1, 1), variance)
-        entry = Entry.of(self._results[-1], self._pair, DIFFERENCE, {"combined": Effect(*values)})
+        span = self._span * max(np.abs(weights).sum(), 1)
+        effect = Effect(
+            estimate=float(np.clip(estimate, -span, span)),
+            std_error=math.sqrt(variance),
+            df=min(effect.df for effect in effects),
+            weights=np.ones(1),
+            covariance=np.full((1, 1), variance),
+            _limits=(-span, span),
+            _skew=float(weights[used] @ [effect._skew for effect in effects]),
+        )
+        entry = Entry.of(self._results[-1], self._pair, DIFFERENCE, {"combined": effect})
         # The arms' values are those of one visit under one assumption, so only sizes are shown.
         entry = entry.without_values()
         return AssumedEffect(
-            *values, assumption=assumption, _title=title, _entry=entry, _warnings=self._warnings
+            **vars(effect),
+            assumption=assumption,
+            _title=title,
+            _entry=entry,
+            _warnings=self._warnings,
         )
+
+    @cached_property
+    def _plain_effects(self) -> list[Effect]:
+        """Each visit's effect with its own df and skew, which a score test does without."""
+        return [
+            result.contrasts.weighted(result.contrasts.difference(*self._pair), effect.weights)
+            for result, effect in zip(self._results, self.values(), strict=True)
+        ]
 
     def _read_weights(self, weights: Any) -> Array:
         if weights is None:
@@ -248,6 +288,12 @@ class VisitEffects(Tabulated, Mapping[Any, Effect]):
         if not np.any(weights):
             raise SkcarraError("The weights are all zero, so there is nothing to average.")
         return np.array(weights, dtype=np.float64)
+
+    @property
+    def _span(self) -> float:
+        """The largest difference that an outcome with two values can have."""
+        proportions = self._results[-1].proportions
+        return math.inf if proportions is None else float(np.ptp(proportions.values))
 
     @property
     def _arms(self) -> list[str]:

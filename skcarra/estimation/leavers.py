@@ -1,0 +1,151 @@
+"""Standardise a fit to all who were randomized: ``missing="keep"`` in docs/method.md.
+
+A *leaver* is a row that lacks only its outcome. It takes no part in any regression, and counts in
+its stratum's share and in the means of the features.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from skcarra._compat import Array
+from skcarra._notices import about
+from skcarra.adjustment.feature_map import FeatureMap
+from skcarra.adjustment.learner import less_means
+from skcarra.adjustment.missing import without_unusable_rows
+from skcarra.adjustment.ridge import RidgeProblem
+from skcarra.core.units import Absent
+from skcarra.inputs.design import Design
+from skcarra.inputs.labels import UNSEEN, Labels, Pooled
+from skcarra.inputs.trial import WEIGHT, NothingLeftError, Trial
+
+BY_COVARIATES = "leaving depends only on the arm, the stratum and the covariates"
+_MOST_SHARED = 0.98  # Of two scores' variance.
+_CLEAR_LEAVING = 2  # In standard errors of the left-out score's correlation with leaving.
+
+
+def leavers_of(original: Trial) -> Trial | None:
+    """Keep the rows that have no outcome, but have all their labels and any weight."""
+    lacking = original.variables["y"].missing
+    if not lacking.any():
+        return None
+    weights = {role: found for role, found in original.variables.items() if role == WEIGHT}
+    leavers = replace(original, variables=weights, other_arms=None).take(np.flatnonzero(lacking))
+    try:
+        return leavers.complete("drop")
+    except NothingLeftError:
+        return None
+
+
+def cells_among(leavers: Trial, design: Design) -> Array:
+    """Give each leaver's cell, or UNSEEN. A stratum with no outcome at all joins any pooled one."""
+    arms = leavers.group("treatment").codes_among(design.arms.values)
+    strata = leavers.group("strata").codes_among(design.strata.values)
+    for position, label in enumerate(design.strata.values):
+        if isinstance(label, Pooled):
+            strata = np.where(strata == UNSEEN, position, strata)
+    return np.where((arms < 0) | (strata < 0), UNSEEN, arms * design.shape[1] + strata)
+
+
+def with_features(leavers: Trial, feature_map: FeatureMap) -> tuple[Trial, Any] | None:
+    """Make the leavers' features, and drop any whose missing covariates the adjustment refuses."""
+    with about("In the rows with no outcome"):
+        try:
+            return leavers, feature_map.transform(leavers)
+        except ValueError as error:
+            try:
+                leavers = without_unusable_rows(leavers, lambda _: feature_map, error, "drop")
+            except NothingLeftError:
+                return None
+            return leavers, feature_map.transform(leavers)
+
+
+class CellTotals(NamedTuple):
+    """Some rows' weights and their weighted regressors, totalled by cell. Those of others add."""
+
+    weights: Array  # (cells,)
+    values: Array  # (cells, k)
+
+    @classmethod
+    def of(cls, values: Any, weights: Array | None, cells: Array, n_cells: int) -> "CellTotals":
+        """Total the ``values``, (n, k). Without weights, each row counts once."""
+        weights = np.ones(len(cells)) if weights is None else weights
+        members = sparse.csc_array(
+            (weights, cells, np.arange(len(cells) + 1)), (n_cells, len(cells))
+        )
+        return cls(np.bincount(cells, weights, n_cells), members @ np.asarray(values, np.float64))
+
+
+def units_that_left(leavers: Trial, design: Design) -> Array:
+    """Count the units with no outcome, of which a cluster must have none: (arms, strata)."""
+    cells = cells_among(leavers, design)
+    counted = cells != UNSEEN
+    repeats = leavers.repeats
+    if design.clusters is not None:
+        clusters = leavers.labels["cluster"]
+        is_first = np.zeros(len(cells), dtype=bool)
+        is_first[np.unique(clusters.codes, return_index=True)[1]] = True
+        counted &= is_first & (clusters.codes_among(design.clusters.values) == UNSEEN)
+        repeats = None
+    weights = None if repeats is None else repeats[counted]
+    counts = np.bincount(cells[counted], weights, design.shape[0] * design.shape[1])
+    return counts.astype(np.intp).reshape(design.shape)
+
+
+def absent_units(sizes: Array, n_left: Array, seen: CellTotals, left: CellTotals) -> Absent:
+    """Find what the leavers add. ``sizes`` and ``n_left`` count units: (arms, strata).
+
+    A stratum's mean of the features is that of its cells' rows, by their counts of units. It moves
+    from the mean of the rows that were seen to that of all, times its weight per unit.
+    """
+
+    def stratum_means(counts: Array, weights: Array, values: Array) -> Array:
+        means = (values / weights[:, None]).reshape(*counts.shape, -1)
+        return np.asarray(np.einsum("as,ask->sk", counts / counts.sum(axis=0), means))
+
+    everyone = CellTotals(seen.weights + left.weights, seen.values + left.values)
+    counts = sizes + n_left
+    shifts = stratum_means(counts, *everyone) - stratum_means(sizes, *seen)
+    per_unit = everyone.weights.reshape(sizes.shape).sum(axis=0) / counts.sum(axis=0)
+    per_unit *= counts.sum() / everyone.weights.sum()
+    return Absent(n_left.sum(axis=0), shifts * per_unit[:, None])
+
+
+@dataclass(frozen=True)
+class Leavers:
+    """The leavers that have a cell, with their features brought within reach of the others'."""
+
+    trial: Trial
+    cells: Array
+    features: Any
+
+    def directions(self, features: Array, design: Design, of_outcome: Array) -> dict[int, Array]:
+        """Give each arm whose leaving the features predict the slopes that do so: (k,).
+
+        A score of the outcome is one direction among the features. Those who leave may differ in
+        another, and a fit that has this one too is right about any outcome that is linear.
+        One that all but repeats the score is left out, since their gap is a row's own outcome.
+        """
+        arms, strata = np.divmod(np.append(design.cells, self.cells), design.shape[1])
+        everyone = np.vstack([features, self.features])
+        has_left = np.arange(len(everyone)) >= len(features)
+        found = {}
+        for arm in np.unique(arms[has_left]).tolist():
+            own = arms == arm
+            n = int(own.sum())
+            one_arm = Design(Labels.single(n), Labels(strata[own], design.strata.values), None)
+            if np.bincount(strata[own]).min() < 2:  # A row alone could not be left out.
+                one_arm = replace(one_arm, strata=Labels.single(n))
+            problem = RidgeProblem.of(everyone[own], one_arm, np.arange(n))
+            score, model = problem.held_out(has_left[own] * 1.0)
+            products = score * (has_left[own] - has_left[own].mean())
+            if not products.sum() > _CLEAR_LEAVING * np.linalg.norm(products):
+                continue
+            first, second = less_means(
+                np.column_stack([features @ model.slopes, of_outcome]), design.strata.codes
+            ).T
+            if (first @ second) ** 2 <= _MOST_SHARED * (first @ first) * (second @ second):
+                found[arm] = model.slopes
+        return found
