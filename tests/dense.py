@@ -7,7 +7,7 @@ from itertools import combinations
 from types import SimpleNamespace
 
 import numpy as np
-from scipy import stats
+from scipy import special, stats
 
 
 def demean(values, groups):
@@ -41,6 +41,7 @@ def one_fit(X, y, arm, stratum, pooled, variance):
     breve, within = demean(X, stratum), demean(X, arm * S + stratum)
     weights, leverage, e, z, B, cjn = np.zeros((6, n))
     fitted, gaps, regressions = np.zeros((K, n)), [], []
+    all_slopes = np.zeros((K, S, X.shape[1]))
     for block in [list(range(S))] if pooled else [[s] for s in range(S)]:
         inside = np.isin(stratum, block)
         rows = [np.flatnonzero(inside & (arm == a)) for a in range(K)]
@@ -54,6 +55,7 @@ def one_fit(X, y, arm, stratum, pooled, variance):
             member = np.array([(stratum[r] == s) / (stratum[r] == s).sum() for s in block])
             lam = member - member @ breve[r] @ W
             weights[r] = p[block] @ lam
+            all_slopes[a, block] = slopes[a]
             for s, intercept in zip(block, lam @ y[r], strict=True):
                 fitted[a, stratum == s] = intercept + breve[stratum == s] @ slopes[a]
             maker = np.eye(len(r)) - (member > 0).T @ member - within[r] @ W
@@ -85,10 +87,20 @@ def one_fit(X, y, arm, stratum, pooled, variance):
     kinds = {name: np.where(one, mse, values) for name, values in kinds.items()}
     means = np.array([weights[arm == a] @ y[arm == a] for a in range(K)])
     centred = fitted - means[:, None]
+    cell_sizes = ((arm[:, None] == arm) & (stratum[:, None] == stratum)).sum(axis=1)
+    tilt = (p[stratum] / cell_sizes - 1 / n) / (1 - np.minimum(leverage, 0.8))
+    bias_variance = np.zeros(K)
+    for r in regressions:
+        bias_variance[r.arm] += r.mse * ((r.maker @ tilt[r.rows]) ** 2).sum()
     noise = [(B * kinds["crossfit"])[arm == a].sum() for a in range(K)]
     return SimpleNamespace(
         weights=weights,
         means=means,
+        bias=-np.bincount(arm, tilt * e),
+        bias_variance=bias_variance,
+        slopes=all_slopes,
+        fitted=fitted,
+        mse=mse,
         H=(centred @ centred.T - np.diag(noise)) / (n - 1),
         gaps=np.array(gaps),
         variances=kinds[variance],
@@ -116,8 +128,52 @@ def best_weights(V, ridge=0.0):
     return next(w for w in candidates if w @ penalised @ w <= least * (1 + 1e-10))
 
 
+def by_cluster(trial, X):
+    """Give each cluster's size N, outcome total T, features' totals F, arm and stratum."""
+    member = (np.unique(trial.cluster)[:, None] == trial.cluster).astype(float)
+    first = member.argmax(axis=1)
+    totals = member.sum(axis=1), member @ trial.y, member @ X
+    return *totals, trial.treatment[first], trial.strata[first]
+
+
+def linearised(totals, N, arm, stratum):
+    """Give each arm's m = Σ u T / Σ u N, and each cluster's (T − m N) / N̄, for its own arm's."""
+    same = stratum[:, None] == stratum
+    u = (
+        (arm == np.arange(arm.max() + 1)[:, None])
+        * same.sum(1)
+        / (same & (arm[:, None] == arm)).sum(1)
+    )
+    u /= u.sum(axis=1, keepdims=True)
+    m = ((u @ totals).T / (u @ N)).T
+    return m, ((totals.T - m[arm].T * N) / (u @ N)[arm]).T
+
+
+def of_free_size(trial, X):
+    """Give the clusters' baselines, outcomes and features where no fit adjusts for size."""
+    N, T, F, arm, stratum = by_cluster(trial, X - X.mean(axis=0))
+    base, y = linearised(T, N, arm, stratum)
+    means, excesses = linearised(F, N, arm, stratum)
+    return base, y, means[arm] + excesses
+
+
+def welch(variances, dfs):
+    """Give the df and the divisor of Welch's (1951) analysis of variance."""
+    shares = 1 / variances / (1 / variances).sum()
+    K, spread = len(shares), ((1 - shares) ** 2 / dfs).sum()
+    return (K**2 - 1) / (3 * spread), 1 + 2 * (K - 2) / (K**2 - 1) * spread
+
+
 class Dense:
-    def __init__(self, trial, slopes="stratum", prior=None, variance="crossfit", weight_ridge=0.0):
+    def __init__(
+        self,
+        trial,
+        slopes="stratum",
+        prior=None,
+        variance="crossfit",
+        weight_ridge=0.0,
+        adjust_for_size=False,
+    ):
         X, y, arm, stratum = trial.X, trial.y, trial.treatment, trial.strata
         plans = [
             (X, s == "pooled") for s in (["pooled", "stratum"] if slopes == "both" else [slopes])
@@ -127,23 +183,59 @@ class Dense:
         plans.insert(0, (X[:, :0], False))
         self.base, self.mean_size, self.N = np.zeros(arm.max() + 1), 1.0, np.ones(len(y))
         if "cluster" in trial:
-            member = (np.unique(trial.cluster)[:, None] == trial.cluster).astype(float)
-            N, T, first = member.sum(axis=1), member @ y, member.argmax(axis=1)
-            arm, stratum = arm[first], stratum[first]
-            plans = [(np.column_stack([N, member @ Z]), pooled) for Z, pooled in plans]
-            mean_T, mean_N = (
-                one_fit(plans[0][0], v, arm, stratum, False, "hc2").means for v in (T, N)
-            )
-            self.base, self.mean_size, self.N = mean_T / mean_N, N.mean(), N
-            y = T - self.base[arm] * N
-            self.predict = lambda: member.T @ (self.base[arm] + self.fits[-1].predictions / N)
-        else:
-            self.predict = lambda: self.fits[-1].predictions
+            N, T, _, arm, stratum = by_cluster(trial, X)
+            self.N = N
+            if adjust_for_size:
+                plans = [(np.c_[N, by_cluster(trial, Z)[2]], pooled) for Z, pooled in plans]
+                mean_T, mean_N = (
+                    one_fit(plans[0][0], v, arm, stratum, False, "hc2").means for v in (T, N)
+                )
+                self.base, self.mean_size = mean_T / mean_N, N.mean()
+                y = T - self.base[arm] * N
+            else:
+                self.base, y, _ = of_free_size(trial, X)
+                plans = [(of_free_size(trial, Z)[2], pooled) for Z, pooled in plans]
         self.fits = [one_fit(Z, y, arm, stratum, pooled, variance) for Z, pooled in plans]
-        self.means = np.array([self.base + fit.means / self.mean_size for fit in self.fits])
         self.arm, self.variance, self.ridge = arm, variance, weight_ridge / len(y)
+        self.trial = trial
+
+    def predict(self):
+        """Give the largest fit's values. With clusters, its slopes go through the cells' means."""
+        trial = self.trial
+        if "cluster" not in trial:
+            return self.fits[-1].predictions
+        cells = trial.treatment * (trial.strata.max() + 1) + trial.strata
+        slopes = self.fits[-1].slopes[trial.treatment, trial.strata, -trial.X.shape[1] :]
+        return trial.y - demean(trial.y, cells) + (demean(trial.X, cells) * slopes).sum(axis=1)
+
+    def is_biased(self, g):
+        """Mark the fits whose bias passes twice its sd, and a tenth of their standard error."""
+        variances = np.diag(self.plain_covariance(g))
+        return np.array(
+            [
+                abs(fit.bias @ g) > max(2 * np.sqrt(fit.bias_variance @ g**2), 0.1 * np.sqrt(v))
+                for fit, v in zip(self.fits, variances, strict=True)
+            ]
+        )
+
+    def means(self, g):
+        fits = zip(self.fits, self.is_biased(g), strict=True)
+        return np.array([self.base + (f.means - b * f.bias) / self.mean_size for f, b in fits])
 
     def covariance(self, g):
+        added = self.is_biased(g) * [fit.bias_variance @ g**2 for fit in self.fits]
+        return (self.plain_covariance(g) + np.diag(added)) / self.mean_size**2
+
+    def skew(self, g, w):
+        """Give b, faded in, for a difference."""
+        b = 0
+        for weight, fit in zip(w, self.fits, strict=True):
+            e, signed = fit.residuals[g[self.arm] != 0], g[self.arm] * fit.weights
+            b += weight * (e**3).sum() / (e @ e) * (signed**3).sum() / (signed @ signed)
+        b /= self.mean_size
+        return b * max(1 - 0.01 * (w @ self.covariance(g) @ w) / b**2, 0) if b else 0.0
+
+    def plain_covariance(self, g):
         V, g2 = np.zeros((len(self.fits),) * 2), g[self.arm] ** 2
         for e, large in enumerate(self.fits):
             variances = large.variances
@@ -155,7 +247,7 @@ class Dense:
             common = max(g @ large.H @ g, 0) / len(g2) + ((large.gaps @ g) ** 2).sum()
             for d, small in enumerate(self.fits[: e + 1]):
                 V[d, e] = V[e, d] = (g2 * small.weights * large.weights) @ variances + common
-        return V / self.mean_size**2
+        return V
 
     def df(self, g, w):
         total = 0
@@ -172,7 +264,7 @@ class Dense:
         g = np.asarray(g, dtype=float)
         V = self.covariance(g)
         w = best_weights(V, self.ridge)
-        estimates = self.means @ g if estimates is None else estimates
+        estimates = self.means(g) @ g if estimates is None else estimates
         return SimpleNamespace(
             estimate=w @ estimates,
             std_error=np.sqrt(w @ V @ w),
@@ -182,26 +274,36 @@ class Dense:
         )
 
     def ratio(self, odds):
-        mu = self.means
-        linked, slope = (
-            (np.log(mu / (1 - mu)), 1 / (mu * (1 - mu))) if odds else (np.log(mu), 1 / mu)
-        )
-        found = self.contrast(slope[0] * [-1, 1], linked[:, 1] - linked[:, 0])
+        mu = self.means(np.array([-1.0, 1]))[0]
+        g = [-1, 1] / (mu * (1 - mu) if odds else mu)
+        linked = special.logit(self.means(g)) if odds else np.log(self.means(g))
+        found = self.contrast(g, linked[:, 1] - linked[:, 0])
         found.estimate = np.exp(found.estimate)
         return found
 
     def joint(self):
-        K = self.means.shape[1]
+        K = len(self.base)
         g = {(a, b): np.eye(K)[a] - np.eye(K)[b] for a in range(K) for b in range(K)}
         pairs = list(combinations(range(K), 2))
         w = best_weights(sum(self.covariance(g[pair]) for pair in pairs), len(pairs) * self.ridge)
         v = {pair: w @ self.covariance(g[pair]) @ w for pair in g}
-        C = [[(v[a, 0] + v[b, 0] - v[a, b]) / 2 for a in range(1, K)] for b in range(1, K)]
-        t = np.array([w @ self.means @ g[a, 0] for a in range(1, K)])
-        statistic, df = (
-            t @ np.linalg.solve(C, t) / (K - 1),
-            min(self.df(g[p], w) for p in pairs),
-        )
+        C = np.array([[v[a, 0] + v[b, 0] - v[a, b] for a in range(1, K)] for b in range(1, K)]) / 2
+        t = {pair: w @ self.means(g[pair]) @ g[pair] for pair in g}
+
+        def by_arm(values):
+            return sum(
+                d * np.bincount(self.arm, values(f)) for d, f in zip(w, self.fits, strict=True)
+            )
+
+        noise, added = by_arm(lambda fit: fit.weights**2), np.zeros(K)
+        for pair in pairs:
+            noisier = max(pair, key=noise.__getitem__)
+            added[noisier] = max(added[noisier], -self.skew(g[pair], w) * t[pair])
+        C += np.diag(added[1:]) + added[0]
+        variances = by_arm(lambda fit: fit.weights**2 * fit.mse)
+        df, divisor = welch(variances, np.array([self.df(arm, w) for arm in np.eye(K)]))
+        effects = np.array([t[a, 0] for a in range(1, K)])
+        statistic = effects @ np.linalg.solve(C, effects) / (K - 1) / divisor
         return statistic, df, stats.f.sf(statistic, K - 1, df)
 
 

@@ -6,7 +6,16 @@ from types import SimpleNamespace
 import numpy as np
 from scipy import stats
 
-from tests.dense import Dense, best_weights, demean, kish, one_fit
+from tests.dense import (
+    Dense,
+    best_weights,
+    by_cluster,
+    demean,
+    kish,
+    linearised,
+    of_free_size,
+    one_fit,
+)
 
 
 def few_sets_factor(w, df):
@@ -15,7 +24,7 @@ def few_sets_factor(w, df):
 
 
 class DenseMatched:
-    def __init__(self, trial, slopes="stratum", prior=None):
+    def __init__(self, trial, slopes="stratum", prior=None, adjust_for_size=False):
         X, y, arm, stratum, N = (
             trial.X,
             trial.y,
@@ -28,15 +37,21 @@ class DenseMatched:
         if prior is not None:
             plans.insert(1, (X[:, prior], plans[1][1]))
         if "cluster" in trial:
-            member = (np.unique(trial.cluster)[:, None] == trial.cluster).astype(float)
-            N, y, first = member.sum(axis=1), member @ y, member.argmax(axis=1)
-            arm, stratum = arm[first], stratum[first]
-            plans = [(np.column_stack([N, member @ Z]), pooled) for Z, pooled in plans]
+            N, y, _, arm, stratum = by_cluster(trial, X)
+            plans = [
+                (
+                    np.c_[N, by_cluster(trial, Z)[2]]
+                    if adjust_for_size
+                    else of_free_size(trial, Z)[2],
+                    p,
+                )
+                for Z, p in plans
+            ]
         self.K = K = arm.max() + 1
         sizes = np.array([np.bincount(stratum[arm == a]) for a in range(K)])
         ratio = (sizes.sum(axis=0) / sizes)[arm, stratum]
-        self.base = np.bincount(arm, ratio * y) / np.bincount(arm, ratio * N)
-        y = (y - self.base[arm] * N) / N.mean()
+        self.base, excesses = linearised(y, N, arm, stratum)
+        y = (y - self.base[arm] * N) / N.mean() if adjust_for_size else excesses
         is_small = (sizes == 1).any(axis=0)
         rows = is_small[stratum]
         self.n, self.q, self.N, self.ratio = len(y), rows.mean(), N, ratio
@@ -57,7 +72,7 @@ class DenseMatched:
                 1,
                 N[~rows],
             )
-            large.means = np.array([fit.means for fit in large.fits])
+            large.base = np.zeros(K)
 
     def small(self, g):
         p, S, fits = self.p, len(self.p), []
@@ -88,10 +103,10 @@ class DenseMatched:
             return SimpleNamespace(means=self.base + small.means, V=V, df=small.df, gap=0)
         rest = (1 - q) ** 2 * self.large.covariance(g)
         large_df = np.array([self.large.df(g, w) for w in np.eye(len(V))])
-        gap = (small.means - self.large.means)[-1] @ g * np.sqrt(q * (1 - q) / self.n)
+        gap = (small.means - self.large.means(g))[-1] @ g * np.sqrt(q * (1 - q) / self.n)
         a, b = np.diag(V), np.diag(rest)
         df = (a + b) ** 2 / (a**2 / small.df + b**2 / large_df)
-        means = self.base + q * small.means + (1 - q) * self.large.means
+        means = self.base + q * small.means + (1 - q) * self.large.means(g)
         return SimpleNamespace(means=means, V=V + rest + gap**2, df=df, gap=gap)
 
     def contrast(self, g, link=None):

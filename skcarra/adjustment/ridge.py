@@ -18,7 +18,7 @@ from scipy import sparse
 from skcarra._compat import Array
 from skcarra._memory import require_memory
 from skcarra.core.least_squares import product, transposed
-from skcarra.core.units import power_of_two
+from skcarra.core.units import power_of_two, small_strata
 from skcarra.inputs.design import Design
 
 PENALTIES_PER_ROW = np.logspace(-4, 2, 13)
@@ -139,9 +139,12 @@ class RidgeProblem:
         # The fits rescale their regressors, and would take rounding for variation.
         score[np.abs(score) < _ROUNDING * np.abs(y).max()] = 0
         on_features = divisor * (self.to_slopes @ slopes[:, best])
+        offsets = self.stratum_means @ on_features
+        if (small := small_strata(self.design.cell_sizes())).any():  # New sets share this level.
+            offsets[small] = offsets[small].mean()
         model = RidgeModel(
             slopes=on_features,
-            offsets=self.stratum_means @ on_features,
+            offsets=offsets,
             penalty_per_row=float(PENALTIES_PER_ROW[best]),
             effective_features=float(self.squares @ weights[:r, best]),
             within_df=max(n - len(self.stratum_means), 1),

@@ -264,6 +264,7 @@ class Analysis:
     leverage: Array  # Of the largest fit, for each unit in the input's order.
     loo_residuals: Array
     set_residuals: Array | None = None  # Of small strata left out: (arms − 1, small strata)
+    set_slopes: Array | None = None  # Across small strata, on the working scale: (k,)
     # What the joint covariance needs, on request. It is either the products of the errors of a
     # run's outcomes, with this one's position among them,
     error_products: "ErrorProducts | None" = None

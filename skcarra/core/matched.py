@@ -46,6 +46,7 @@ class SetFit:
     rank: int
     leverage: Array
     loo_residuals: Array
+    slopes: Array  # β, with zeros for the features that the fit lacks: (k,)
     fell_back: bool
 
 
@@ -56,6 +57,7 @@ class _Regression:
     means: Array  # (m, arms)
     residuals: Array  # r_s: (m, S)
     leverage: Array  # h_s: (S,)
+    slopes: Array  # (m, k)
     rank: int = 0
     fell_back: bool = False
 
@@ -127,7 +129,7 @@ class Sets:
         count = len(shares)
         means = self.outcomes @ shares
         residuals = contrast @ self.outcomes - (means @ contrast)[:, None]
-        plain = _Regression(means, residuals, leverage=shares)
+        plain = _Regression(means, residuals, shares, np.zeros((len(means), self.gaps.shape[-1])))
         found = self._adjusted(plain, contrast, columns, shares)
 
         room = 1 - found.leverage
@@ -138,9 +140,10 @@ class Sets:
         influence = kept * np.sqrt(1 - kept) * np.where(free, loo_residuals, 0)
         df = max((count - 1 - found.rank) / (count * shares @ shares), 1)
         df = max(df * self._effective_share(contrast), 1)
+        by_outcome = zip(found.means, influence, loo_residuals, found.slopes, strict=True)
         return [
-            SetFit(of_arms, psi, df, found.rank, found.leverage, left_out, found.fell_back)
-            for of_arms, psi, left_out in zip(found.means, influence, loo_residuals, strict=True)
+            SetFit(of_arms, psi, df, found.rank, found.leverage, left_out, slopes, found.fell_back)
+            for of_arms, psi, left_out, slopes in by_outcome
         ]
 
     def _adjusted(
@@ -190,8 +193,10 @@ class Sets:
             leverage[strata] = shares[strata] * (1 + np.einsum("sk,sk->s", U, U))
 
         over_strata(measure, count, imbalance.size, self.mapper)
-        means = plain.means - (imbalance @ (basis @ coordinates)).T
-        return _Regression(means, residuals, leverage, rank)
+        slopes = np.zeros_like(plain.slopes)
+        slopes[:, chosen] = (basis @ coordinates).T
+        means = plain.means - slopes[:, chosen] @ imbalance.T
+        return _Regression(means, residuals, leverage, slopes, rank)
 
     def _effective_share(self, contrast: Array) -> float:
         """Find the df's factor, from strata's sums of u = (g_a n_s / n_c)² and u × the ratio."""
@@ -394,7 +399,8 @@ def analyse(
     if units.has_baselines:
         weights = (stratum_sizes / units.sizes)[units.arms, units.strata]
         units, scalings = less_baseline(units, scalings, weights)
-    sets = Sets.summarise(units.in_strata(small), request.mapper)
+    in_sets = units.in_strata(small)
+    sets = Sets.summarise(in_sets, request.mapper)
     of_large: Sequence[Analysis | None] = [None] * len(scalings)
     n = sets.balance.n
     if not small.all():
@@ -425,14 +431,21 @@ def analyse(
         # What no outcome affects is found for the first, and shared.
         shared = analyses[0] if analyses else _describe(units, request, inference, scaling, large)
         loo_residuals = _by_unit(in_small, large.loo_residuals if large else None)
-        set_residuals = np.array([fits[-1].loo_residuals for fits in inference.against_control])
+        largest = [fits[-1] for fits in inference.against_control]
+        set_residuals = np.array([fit.loo_residuals for fit in largest])
+        set_residuals *= scaling.divisor * scaling.mean_size
+        # A unit has its cell's part in those residuals, about the mean of its set.
+        by_cell = np.pad(set_residuals, ((1, 0), (0, 0)))
+        by_cell -= np.average(by_cell, axis=0, weights=sets.sizes)
+        loo_residuals[in_small] = by_cell[in_sets.arms, in_sets.strata]
         analysis = replace(
             shared,
             inference=inference,
             scaling=scaling,
             model=large.model if large else None,
             loo_residuals=loo_residuals,
-            set_residuals=scaling.divisor * scaling.mean_size * set_residuals,
+            set_residuals=set_residuals,
+            set_slopes=np.mean([fit.slopes for fit in largest], axis=0),
         )
         analyses.append(analysis)
     return analyses

@@ -6,22 +6,32 @@ import numpy as np
 
 from skcarra._compat import Array
 
-_FARTHEST = 3  # In standard deviations of those who stayed.
+_FARTHEST = 3  # In standard deviations of those who stayed,
+_FARTHEST_FOR_FEW = 0.5  # or if a column's variation among them lies in so few rows:
+_FEW_ROWS = 3
 
 
 @dataclass(frozen=True)
 class Reach:
-    """The range, mean and standard deviation of each of k columns, among those who stayed."""
+    """Each of k columns among those who stayed: its range, and how far its mean may move."""
 
     lowest: Array
     highest: Array
     means: Array
-    spreads: Array
+    farthest: Array
 
     @classmethod
     def of(cls, stayed: Array) -> "Reach":
         """Describe (n, k). A column with a missing value has no limits."""
-        return cls(stayed.min(axis=0), stayed.max(axis=0), stayed.mean(axis=0), stayed.std(axis=0))
+        lowest, highest, means = stayed.min(axis=0), stayed.max(axis=0), stayed.mean(axis=0)
+        spans = np.where(highest > lowest, highest - lowest, 1)
+        squares = ((stayed - means) / spans) ** 2
+        totals = squares.sum(axis=0)
+        is_of_few = totals**2 < _FEW_ROWS * np.einsum("ik,ik->k", squares, squares)
+        spreads = spans * np.sqrt(totals / len(stayed))
+        return cls(
+            lowest, highest, means, np.where(is_of_few, _FARTHEST_FOR_FEW, _FARTHEST) * spreads
+        )
 
     def clipped(self, values: Array) -> Array:
         """Clip each column of (n, k) to its range."""
@@ -34,9 +44,10 @@ class Reach:
         That is the mark of a covariate which is blank for just those who left, and so was
         recorded afterwards.
         """
-        return np.asarray(np.abs(means - self.means) > _FARTHEST * self.spreads)
+        return np.asarray(np.abs(means - self.means) > self.farthest)
 
-    def within(self, left: Array) -> Array:
-        """Clip the columns of those who left, and give any that are beyond reach the mean."""
+    def within(self, left: Array) -> tuple[Array, Array]:
+        """Clip the columns of those who left. Mark any beyond reach, and give those the mean."""
         clipped = self.clipped(left)
-        return np.where(self.are_beyond(clipped.mean(axis=0)), self.means, clipped)
+        is_beyond = self.are_beyond(clipped.mean(axis=0))
+        return np.where(is_beyond, self.means, clipped), is_beyond

@@ -19,6 +19,7 @@ from skcarra.core.estimates import Contrasts, ZeroVarianceError, from_pairs
 _EDGE = 1e-14  # The likelihood is searched this far inside its range.
 _FEW_SURPRISES = 25
 _FEW_EVENTS = 10
+_AMPLE_DF = 100
 _NO_VARIANCE = 1e-24
 _LARGEST_LOG = 25.0  # A ratio's limit beyond it is infinite.
 
@@ -216,10 +217,11 @@ class Proportions:
             with np.errstate(divide="ignore", invalid="ignore"):
                 estimate = float(np.exp(link.of(shares[0]) - link.of(shares[1])))
 
+        is_crowded = plain.weights[0] < 1 and plain.df < _AMPLE_DF  # Then r is noisy.
         return ScoreEffect(
             estimate=float(estimate),
             std_error=float(std_error),
-            df=plain.df if self.has_few_units and plain.df > 0 else math.inf,
+            df=plain.df if (self.has_few_units or is_crowded) and plain.df > 0 else math.inf,
             weights=plain.weights,
             covariance=covariance,
             scale=scale.name,

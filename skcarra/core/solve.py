@@ -216,10 +216,8 @@ class OutcomeModel:
     stratum_means: Array  # (strata, k)
     scaling: WorkingScale
 
-    def predict(
-        self, features: Matrix, arms: Array, strata: Array, sizes: Array | int = 1
-    ) -> Array:
-        """Predict α_as + x̆ᵀ β_a from (n, k) features; for clusters, the mean of their rows."""
+    def predict(self, features: Matrix, arms: Array, strata: Array) -> Array:
+        """Predict α_as + x̆ᵀ β_a from (n, k) features, where the units are rows."""
         values = self.intercepts[arms, strata]
         blocks = strata if self.slopes.shape[1] > 1 else np.zeros_like(strata)
 
@@ -229,4 +227,4 @@ class OutcomeModel:
 
         over_rows(add_slopes, features.shape)
         scaling = self.scaling
-        return scaling.arm_levels[arms] + scaling.divisor * scaling.mean_size * values / sizes
+        return scaling.arm_levels[arms] + scaling.divisor * values

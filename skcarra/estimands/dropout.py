@@ -313,11 +313,9 @@ class _Arm:
         The features are clipped to their range among those who stay, and any beyond reach go.
         """
         features = np.asarray(self.predictors.features(self.positions), np.float64)
-        reach = Reach.of(features[staying])
-        left = reach.clipped(features[~staying])
+        left, is_beyond = Reach.of(features[staying]).within(features[~staying])
         features = np.array(features)
         features[~staying] = left
-        is_beyond = reach.are_beyond(left.mean(axis=0))
         features = standardised(features[:, ~is_beyond] if is_beyond.any() else features)
         counts = np.bincount(self.strata)
         largest = np.argsort(-counts, kind="stable")[:_MOST_STRATUM_DUMMIES]

@@ -1,6 +1,5 @@
 """What was assigned to the arms: the rows themselves, or clusters of them."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar
@@ -12,7 +11,6 @@ from skcarra._compat import Array, cached_property
 from skcarra._notices import warn
 from skcarra.core.balance import pvalue_of_imbalance
 from skcarra.core.clusters import cluster_features, feature_origin, without_rounding
-from skcarra.core.solve import OutcomeModel
 from skcarra.core.units import (
     ColumnMatrix,
     Matrix,
@@ -22,7 +20,7 @@ from skcarra.core.units import (
     WorkingScale,
 )
 from skcarra.exceptions import SplitClusterWarning
-from skcarra.inputs.design import Design, check_clusters, per_cluster
+from skcarra.inputs.design import Design, per_cluster
 from skcarra.inputs.labels import Labels, label_array
 from skcarra.inputs.options import counted, listed
 from skcarra.inputs.trial import Trial, at_input_rows
@@ -72,15 +70,12 @@ class AssignedUnits:
         """Align a value per unit with the input's rows, if units are rows."""
         return at_input_rows(values, rows, n_input_rows)
 
-    def predict(
-        self, model: OutcomeModel, trial: Trial, features: Matrix, arms: Array, strata: Array
-    ) -> Array:
-        """Predict the outcome of each of a trial's rows."""
-        return model.predict(features, arms, strata)
+    def slopes_of_rows(self, slopes: Array, scaling: WorkingScale) -> Array:
+        """Turn the units' slopes, (..., k), into those of a row's outcome on its features."""
+        return slopes
 
-    def slopes_of_rows(self, model: OutcomeModel) -> Array:
-        """Give the slopes of a row's outcome, on the working scale, on its features."""
-        return model.slopes
+    def warn_of_split(self, trial: Trial) -> None:
+        """Warn if some rows to predict are only a part of a unit that was fitted."""
 
 
 @dataclass(frozen=True)
@@ -113,16 +108,18 @@ class Clusters(AssignedUnits):
     shape: tuple[int, int]
     sizes: Array
     origin: Array  # Where the features' totals are measured from.
-    # Enough about their rows to tell them from other rows of the same clusters.
     sizes_with_dropped: Array
-    checksums: Array
     outcome_totals: Array = field(default_factory=lambda: np.empty(0))  # T, on its working scale.
+
+    @cached_property
+    def cells(self) -> Array:
+        """Each cluster's cell, as a position in a flattened array of (arms, strata)."""
+        return np.asarray(self.arms * self.shape[1] + self.strata)
 
     @cached_property
     def weights(self) -> Array:
         """The post-stratification weights u ∝ n_s / n_c, with Σ u = 1 in each arm: (clusters,)."""
-        cells = self.arms * self.shape[1] + self.strata
-        weights = np.bincount(self.strata)[self.strata] / np.bincount(cells)[cells]
+        weights = np.bincount(self.strata)[self.strata] / np.bincount(self.cells)[self.cells]
         return np.asarray(weights / np.bincount(self.arms, weights)[self.arms])
 
     @cached_property
@@ -148,7 +145,6 @@ class Clusters(AssignedUnits):
             sizes=totals[:, 0].copy(),
             origin=origin,
             sizes_with_dropped=np.array([all_rows[label] for label in clusters.values]),
-            checksums=totals.sum(axis=1),
         )
 
     @property
@@ -203,44 +199,29 @@ class Clusters(AssignedUnits):
         """Leave a value per cluster as it is."""
         return values
 
-    def predict(
-        self, model: OutcomeModel, trial: Trial, features: Matrix, arms: Array, strata: Array
-    ) -> Array:
-        """Give each row its cluster's fitted mean."""
-        check_clusters(trial)
-        clusters = trial.labels["cluster"]
-        totals = cluster_features(features, clusters.codes, self.origin)
-        self._warn_of_split(clusters, totals)
-        cells = per_cluster(arms, clusters), per_cluster(strata, clusters)
-        return np.asarray(self._predict_means(model, totals, *cells)[clusters.codes])
-
-    def slopes_of_rows(self, model: OutcomeModel) -> Array:
+    def slopes_of_rows(self, slopes: Array, scaling: WorkingScale) -> Array:
         """Leave out the size, and undo the division of the outcome's totals by N̄."""
-        return np.asarray(model.slopes[..., 1:] * model.scaling.mean_size)
+        return np.asarray(slopes[..., 1:] * scaling.mean_size)
 
-    def _predict_means(
-        self, model: OutcomeModel, totals: Array, arms: Array, strata: Array
-    ) -> Array:
-        return model.predict(totals, arms, strata, sizes=totals[:, 0])
-
-    def _warn_of_split(self, clusters: Labels, totals: Array) -> None:
-        """Warn if the given clusters include other rows of those that were fitted."""
-
-        def differs(row: Array, seen: int) -> bool:
-            if row[0] != self.sizes[seen]:
-                return not self.sizes[seen] < row[0] <= self.sizes_with_dropped[seen]
-            return not math.isclose(row.sum(), self.checksums[seen], rel_tol=1e-6, abs_tol=1e-9)
-
-        known = {label: position for position, label in enumerate(self.labels)}
-        given = zip(clusters.values, totals, strict=True)
-        split = [label for label, row in given if label in known and differs(row, known[label])]
-        if split:
+    def warn_of_split(self, trial: Trial) -> None:
+        """Warn if several clusters have fewer rows, or more, than they had in the fit."""
+        if (clusters := trial.labels.get("cluster")) is None:
+            return
+        fitted = dict(
+            zip(self.labels, zip(self.sizes, self.sizes_with_dropped, strict=True), strict=True)
+        )
+        split = [
+            label
+            for label, size in clusters.counts().items()
+            if label in fitted and not fitted[label][0] <= size <= fitted[label][1]
+        ]
+        if len(split) > 1:  # The first rows of a frame end in part of one.
             message = (
                 f"The model was fitted on other rows of {counted(len(split), 'cluster')} "
                 f"({listed(split)}). If this is cross-validation, its folds split clusters and "
                 "its scores are wrong: use CellKFold, which keeps them whole."
             )
-            warn(SplitClusterWarning(message), stacklevel=6)
+            warn(SplitClusterWarning(message), stacklevel=5)
 
 
 @dataclass(frozen=True)
@@ -257,7 +238,7 @@ class ClustersOfFreeSize(Clusters):
     @cached_property
     def sizes_follow_the_arm(self) -> bool:
         """Whether the arms' clusters differ in size by more than chance, with any dropped rows."""
-        cells = self.arms * self.shape[1] + self.strata
+        cells = self.cells
         sizes = self.sizes_with_dropped - self.sizes_with_dropped.mean()
         counts, sums, squares = (
             np.bincount(cells, values).reshape(self.shape) for values in (None, sizes, sizes**2)
@@ -272,14 +253,14 @@ class ClustersOfFreeSize(Clusters):
         self, features: Matrix, outcomes: Matrix, scalings: Sequence[WorkingScale]
     ) -> tuple[Units, Sequence[WorkingScale]]:
         totals = np.asarray(features)[:, 1:]
-        means, excesses = self._linearised(np.column_stack([outcomes, totals]))
-        m = len(scalings)
-        of_features = excesses[:, m:] + means[self.arms, m:]
+        baselines, excesses, _ = self._linearised(np.asarray(outcomes))
         if self.sizes_follow_the_arm:  # Then totals are not from before assignment, as means are.
             of_features = totals / self.sizes[:, None]
+        else:
+            of_features = self._level_where_lacking(self._linearised(totals)[2], totals)
         units = Units(
-            features=self._level_where_lacking(of_features, totals),
-            outcome=ColumnMatrix(list(excesses[:, :m].T)),
+            features=of_features,
+            outcome=ColumnMatrix(list(excesses.T)),
             arms=self.arms,
             strata=self.strata,
             shape=self.shape,
@@ -288,52 +269,56 @@ class ClustersOfFreeSize(Clusters):
         )
         return units, [
             replace(scaling, baseline=baseline, mean_size=self.sizes.mean())
-            for scaling, baseline in zip(scalings, means.T, strict=False)
+            for scaling, baseline in zip(scalings, baselines.T, strict=True)
         ]
 
-    def _linearised(self, totals: Array) -> tuple[Array, Array]:
-        """Give m_a = Σ u T / N̄_a, (arms, k), and (T − m_a N) / N̄_a, for totals T, (clusters, k)."""
-        cells = self.arms * self.shape[1] + self.strata
-        factors = np.ones(len(cells))
+    def _linearised(self, totals: Array) -> tuple[Array, Array, Array]:
+        """Give m_a = Σ u T / N̄_a, (T − m_a N) / N̄_a, and their sum, for totals T, (clusters, k)."""
+        factors = np.ones(len(totals))
         if self.is_standardised:
-            before, after = (np.bincount(cells, n) for n in (self.sizes_with_dropped, self.sizes))
-            factors = (before / after)[cells]
+            before, after = (
+                np.bincount(self.cells, n) for n in (self.sizes_with_dropped, self.sizes)
+            )
+            factors = (before / after)[self.cells]
         u = (self.arms == np.arange(self.shape[0])[:, None]) * self.weights * factors
-        mean_sizes = u @ self.sizes
+        # About one of the sizes, so that equal clusters have exactly their own as every N̄_a.
+        sizes = factors * self.sizes
+        mean_sizes = sizes[0] + np.bincount(self.arms, self.weights * (sizes - sizes[0]))
         means = u @ totals / mean_sizes[:, None]
-        expected = means[self.arms] * self.sizes[:, None]
-        excesses = without_rounding(totals - expected, np.abs(expected))
-        return means, excesses * (factors / mean_sizes[self.arms])[:, None]
+        per_row = totals * (factors / mean_sizes[self.arms])[:, None]
+        relative_sizes = (sizes / mean_sizes[self.arms])[:, None]
+        expected = means[self.arms] * relative_sizes
+        excesses = without_rounding(per_row - expected, np.abs(expected))
+        return means, excesses, per_row - means[self.arms] * (relative_sizes - 1)
 
     def _level_where_lacking(self, features: Array, totals: Array) -> Array:
-        """Give a feature its cell's mean where the cell's rows all share a value near the centre.
+        """Give a feature its cell's mean where only that cell's rows share a value near the centre.
 
         That is so for a rare category that the cell lacks. What is left of the feature there is a
         tiny multiple of the size, and a slope on that would be extrapolated to the other cells.
         """
-        cells = self.arms * self.shape[1] + self.strata
-        members = sparse.csr_array((np.ones(len(cells)), (cells, np.arange(len(cells)))))
-        counts = np.bincount(cells)[:, None]
         per_row = totals / self.sizes[:, None]
-        levels = members @ per_row / counts
         spreads = per_row.std(axis=0)
-        is_constant = members @ np.abs(per_row - levels[cells]) <= 1e-10 * counts * spreads
-        lacking = is_constant & (np.abs(levels) < spreads / 2)
-        if not lacking.any():
+
+        def is_constant(groups: Array) -> Array:
+            distances = np.abs(per_row - _group_means(per_row, groups))
+            return _group_means(distances, groups) <= 1e-10 * spreads
+
+        lacking = is_constant(self.cells) & (np.abs(per_row) < spreads / 2)
+        if not (lacking.any() and np.ptp(self.sizes)):
             return features
-        return np.where(lacking[cells], (members @ features / counts)[cells], features)
+        lacking &= ~is_constant(self.strata)
+        return np.where(lacking, _group_means(features, self.cells), features)
 
-    def slopes_of_rows(self, model: OutcomeModel) -> Array:
+    def slopes_of_rows(self, slopes: Array, scaling: WorkingScale) -> Array:
         """Leave the slopes as they are, since N̄_a divides the outcome and the features alike."""
-        return model.slopes
+        return slopes
 
-    def _predict_means(
-        self, model: OutcomeModel, totals: Array, arms: Array, strata: Array
-    ) -> Array:
-        mean_sizes = self.mean_sizes[arms]
-        features = totals[:, 1:] / mean_sizes[:, None]
-        relative_sizes = totals[:, 0] / mean_sizes
-        return model.predict(features, arms, strata, relative_sizes * model.scaling.mean_size)
+
+def _group_means(values: Array, groups: Array) -> Array:
+    """Give each row of (n, k) its group's means."""
+    members = sparse.csr_array((np.ones(len(groups)), (groups, np.arange(len(groups)))))
+    return np.asarray((members @ values / np.bincount(groups)[:, None])[groups])
 
 
 def kind_of_clusters(adjust_for_size: bool) -> type[Clusters]:

@@ -5,10 +5,9 @@ its stratum's share and in the means of the features.
 """
 
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from skcarra._compat import Array
 from skcarra._notices import about
@@ -16,12 +15,15 @@ from skcarra.adjustment.feature_map import FeatureMap
 from skcarra.adjustment.learner import less_means
 from skcarra.adjustment.missing import without_unusable_rows
 from skcarra.adjustment.ridge import RidgeProblem
+from skcarra.core.describe import ArmMoments
 from skcarra.core.units import Absent
+from skcarra.estimation.centres import CellTotals
 from skcarra.inputs.design import Design
 from skcarra.inputs.labels import UNSEEN, Labels, Pooled
 from skcarra.inputs.trial import WEIGHT, NothingLeftError, Trial
 
 BY_COVARIATES = "leaving depends only on the arm, the stratum and the covariates"
+_FEWEST_UNITS = 30  # In each arm, to afford a slope on a score of leaving.
 _MOST_SHARED = 0.98  # Of two scores' variance.
 _CLEAR_LEAVING = 2  # In standard errors of the left-out score's correlation with leaving.
 
@@ -60,22 +62,6 @@ def with_features(leavers: Trial, feature_map: FeatureMap) -> tuple[Trial, Any] 
             except NothingLeftError:
                 return None
             return leavers, feature_map.transform(leavers)
-
-
-class CellTotals(NamedTuple):
-    """Some rows' weights and their weighted regressors, totalled by cell. Those of others add."""
-
-    weights: Array  # (cells,)
-    values: Array  # (cells, k)
-
-    @classmethod
-    def of(cls, values: Any, weights: Array | None, cells: Array, n_cells: int) -> "CellTotals":
-        """Total the ``values``, (n, k). Without weights, each row counts once."""
-        weights = np.ones(len(cells)) if weights is None else weights
-        members = sparse.csc_array(
-            (weights, cells, np.arange(len(cells) + 1)), (n_cells, len(cells))
-        )
-        return cls(np.bincount(cells, weights, n_cells), members @ np.asarray(values, np.float64))
 
 
 def units_that_left(leavers: Trial, design: Design) -> Array:
@@ -120,32 +106,53 @@ class Leavers:
     trial: Trial
     cells: Array
     features: Any
+    is_beyond: Array | None  # Marks the features beyond reach, unless they are sparse.
 
-    def directions(self, features: Array, design: Design, of_outcome: Array) -> dict[int, Array]:
-        """Give each arm whose leaving the features predict the slopes that do so: (k,).
+    def directions(
+        self, features: Any, columns: list[int] | None, design: Design, score: Array
+    ) -> dict[int, Array]:
+        """Give each arm whose leaving some ``columns`` predict the slopes that do so: (k,).
 
-        A score of the outcome is one direction among the features. Those who leave may differ in
-        another, and a fit that has this one too is right about any outcome that is linear.
-        One that all but repeats the score is left out, since their gap is a row's own outcome.
+        The outcome's ``score`` is one direction among the ``features``. Those who leave may differ
+        in another, and a fit that has this one too is right about any outcome that is linear.
         """
+        assert self.is_beyond is not None
+        chosen = slice(None) if columns is None else columns
+        everyone = np.vstack([features, self.features[:, chosen]]) * ~self.is_beyond[chosen]
+        has_few_units = design.cell_sizes().sum(axis=1).min() < _FEWEST_UNITS
+        if has_few_units or not np.isfinite(everyone).all():
+            return {}
         arms, strata = np.divmod(np.append(design.cells, self.cells), design.shape[1])
-        everyone = np.vstack([features, self.features])
-        has_left = np.arange(len(everyone)) >= len(features)
+        has_left = np.arange(len(everyone)) >= len(score)
         found = {}
         for arm in np.unique(arms[has_left]).tolist():
             own = arms == arm
-            n = int(own.sum())
-            one_arm = Design(Labels.single(n), Labels(strata[own], design.strata.values), None)
-            if np.bincount(strata[own]).min() < 2:  # A row alone could not be left out.
-                one_arm = replace(one_arm, strata=Labels.single(n))
-            problem = RidgeProblem.of(everyone[own], one_arm, np.arange(n))
-            score, model = problem.held_out(has_left[own] * 1.0)
-            products = score * (has_left[own] - has_left[own].mean())
-            if not products.sum() > _CLEAR_LEAVING * np.linalg.norm(products):
-                continue
-            first, second = less_means(
-                np.column_stack([features @ model.slopes, of_outcome]), design.strata.codes
-            ).T
-            if (first @ second) ** 2 <= _MOST_SHARED * (first @ first) * (second @ second):
-                found[arm] = model.slopes
+            slopes = _slopes_of_leaving(everyone[own], has_left[own], strata[own])
+            if slopes is not None and _is_usable(everyone @ slopes, score, design):
+                found[arm] = slopes
         return found
+
+
+def _slopes_of_leaving(features: Array, has_left: Array, strata: Array) -> Array | None:
+    """Fit a ridge regression to one arm's leaving, unless its left-out score hardly predicts it."""
+    n = len(strata)
+    counts = np.bincount(strata)
+    # A row that is alone in its stratum could not be left out.
+    groups = Labels(strata, list(range(len(counts)))) if counts.min() > 1 else Labels.single(n)
+    problem = RidgeProblem.of(features, Design(Labels.single(n), groups, None), np.arange(n))
+    score, model = problem.held_out(has_left * 1.0)
+    products = score * (has_left - has_left.mean())
+    return model.slopes if products.sum() > _CLEAR_LEAVING * np.linalg.norm(products) else None
+
+
+def _is_usable(of_leaving: Array, score: Array, design: Design) -> bool:
+    """Tell whether a score of leaving, which has the leavers last, can join the outcome's score.
+
+    It must vary among those who stayed in every arm, or its slope would be extrapolated. And it
+    must not all but repeat the other, since their gap is then a row's own outcome.
+    """
+    stayed = of_leaving[: len(score)]
+    spreads = ArmMoments.of(stayed, design.arms.codes, design.shape[0]).spreads
+    first, second = less_means(np.column_stack([stayed, score]), design.strata.codes).T
+    is_new = (first @ second) ** 2 <= _MOST_SHARED * (first @ first) * (second @ second)
+    return bool(is_new and spreads.min() > of_leaving.std() / 2)

@@ -10,13 +10,13 @@ from skcarra._notices import gathering
 from skcarra._parallel import within_cores
 from skcarra.adjustment.missing import without_unusable_rows
 from skcarra.estimands.base import Mean
+from skcarra.estimation.centres import prediction_blocks
 from skcarra.estimation.result import Result
 from skcarra.estimation.sample import Sample
 from skcarra.exceptions import SkcarraError
-from skcarra.inputs.design import check_clusters
 from skcarra.inputs.labels import UNSEEN, Labels
 from skcarra.inputs.options import listed
-from skcarra.inputs.trial import ROLES, SAMPLED, NothingLeftError, Trial, at_input_rows
+from skcarra.inputs.trial import SAMPLED, NothingLeftError, Trial, at_input_rows
 
 
 def check_can_predict(result: Result) -> None:
@@ -59,19 +59,10 @@ def _with_assigned_units(result: Result, trial: Trial) -> Trial:
 
 def _predict(result: Result, trial: Trial) -> Array:
     options = result.options
-    model = result.analysis.model
     small = result.analysis.cells.small
     trial = trial.complete(options.missing)
-    codes = trial.group("strata").codes_among(result.strata)
-    unseen = codes == UNSEEN
-    held_out_sets = small.any() and unseen.any() and options.incomplete_strata == "raise"
-    if model is None or small[codes[~unseen]].any() or held_out_sets:
-        raise SkcarraError(
-            "Rows of matched pairs or sets cannot be predicted or scored, since a cell of one "
-            "unit has no fitted value but its own outcome. To tune the adjustment, use "
-            "CARTreatmentEffectCV with cv=None, which leaves out one set at a time."
-        )
-    if options.incomplete_strata != "raise" and unseen.any():
+    unseen = trial.group("strata").codes_among(result.strata) == UNSEEN
+    if options.incomplete_strata != "raise" and unseen.any() and not small.any():
         if unseen.all():
             raise NothingLeftError(
                 "All these rows are in strata that fit did not use. In cross-validation, use "
@@ -84,41 +75,62 @@ def _predict(result: Result, trial: Trial) -> Array:
         trial = without_unusable_rows(trial, lambda _: result.feature_map, error, options.missing)
         features = result.feature_map.transform(trial)
     arms = _known_codes(trial.group("treatment"), result.arms, "treatment")
-    strata = _known_codes(trial.group("strata"), result.strata, "strata")
-    features = result.regressors.of_new_rows(features, strata)
-    large_strata = ((~small).cumsum() - 1)[strata]  # The model numbers those alone.
-    if result.outcome_centres is None:
-        predicted = result.assignment.predict(model, trial, features, arms, large_strata)
+    if small.any():  # Any set stands for a new one, since all have the same model.
+        strata = trial.group("strata").codes_among(result.strata)
+        strata = np.where(np.append(~small, [False] * -UNSEEN)[strata], strata, small.argmax())
     else:
-        cells = arms * len(result.strata) + strata
-        slopes = result.assignment.slopes_of_rows(model)
-        slopes = slopes[arms, large_strata if model.slopes.shape[1] > 1 else 0]
-        predicted = _about_the_centres(result, trial, features, cells, slopes)
+        strata = _known_codes(trial.group("strata"), result.strata, "strata")
+    features = result.regressors.of_new_rows(features, strata)
+    result.assignment.warn_of_split(trial)
+    if result.outcome_centres is None:
+        assert result.analysis.model is not None
+        predicted = result.analysis.model.predict(features, arms, strata)
+    else:
+        predicted = _about_the_centres(result, features, arms, prediction_blocks(small)[strata])
     return at_input_rows(predicted, trial.rows, trial.n_input_rows)
 
 
-def _about_the_centres(
-    result: Result, trial: Trial, features: Any, cells: Array, slopes: Array
-) -> Array:
-    """Predict m_c(y) + (x − m_c(x))ᵀ β, from each row's cell and its slopes: (rows, k).
+def _about_the_centres(result: Result, features: Any, arms: Array, blocks: Array) -> Array:
+    """Predict m_c(y) + (x − m_c(x))ᵀ β, from the means m_c of each row's arm in its block.
 
-    Sampling weights moved the rows about their cells' centres m_c, so only the slopes of the fit
-    are those of the rows as they come. With clusters, x is the mean of a cluster's rows.
+    Clusters, sets and sampling weights change what is regressed, so only the slopes of the fit
+    are those of the rows as they come.
     """
+    analysis = result.analysis
     assert result.outcome_centres is not None
-    centred = np.asarray(features[:], dtype=np.float64) - result.regressors.centres[cells]
-    from_slopes = np.einsum("ik,ik->i", centred, slopes)
-    if (clusters := trial.labels.get("cluster")) is not None:
-        check_clusters(trial)
-        means = np.bincount(clusters.codes, from_slopes) / np.bincount(clusters.codes)
-        from_slopes = means[clusters.codes]
-    return np.asarray(result.outcome_centres[cells] + result.analysis.scaling.divisor * from_slopes)
+    slopes = np.empty((*result.outcome_centres.shape, len(result.column_names)))
+    if analysis.model is not None:
+        slopes[:, : np.count_nonzero(~analysis.cells.small)] = analysis.model.slopes
+    if analysis.set_slopes is not None:
+        slopes[:, -1] = analysis.set_slopes
+    slopes = result.assignment.slopes_of_rows(slopes, analysis.scaling)
+    centred = np.asarray(features[:], dtype=np.float64) - result.regressors.centres[arms, blocks]
+    from_slopes = np.einsum("ik,ik->i", centred, slopes[arms, blocks])
+    return np.asarray(result.outcome_centres[arms, blocks] + analysis.scaling.divisor * from_slopes)
+
+
+def within_sets(result: Result, trial: Trial, values: Array, kept: Array) -> Array:
+    """Take each matched set's own level out of some rows' ``values``, since no fit predicts it."""
+    small = result.analysis.cells.small
+    if not small.any():
+        return values[kept]
+    strata = trial.group("strata").take(np.flatnonzero(kept))
+    is_large = np.append(~small, [False] * -UNSEEN)[strata.codes_among(result.strata)]
+    values = values[kept]
+    levels = np.bincount(strata.codes, values) / np.bincount(strata.codes)
+    return np.where(
+        is_large,
+        values,
+        values - levels[strata.codes] + values[~is_large].sum() / max((~is_large).sum(), 1),
+    )
 
 
 def _check_roles(result: Result, trial: Trial) -> None:
     if extra := [role for role in trial.labels if role not in result.roles]:
         raise SkcarraError(f"The model was fitted without {extra[0]}, so it cannot use it now.")
-    if absent := [role for role in ROLES if role in result.roles and role not in trial.labels]:
+    if absent := [
+        r for r in ("treatment", "strata") if r in result.roles and r not in trial.labels
+    ]:
         raise SkcarraError(
             f"The model was fitted with {' and '.join(absent)}, which predict and score need "
             "too. Pass the same arguments as to fit. In a search or a cross-validation, keep "

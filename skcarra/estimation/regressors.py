@@ -12,7 +12,6 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from skcarra._compat import Array
 from skcarra._parallel import within_cores
@@ -72,7 +71,7 @@ class Regressors:
     score_columns: tuple[ScoreColumn, ...] = ()
     kept: list[int] | None = None  # The features in use, if not all are.
     leaving: tuple[Array, ...] = ()  # For each score of leaving, its slopes on those features.
-    centres: Any = None  # With sampling weights, each cell's centre m_c: (cells, len(names)).
+    centres: Any = None  # Their means, (arms, blocks, k), unless the fit's own model predicts rows.
     # Each covariate's dummies, with the balance of the reference category that they leave out.
     references: Sequence[tuple[DummyGroup, Array]] = ()
 
@@ -203,11 +202,8 @@ def make_regressors(
         values.append(held_out)
 
     leaving = {}
-    if leavers is not None and not sparse.issparse(features):
-        everyone = np.asarray(features, dtype=np.float64)
-        leavers = replace(leavers, features=_only(leavers.features, kept))
-        if np.isfinite(everyone).all() and np.isfinite(leavers.features).all():
-            leaving = leavers.directions(everyone, design, values[0])
+    if leavers is not None and leavers.is_beyond is not None:
+        leaving = leavers.directions(features, kept, design, values[0])
 
     fits, columns = _fits_on_scores(options, len(prior), scores, len(leaving))
     names = [names[column] for column in prior] + _name_columns(columns, scores)

@@ -58,7 +58,7 @@ class Result:
     notes: tuple[str, ...]
     paper_notes: tuple[str, ...]  # Those of them that a reader of a table needs.
     warnings: tuple[SkcarraWarning, ...]  # At first, only those about the input.
-    outcome_centres: Array | None = None  # With sampling weights, z's centre m_c: (cells,).
+    outcome_centres: Array | None = None  # Beside the regressors' centres: (arms, blocks).
     proportions: Proportions | None = None  # Where the outcome has two values.
     n_kept: int = 0  # The rows with no outcome that the estimates are standardised to.
     effects: tuple[Effect, ...] = ()  # Combined, of each arm against the control.

@@ -1,5 +1,6 @@
 """A trial that is ready for any outcome: its rows are settled, and its features are made."""
 
+import math
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -16,14 +17,14 @@ from skcarra.adjustment.feature_map import FeatureMap, dummy_groups
 from skcarra.adjustment.learner import is_ridge, takes_missing
 from skcarra.adjustment.missing import on_rows_lost, without_unusable_rows
 from skcarra.core.reach import Reach
-from skcarra.core.units import Absent
+from skcarra.core.units import Absent, small_strata
 from skcarra.estimands.base import DerivedOutcome, Estimand, Mean
 from skcarra.estimands.rows import Predictors, Rows
 from skcarra.estimands.weights import Weighting, inverse_allocations, whole_trial_factors
-from skcarra.estimation.assignment import find_units
+from skcarra.estimation.assignment import Clusters, find_units
+from skcarra.estimation.centres import CellTotals
 from skcarra.estimation.leaks import are_balanced, screen
 from skcarra.estimation.leavers import (
-    CellTotals,
     Leavers,
     absent_units,
     cells_among,
@@ -157,10 +158,11 @@ class Sample:
         if found is None:
             return None
         trial, features = found
+        is_beyond = None
         if not sparse.issparse(features):
             reach = Reach.of(np.asarray(self.features, dtype=np.float64))
-            features = reach.within(np.asarray(features, dtype=np.float64))
-        return Leavers(trial, cells_among(trial, self.design), features)
+            features, is_beyond = reach.within(np.asarray(features, dtype=np.float64))
+        return Leavers(trial, cells_among(trial, self.design), features, is_beyond)
 
     def count_kept(self) -> int:
         """Count the rows with no outcome that means are standardised to."""
@@ -239,12 +241,24 @@ class Sample:
             options, self.trial, design, self.feature_map, self.features, scored, self._leavers
         )
         absent, weighting = self._standardised(regressors, values)
+        sizes = design.cell_sizes()
+        by_cell = None
         if weighting is not None:
             self._check_can_weight(*values.shape)
             values, centres = weighting.features(values, ThreadMap(options.n_jobs))
-            regressors = replace(regressors, centres=centres)
+            by_cell = CellTotals(weighting.cell_totals, weighting.cell_totals[:, None] * centres)
         with within_cores(options.n_jobs):
             assignment, features = find_units(self.original, design, values, self.adjusts_for_size)
+
+        small = small_strata(sizes)
+        if by_cell is None and isinstance(assignment, Clusters):
+            by_cell = CellTotals.of_clusters(
+                np.asarray(features), assignment.origin, assignment.cells, sizes.size
+            )
+        elif by_cell is None and small.any():
+            by_cell = CellTotals.of(values, None, design.cells, sizes.size)
+        if by_cell is not None:
+            regressors = replace(regressors, centres=by_cell.centres(small))
         dummies = dummy_groups(self.feature_map, regressors.names, values)
         return Regression(
             options, design, regressors, assignment, features, dummies, weighting, absent
@@ -281,6 +295,18 @@ class Sample:
         else:
             absent = absent._replace(counts=np.zeros_like(absent.counts))
         return absent, Weighting.of(weighting.weights * growth[design.strata.codes], design)
+
+    def centres_of(self, z: Array, small: Array) -> Array:
+        """Give the outcome's means beside the regressors' ``centres``: (arms, blocks)."""
+        design = self.design
+        if (weighting := self.weighting) is not None:
+            weights = weighting.cell_totals
+            by_cell = CellTotals(weights, (weights * weighting.centres(z))[:, None])
+        else:
+            by_cell = CellTotals.of(
+                z[:, None], self.trial.repeats, design.cells, math.prod(design.shape)
+            )
+        return by_cell.centres(small)[..., 0]
 
     def _check_can_weight(self, n: int, k: int) -> None:
         if self.options.variance == "published" and self.sampling_weights is not None:

@@ -89,8 +89,8 @@ def analyse(
             observed=observed,
             effective_sizes=outcome.rows.effective_sizes,
             outcome_centres=None
-            if sample.weighting is None
-            else sample.weighting.centres(outcome.z),
+            if regressors.centres is None
+            else sample.centres_of(outcome.z, analysis.cells.small),
             rows=sample.input_rows,
             n_input_rows=trial.n_input_rows,
             losses=trial.losses,

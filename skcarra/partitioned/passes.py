@@ -26,7 +26,8 @@ from skcarra.core.summarise import CellMoments, Moments, merge
 from skcarra.core.units import Request, Units, WorkingScale
 from skcarra.estimands.base import Rule
 from skcarra.estimation.assignment import on_working_scales
-from skcarra.estimation.leavers import CellTotals, cells_among, leavers_of, with_features
+from skcarra.estimation.centres import CellTotals
+from skcarra.estimation.leavers import cells_among, leavers_of, with_features
 from skcarra.estimation.prediction import predict
 from skcarra.estimation.regressors import Regressors
 from skcarra.estimation.result import Result
@@ -166,11 +167,6 @@ def _whole(units: Units) -> Piece:
 def predict_lazily(result: Result, X: Any, given: Mapping[str, Any]) -> Any:
     """Make a Dask series of predictions."""
     refuse_arguments(given)
-    if "cluster" in result.roles:
-        raise SkcarraError(
-            "A prediction needs all of a cluster's rows, which a Dask frame's partitions may "
-            "split. Pass whole clusters, in memory."
-        )
     nothing = np.empty(0)  # Values per row are of no use to a worker, and may be large.
     analysis = replace(
         result.analysis, leverage=nothing, loo_residuals=nothing, unadjusted_residuals=None

@@ -25,9 +25,9 @@ from skcarra.core.units import Absent, Request, small_strata
 from skcarra.estimands.base import DerivedOutcome, RowWiseEstimand
 from skcarra.estimands.rows import Rows
 from skcarra.estimation.assignment import AssignedUnits, kind_of_clusters
+from skcarra.estimation.centres import CellTotals
 from skcarra.estimation.leaks import screen
 from skcarra.estimation.leavers import (
-    CellTotals,
     absent_units,
     cells_among,
     leavers_of,
@@ -249,11 +249,12 @@ class PartitionedSample(Sample):
         )
         kind = kind_of_clusters(self.adjusts_for_size)
         clusters = kind.of(self.original, design, totals, origin + shift)
-        seen = CellTotals.of(totals, None, design.cells, design.cell_sizes().size).values
-        about_zero = seen[:, 1:] + seen[:, :1] * clusters.origin
-        absent = self._absent(reader, CellTotals(seen[:, 0], about_zero))
+        sizes = design.cell_sizes()
+        seen = CellTotals.of_clusters(totals, clusters.origin, design.cells, sizes.size)
+        regressors = replace(reader.regressors, centres=seen.centres(small_strata(sizes)))
+        absent = self._absent(reader, seen)
         regression = Regression(
-            self.options, design, reader.regressors, clusters, totals, dummies, absent=absent
+            self.options, design, regressors, clusters, totals, dummies, absent=absent
         )
         return regression.run(outcomes, reader.scalings)
 

@@ -12,7 +12,7 @@ from sklearn.utils import Bunch
 from skcarra import CARTreatmentEffect, CARTreatmentEffectCV, complier_effect
 from skcarra.adjustment import PolynomialSieve, ridge
 from skcarra.adjustment.ridge import RidgeProblem
-from skcarra.exceptions import SkcarraError, SmallSampleWarning, TooFewUnitsWarning
+from skcarra.exceptions import SkcarraError, TooFewUnitsWarning
 from skcarra.inputs.design import Design
 from skcarra.inputs.labels import distinct_values
 from tests.trials import (
@@ -130,7 +130,11 @@ def test_the_score_replaces_the_features(name):
     for prior in ([], [1]):
         model = fit_quietly(trial, prior=prior or None, **RIDGE)
         by_hand = changed(trial, X=np.column_stack([trial.X[:, prior], score]))
-        assert_same(model, fit_quietly(by_hand, prior=[0] if prior else None, slopes="pooled"))
+        plain = fit_quietly(by_hand, prior=[0] if prior else None, slopes="pooled").effect(1)
+        features = model._result.regressors.scores[0].model.effective_features
+        noise = 0.6 * features * max(1 / (len(trial.y) - len(model.strata_)) - 1 / 150, 0)
+        error = plain.std_error * np.sqrt(1 + noise * (1 - plain.weights[0]))
+        assert_allclose(numbers(model, 1), [plain.estimate, error, plain.df], rtol=1e-9)
 
 
 def test_predictions_and_summary():
@@ -187,7 +191,8 @@ def test_compliers():
     by_hand = changed(trial, X=np.column_stack(scores))
     found = complier_effect(ridge, **trial, received=received)
     expected = complier_effect(CARTreatmentEffect(slopes="pooled"), **by_hand, received=received)
-    assert_allclose([found.estimate, found.std_error], [expected.estimate, expected.std_error])
+    assert_allclose(found.estimate, expected.estimate)
+    assert 1 < found.std_error / expected.std_error < 1.01  # The scores' own noise.
 
     everyone = complier_effect(ridge, **trial, received=trial.treatment)
     assert_allclose([everyone.estimate, everyone.std_error], numbers(fit(trial, **RIDGE))[:2])
@@ -229,23 +234,23 @@ def test_it_is_named_only_where_it_is_a_remedy():
         fit(make_trial(0, ((4,), (4,))))
 
 
-def test_many_features_for_few_pairs_warn():
-    def pairs(n_pairs, k):
-        trial = make_trial(0, ([1] * n_pairs,) * 2, k=k)
-        y = trial.y + 4 * (trial.X[:, 0] - trial.strata) - k * trial.strata
-        return changed(trial, X=np.c_[trial.X, trial.strata], y=y)  # The last does not count.
-
-    with pytest.warns(SmallSampleWarning, match="10 features for only 30 matched sets"):
-        fit(pairs(30, 10), **RIDGE)
-    fit(pairs(30, 9), **RIDGE)
-    fit(pairs(51, 30), **RIDGE)
+def test_many_features_for_few_pairs_have_the_right_standard_error():
+    """The estimates' own spread is the yardstick. Without the score's noise it is 10% larger."""
+    found = []
+    for seed in range(500):
+        rng, row = np.random.default_rng(seed), np.arange(30)
+        X = rng.normal(size=(30, 20))
+        y = X.sum(axis=1) / 20**0.5 + rng.normal(size=30)
+        found.append(numbers(fit(Bunch(X=X, y=y, treatment=row % 2, strata=row // 2), **RIDGE)))
+    estimates, errors, _ = np.transpose(found)
+    assert 0.92 < np.sqrt((estimates**2).mean() / (errors**2).mean()) < 1.06
 
 
 @pytest.mark.parametrize(("n", "k", "cluster_size"), [(12_000, 5, 500), (40, 4_000, 1)])
 def test_no_square_matrix_on_the_larger_side(n, k, cluster_size):
     rng = np.random.default_rng(0)
     X, cluster = rng.normal(size=(n, k)), np.arange(n) // cluster_size
-    trial = Bunch(X=X, y=X[:, 0], treatment=cluster % 2, strata=None, cluster=cluster)
+    trial = Bunch(X=X, y=X[:, 0] + X[:, 1], treatment=cluster % 2, strata=None, cluster=cluster)
     tracemalloc.start()
     fit_quietly(trial, **RIDGE)
     peak = tracemalloc.get_traced_memory()[1]

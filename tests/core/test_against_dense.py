@@ -34,6 +34,8 @@ OPTIONS = [
     {"prior": [0]},
     {"prior": [1], "slopes": "both"},
     {"weight_ridge": 3.0},
+    {"adjust_for_size": True},
+    {"adjust_for_size": True, "prior": [1], "slopes": "both"},
     {"weight_ridge": 3.0, "slopes": "both"},
     *(
         {"variance": v, "slopes": s}
@@ -55,10 +57,14 @@ def assert_model_agrees(trial, **options):
     for a in model.arms_:
         assert_agree(model.mean(a), reference.contrast(arms[a]))
         for b in range(a):
-            assert_agree(model.effect(a, b), reference.contrast(arms[a] - arms[b]))
+            effect, g = model.effect(a, b), arms[a] - arms[b]
+            assert_agree(effect, reference.contrast(g))
+            assert_allclose(effect._skew, reference.skew(g, effect.weights), rtol=1e-6, atol=1e-9)
     order = slice(None) if model.clusters_ is None else model.clusters_
     assert_allclose(model.leverage_, reference.fits[-1].leverage[order], rtol=1e-8)
-    assert_allclose(model.loo_residuals_, reference.fits[-1].loo[order], rtol=1e-7, atol=1e-9)
+    scale = 1 if options.get("adjust_for_size") else reference.N.mean()  # To a cluster's total.
+    loo = scale * reference.fits[-1].loo[order]
+    assert_allclose(model.loo_residuals_, loo, rtol=1e-7, atol=1e-9)
     predicted = model.predict(trial.X, trial.treatment, trial.strata, trial.get("cluster"))
     assert_allclose(predicted, reference.predict(), atol=1e-8)
 
@@ -120,7 +126,7 @@ def test_published(make, seed, ridge):
 @pytest.mark.parametrize("make", [make_trial, clustered_trial])
 def test_ratios(make, options, scale):
     trial = make(1)
-    trial = changed(trial, y=(trial.y > np.median(trial.y)).astype(float))
+    trial = changed(trial, y=1 / (1 + np.exp(np.median(trial.y) - trial.y)))
     expected = dense.Dense(trial, **options).ratio(odds=scale == "odds_ratio")
     assert_agree(fit_quietly(trial, **options).effect(scale=scale), expected)
 

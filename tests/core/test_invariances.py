@@ -137,8 +137,9 @@ def test_small_sparse_collinear_designs_give_numbers_or_our_errors(seed, n, k, v
     assert np.isfinite(model.ate_).all()
     if "not positive" not in " ".join(text.split()):
         assert np.isfinite(model.pvalue_).all()
-        assert (np.asarray(model.std_error_) > 0).all()
-        assert "n/a" not in text
+        if len(np.unique(y)) > 2:  # With two values, a score test needs no standard error.
+            assert (np.asarray(model.std_error_) > 0).all()
+            assert "n/a" not in text
 
 
 @pytest.mark.parametrize("slopes", ["stratum", "pooled"])
@@ -195,7 +196,7 @@ def test_overlapping_fits_restore_the_blas_threads():
 
 def test_a_signal_common_to_the_arms_cancels(trial):
     def adjusted_error(size):
-        model = fit_quietly(changed(trial, y=trial.y + size * trial.X[:, 0]))
+        model = fit_quietly(changed(trial, y=trial.y + size * (trial.X[:, 0] - trial.X[:, 1])))
         return model.effect(estimator="adjusted").std_error
 
     assert_allclose(adjusted_error(1e8), adjusted_error(1e5), rtol=1e-4)

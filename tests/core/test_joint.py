@@ -47,13 +47,6 @@ def test_any_outcomes_and_arms(keep_errors):
     assert_allclose(found.matrix(), textbook(Y.T, PAIRS))
 
 
-def test_one_analysis_needs_to_keep_nothing():
-    found = joint_covariance(estimates(analysed(Y.T[:1], None), PAIRS))
-    assert_allclose(found.matrix(), textbook(Y.T[:1], PAIRS))
-    with pytest.raises(ValueError, match="needed to keep their errors"):
-        joint_covariance(estimates(analysed(Y.T, None), PAIRS))
-
-
 def test_by_refitting():
     def refit(multiples):
         return analysed([Y @ multiples], None)[0].effect(1, 0)

@@ -54,7 +54,9 @@ DESIGNS = {
 
 
 @pytest.mark.parametrize(
-    "options", [{}, {"slopes": "pooled"}, {"slopes": "both", "prior": [1]}], ids=str
+    "options",
+    [{}, {"slopes": "pooled"}, {"slopes": "both", "prior": [1]}, {"adjust_for_size": True}],
+    ids=str,
 )
 @pytest.mark.parametrize("design", DESIGNS)
 def test_against_dense(design, options, monkeypatch):
@@ -74,7 +76,7 @@ def test_against_dense(design, options, monkeypatch):
 @pytest.mark.parametrize("design", ["sets", "mixed", "paired clusters"])
 def test_ratios(design):
     trial = DESIGNS[design](1)
-    trial = changed(trial, y=(np.sin(9 * trial.y) > 0).astype(float))
+    trial = changed(trial, y=np.sin(9 * trial.y) ** 2)
     model, reference = fit_quietly(trial), DenseMatched(trial)
     means = reference.by_fit(np.array([-1.0, 1])).means[0]
     assert_agree(model.effect(scale="ratio"), reference.contrast([-1, 1] / means, np.log))

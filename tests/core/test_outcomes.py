@@ -31,7 +31,7 @@ def outcomes_of(trial):
 def assert_each_agrees(analyses, trial, outcomes, reference, **options):
     arms = np.eye(trial.treatment.max() + 1)
     for analysis, y in zip(analyses, outcomes.T, strict=True):
-        expected = reference(changed(trial, y=y), **options)
+        expected = reference(changed(trial, y=y), adjust_for_size=True, **options)
         for contrast in arms[1] - arms[0], arms[-2] - arms[-1], arms[0]:
             assert_agree(direct.effect(analysis, contrast), expected.contrast(contrast))
 
@@ -71,7 +71,7 @@ def test_in_many_chunks(analyse, design, options, monkeypatch):
 @pytest.mark.parametrize(
     "make", [LARGE["degenerate"], LARGE["clusters"], MATCHED["mixed"], MATCHED["mixed clusters"]]
 )
-def test_what_is_kept_per_unit_and_the_checks(make):
+def test_what_is_kept_per_unit_and_the_skew(make):
     trial = make(0)
     outcomes = outcomes_of(trial)
     arms = np.eye(trial.treatment.max() + 1)
@@ -81,7 +81,7 @@ def test_what_is_kept_per_unit_and_the_checks(make):
         values = [analysis.leverage, analysis.loo_residuals]
         values += [analysis.model.intercepts, analysis.model.slopes]
         values += vars(analysis.inference.influence(*question)).values()
-        values += vars(analysis.inference.checks(*question)).values()
+        values += analysis.inference.skew
         if analysis.set_residuals is not None:
             values.append(analysis.set_residuals)
         return np.concatenate([np.ravel(v) for v in values])

@@ -71,7 +71,7 @@ def test_against_dense(trial, reference):
         return reference(changed(trial, y=y), slopes="both")
 
     tau_y, tau_d = (
-        (m.means if reference is Dense else m.by_fit(g).means) @ g for m in (of(trial.y), of(d))
+        (m.means(g) if reference is Dense else m.by_fit(g).means) @ g for m in (of(trial.y), of(d))
     )
     w = of(trial.y - tau_y[0] / tau_d[0] * d).contrast(g).weights
     theta = w @ tau_y / (w @ tau_d)
@@ -112,10 +112,10 @@ def test_the_set_inverts_welchs_statistic(trial, chance, shift, shape):
 
 
 def test_a_weak_first_stage_warns_once(trial):
-    with pytest.warns(WeakInstrumentWarning, match="confidence_set") as caught:
-        found = complier_effect(MODEL, **trial, received=taken(trial, 0.2))
+    with pytest.warns(WeakInstrumentWarning, match="unbounded") as caught:
+        found = complier_effect(MODEL, **trial, received=taken(trial, 0.02))
     assert len(caught) == 1
-    assert "first stage is weak" in found.to_latex()
+    assert "hardly moves" in found.to_latex()
 
 
 def test_a_named_column_is_no_covariate_and_may_be_missing(trial):

@@ -53,7 +53,9 @@ def test_each_subgroup_is_a_fit_to_its_own_rows(model, scale):
     a, b = (clone(model).fit(**rows_of(trial, by == g)).effect(2, 1, scale=scale) for g in (0, 1))
     assert dict(found) == {"a": a, "b": b}
     gap = a.estimate - b.estimate if scale == "difference" else np.log(a.estimate / b.estimate)
-    expected = 2 * stats.t.sf(abs(gap) / np.hypot(a.std_error, b.std_error), min(a.df, b.df))
+    variances = np.array([a.std_error, b.std_error]) ** 2
+    df = variances.sum() ** 2 / (variances**2 / [a.df, b.df]).sum()  # Satterthwaite's.
+    expected = 2 * stats.t.sf(abs(gap) / np.sqrt(variances.sum()), df)
     assert_allclose(found.heterogeneity.pvalue, expected)
     compared = by[trial.treatment > 0]
     assert found.to_frame().rows.tolist() == [*np.bincount(compared), len(compared)]
