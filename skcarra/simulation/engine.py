@@ -17,15 +17,14 @@ from skcarra._notices import gathering
 from skcarra._parallel import job_map, one_blas_thread, with_progress
 from skcarra.estimands.base import Estimand
 from skcarra.exceptions import SkcarraError
-from skcarra.inputs.design import has_small_strata
 from skcarra.inputs.options import MOST_DRAWS, check_integer, check_n_jobs, check_number
-from skcarra.inputs.trial import ROLES, WEIGHT, read_trial
+from skcarra.inputs.trial import ROLES, WEIGHT
 from skcarra.simulation import checkpoint as storage
 from skcarra.simulation.checkpoint import Draw
 from skcarra.simulation.performance import Study
 
 _LARGEST_BATCH = 50
-_MATCHED_PROBES = 60
+_PROBES = 20
 _ONE_CONTRAST = (
     "With more than two arms, study one contrast: give a function that fits the trial and "
     "returns model.effect(arm)."
@@ -163,17 +162,6 @@ class _Plan:
         with one_blas_thread(), gathering():
             return [self._draw(number) for number in numbers]
 
-    def has_clusters(self) -> bool:
-        return self._trial(0).get("cluster") is not None
-
-    def is_matched(self) -> bool:
-        drawn = self._trial(0)
-        try:
-            trial = read_trial(None, None, {role: drawn.get(role) for role in ROLES}, {})
-        except SkcarraError:  # Then it is for the user's own functions to read.
-            return False
-        return has_small_strata(trial)
-
     def _trial(self, number: int) -> Bunch:
         trial = self.generate(random_state=(self.first_seed + number) % 2**32)
         trial = Bunch(**(trial if isinstance(trial, Mapping) else getattr(trial, "__dict__", {})))
@@ -246,36 +234,13 @@ def _resume(path: Path, settings: dict[str, Any], plan: _Plan) -> list[Draw]:
     )
     if any(settings.get(key) != value for key, value in stored.items()):
         raise different
-    reruns = [(draws[i], plan.run(range(i, i + 1))[0]) for i in _probes(draws, plan)]
-    if not all(_agree(*pair) for pair in reruns):
-        correction = _correction_behind(reruns, plan)
-        if correction is None:
-            raise different
-        raise SkcarraError(
-            f"{path} cannot be resumed. {correction}, and old and new draws must not be mixed. "
-            f"{refusal}"
-        )
+    if not all(_agree(draws[i], plan.run(range(i, i + 1))[0]) for i in _probes(draws)):
+        raise different
     storage.discard_partial_line(path)
     return draws
 
 
-def _correction_behind(reruns: list[tuple[Draw, Draw]], plan: _Plan) -> str | None:
-    """Name the correction of an earlier release that would explain how some draws changed."""
-    if plan.has_clusters() and all(_agree(*pair, n_fields=2) for pair in reruns):
-        return (
-            "Its estimates and standard errors still come out the same, but its p-values and "
-            "intervals do not: it predates the correction to the degrees of freedom of unequal "
-            "clusters"
-        )
-    if plan.is_matched() and all(_agree(*pair, n_fields=1) for pair in reruns):
-        return (
-            "Its estimates still come out the same, but its standard errors do not: it predates "
-            "the correction for few matched sets"
-        )
-    return None
-
-
-def _probes(draws: list[Draw], plan: _Plan) -> list[int]:
+def _probes(draws: list[Draw]) -> list[int]:
     """Pick a few draws, and each estimator's last failure, which a change may have cured."""
     if not draws:
         return []
@@ -285,10 +250,8 @@ def _probes(draws: list[Draw], plan: _Plan) -> list[int]:
         for name, result in draw["results"].items()
         if isinstance(result, str)
     }
-    probes = {0, len(draws) // 2, len(draws) - 1, *failures.values()}
-    if plan.is_matched():  # The correction for few sets changes only draws that mix their fits.
-        probes.update(range(min(len(draws), _MATCHED_PROBES)))
-    return sorted(probes)
+    first = range(min(len(draws), _PROBES))  # A change may touch only some draws.
+    return sorted({*first, len(draws) // 2, len(draws) - 1, *failures.values()})
 
 
 def _described(estimator: Any) -> str:
@@ -304,15 +267,11 @@ def _without_workers(description: str) -> str:
     return re.sub(rf"(?<=\()(?:{setting},?)+|,{setting}", "", description)
 
 
-def _agree(stored: Any, fresh: Any, n_fields: int | None = None) -> bool:
+def _agree(stored: Any, fresh: Any) -> bool:
     if type(stored) is not type(fresh):
         return False
     if isinstance(stored, dict):
-        return stored.keys() == fresh.keys() and all(
-            _agree(stored[k], fresh[k], n_fields) for k in stored
-        )
+        return stored.keys() == fresh.keys() and all(_agree(stored[k], fresh[k]) for k in stored)
     if isinstance(stored, str):  # Both failed, though the wording may have changed.
         return True
-    if isinstance(stored, list):
-        stored, fresh = stored[:n_fields], fresh[:n_fields]
     return bool(np.allclose(stored, fresh, rtol=1e-7, atol=0, equal_nan=True))

@@ -1,5 +1,6 @@
-"""A study that a release stored still opens and resumes. Each file has that release's own draws."""
+"""A study that a release stored opens, and resumes unless its draws have changed."""
 
+import json
 import shutil
 from functools import partial
 from pathlib import Path
@@ -13,6 +14,7 @@ from sklearn.utils import Bunch
 from skcarra import CARTreatmentEffect as Estimator
 from skcarra.datasets import make_experiment
 from skcarra.estimands import Quantile
+from skcarra.exceptions import SkcarraError
 from skcarra.simulation import bcs, load_study, run_study
 
 
@@ -51,6 +53,25 @@ STUDIES = {
 
 
 @pytest.mark.parametrize("name", STUDIES)
+def test_a_stored_study_opens_whole(name):
+    """The expected numbers are the file's own."""
+    path = Path(__file__).with_name(name)
+    _, *draws = map(json.loads, path.read_text().splitlines())
+    for method in STUDIES[name][0]:
+        parts = draws[0]["results"][method]
+        stored = [[draw["results"][method][part][0] for draw in draws] for part in parts]
+        assert load_study(path).draws[method]["estimate"].tolist() in stored
+
+
+def test_draws_that_now_come_out_differently_are_not_mixed_with_new_ones(tmp_path):
+    path = Path(shutil.copy(Path(__file__).with_name("third_study.jsonl"), tmp_path))
+    stored = path.read_bytes()
+    with pytest.raises(SkcarraError, match="load_study still opens"):
+        run_study(*STUDIES[path.name], 9, checkpoint=path)
+    assert path.read_bytes() == stored
+
+
+@pytest.mark.parametrize("name", ["study_0_1.jsonl", "second_study.jsonl"])
 def test_a_stored_study_resumes(name, tmp_path):
     methods, generate = STUDIES[name]
     path = Path(shutil.copy(Path(__file__).with_name(name), tmp_path))

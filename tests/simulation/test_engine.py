@@ -105,7 +105,7 @@ def test_an_interrupted_study_resumes(tmp_path):
     path.write_bytes(path.read_bytes() + b'{"effect": 0.0, "res')
     assert load_study(path)["BCS"].n_draws == 24
     resumed = run_study(METHODS, generate, 40, checkpoint=path)
-    assert len(calls) == 25 + 3 + 1 + 16  # Three draws are rerun, and one shows the design.
+    assert len(calls) == 25 + 21 + 16  # The first 20 draws are rerun, and the last.
     assert_identical(resumed, run_study(METHODS, GENERATE, 40))
     assert_identical(
         run_study(METHODS, GENERATE, 10, checkpoint=path),
@@ -196,7 +196,7 @@ def test_a_study_of_unequal_clusters_from_before_the_correction(tmp_path):
     def generate(random_state):
         return clustered_trial(random_state) | {"effect": 0.0}
 
-    with pytest.raises(SkcarraError, match="degrees of freedom of unequal clusters"):
+    with pytest.raises(SkcarraError, match="do not come out the same"):
         run_study({"a": CARTreatmentEffect()}, generate, 5, checkpoint=path)
     assert path.read_bytes() == stored
 
@@ -211,6 +211,6 @@ def test_a_study_of_few_sets_from_before_the_correction(tmp_path):
     def generate(random_state):
         return make_trial(random_state, PAIRS) | {"effect": 0.0}
 
-    with pytest.raises(SkcarraError, match="predates the correction for few matched sets"):
+    with pytest.raises(SkcarraError, match="do not come out the same"):
         run_study({"a": CARTreatmentEffect()}, generate, 8, checkpoint=path)
     assert path.read_bytes() == stored
