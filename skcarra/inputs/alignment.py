@@ -29,8 +29,7 @@ NAME_Y = (
 )
 BY_POSITION = (
     "Nothing shows that the inputs' rows are in the same order, and they are not if Dask has "
-    f"merged, shuffled or sorted them. {NAME_Y} If you know that they are in one order, compute "
-    "them, and pass their values as arrays."
+    f"merged, shuffled or sorted them. {NAME_Y}"
 )
 JOINED_WITHIN = (
     "The Dask frame takes columns from separate collections, and nothing shows that their rows are "
@@ -52,6 +51,7 @@ IN_MEMORY = (
     "every input from that. Separate calls can give the rows in different orders."
 )
 _MARK = "gathered by skcarra"
+_FROM_A_FRAME = "values-"  # In the name of the step that makes a Dask array of a frame.
 _MOST_NAMES = 20
 
 
@@ -132,6 +132,10 @@ def _are_in_one_order(expressions: Sequence[Any], through: set[str]) -> bool:
     """Tell whether rows all come from one step, or from memory in the order that they had."""
     if len({frozenset(o._name for o in _origins([e], through)) for e in expressions}) == 1:
         return True
+    return _are_as_in_memory(expressions)
+
+
+def _are_as_in_memory(expressions: Sequence[Any], beside_arrays: bool = False) -> bool:
     sources = _origins(expressions, _KEEP_ORDER | {"Concat"})
     if not all(_is_a(source, _IN_MEMORY) for source in sources):
         return False
@@ -142,7 +146,8 @@ def _are_in_one_order(expressions: Sequence[Any], through: set[str]) -> bool:
     sorts = [source.operand("sort") for source in from_pandas]
     if not any(s and not i.is_monotonic_increasing for s, i in zip(sorts, indexes, strict=True)):
         return True
-    return all(sorts) and len(indexes) == len(sources) and all(map(indexes[0].equals, indexes))
+    are_all_sorted = all(sorts) and len(indexes) == len(sources) and not beside_arrays
+    return are_all_sorted and all(map(indexes[0].equals, indexes))
 
 
 def _is_a_doubtful_join(step: Any) -> bool:
@@ -265,7 +270,10 @@ def _computed(dask: Any, values: list[Any]) -> list[Any]:
     lazy = [position for position, value in enumerate(values) if dask.is_dask_collection(value)]
     frames = [position for position in lazy if hasattr(values[position], "divisions")]
     arrays = [position for position in lazy if position not in frames]
-    if sum(map(_holds_values, values)) > max(len(frames), 1):
+    if sum(map(_holds_values, values)) > max(len(frames), 1) and (
+        not _are_as_in_memory([values[position].expr for position in frames], beside_arrays=True)
+        or any(_FROM_A_FRAME in name for i in arrays for name in values[i].dask.layers)
+    ):
         raise SkcarraError(BY_POSITION)
     collections = lined_up([values[position] for position in frames])
     message = (

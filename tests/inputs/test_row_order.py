@@ -6,6 +6,7 @@ The expected numbers are those of the same rows in memory.
 import pickle
 
 import dask
+import dask.array as da
 import dask.dataframe as dd
 import numpy as np
 import pandas as pd
@@ -179,8 +180,9 @@ def test_columns_that_no_step_uses_are_still_not_read():
 @pytest.mark.filterwarnings("ignore:Concatenating with unknown divisions")
 def test_a_column_from_another_collection(join):
     X, y = (dd.from_map(lambda _, names=names: DATA[names], [0]) for names in (COLUMNS, "y"))
-    with pytest.warns(PartitionWarning, match="separate collections.*merge"):
+    with pytest.raises(SkcarraError, match=r"separate collections.*merge"):
         model().fit(join(X, y), "y")
+    assert_same(model().fit(join(X, y).persist(), "y"), EXPECTED)
     X, y = (dd.from_pandas(DATA[names], npartitions=3) for names in (COLUMNS, "y"))
     assert_same(model().fit(join(X, y), "y"), EXPECTED)
 
@@ -195,7 +197,7 @@ def test_a_column_from_another_collection(join):
 def test_from_pandas_sorts_by_the_index(beside):
     rows = DATA.sort_values("x0")
     X = dd.from_pandas(rows[COLUMNS], npartitions=2)
-    with pytest.warns(PartitionWarning, match="by position"):
+    with pytest.raises(SkcarraError, match="same order"):
         model().fit(X, beside(rows.y))
     assert_same(model().fit(X, dd.from_pandas(rows.y, npartitions=2)), EXPECTED)
     assert_same(model().fit(dd.from_pandas(DATA[COLUMNS], npartitions=2), beside(DATA.y)), EXPECTED)
@@ -226,10 +228,10 @@ def test_a_pickle_holds_no_rows(ask):
     assert not hasattr(restored, "leverage_")
 
 
-def test_collections_persisted_apart_work_and_warn():
+def test_collections_persisted_apart_are_refused():
     data = dd.from_pandas(DATA, npartitions=3)
-    with pytest.warns(PartitionWarning, match="by position.*name its columns"):
-        assert_same(model().fit(data[COLUMNS].persist(), data.y.persist()), EXPECTED)
+    with pytest.raises(SkcarraError, match=r"same order.*name its columns"):
+        model().fit(data[COLUMNS].persist(), data.y.persist())
 
 
 @pytest.mark.parametrize(
@@ -245,23 +247,32 @@ def test_steps_that_may_reorder_one_input_are_never_silent(reorder):
     parts = [DATA.iloc[:125], DATA.iloc[125:].reset_index(drop=True)]
     data = dd.from_map(lambda number: parts[number], [0, 1])
     X = reorder(data)
-    with pytest.warns(PartitionWarning, match="by position"):
+    with pytest.raises(SkcarraError, match="same order"):
         model().fit(X[COLUMNS], data.y)
-    with pytest.warns(GatheredWarning, match="by position"):
+    with pytest.raises(SkcarraError, match="same order"):
         CARTreatmentEffect().fit(X[["x0"]], data.y, X.treatment)
 
 
-def test_a_users_function_still_gives_the_answer():
+def test_after_a_users_function_the_advice_gives_the_answer():
     data = FRAMES["unordered"]()
-    with pytest.warns(PartitionWarning, match="by position"):
-        found = model().fit(data[COLUMNS], data.map_partitions(lambda part: part.y))
-    assert_same(found, EXPECTED)
+    with pytest.raises(SkcarraError, match=r"same order.*one Dask frame"):
+        model().fit(data[COLUMNS], data.map_partitions(lambda part: part.y))
+    assert_same(model().fit(data[[*COLUMNS, "y"]], "y"), EXPECTED)
+
+
+def test_dask_arrays_keep_their_order_unless_a_frame_made_them():
+    X, rest = DATA[["x0"]].to_numpy(), (DATA.y.to_numpy(), DATA.treatment.to_numpy())
+    with pytest.warns(GatheredWarning):
+        found = CARTreatmentEffect().fit(da.from_array(X, chunks=100), *rest)
+    assert_same(found, CARTreatmentEffect().fit(X, *rest))
+    with pytest.raises(SkcarraError, match="same order"):
+        CARTreatmentEffect().fit(FRAMES["unordered"]()[["x0"]].to_dask_array(True), *rest)
 
 
 def test_collections_from_memory_need_no_warning():
     X, y = dd.from_pandas(DATA[COLUMNS], npartitions=3), dd.from_pandas(DATA.y, npartitions=2)
     assert_same(model().fit(X, y), EXPECTED)
-    with pytest.raises(SkcarraError, match=r"from 100 to 249.*from 0 to 249"):
+    with pytest.raises(SkcarraError, match="same order"):
         model().fit(X.loc[100:], y)
 
 
