@@ -16,6 +16,7 @@ N_DRAWS = 20
 N_DRAWS_WITH_BLANKS = 100
 MOST_ROWS = 300
 FEW_VALUES = 10
+REFUSALS = "SkcarraError", "InfiniteEffectError"
 # The columns of a time and its event, by the file's name.
 TIMES = {
     "trial3": ["YP_composite_time", "YP_composite_event"],
@@ -160,9 +161,7 @@ def every_question(files):
             failures = study.failures.get(name, {})
             for message, count in failures.items():
                 print(f"{file.title}, {name}, {count} draws: {message[:200]}")
-            refused = sum(
-                n for message, n in failures.items() if message.startswith("SkcarraError")
-            )
+            refused = sum(n for message, n in failures.items() if message.startswith(REFUSALS))
             draws = study.draws[name]
             beyond = (np.abs(draws["estimate"]) > largest).sum()
             rejections = (draws["pvalue"] < 0.05).sum()
@@ -195,7 +194,7 @@ def missing_outcomes(files):
         sizes[file.title] = {name: found.rejection_rate for name, found in study.items()}
     errors, sizes = pd.DataFrame(errors).T, pd.DataFrame(sizes).T
     over_complete, over_plain = (errors.div(errors[name], axis=0) for name in errors.columns[1::-1])
-    print(over_complete.round(2).to_string())
+    print(over_complete.round(2).to_string(), sizes.round(2).to_string(), sep="\n")
     rows = [
         [
             name,

@@ -6,9 +6,10 @@ import numpy as np
 
 from skcarra._compat import Array
 
-_FARTHEST = 3  # In standard deviations of those who stayed,
-_FARTHEST_FOR_FEW = 0.5  # or if a column's variation among them lies in so few rows:
-_FEW_ROWS = 3
+# How far a mean may move, in standard deviations of those who stayed. It grows with the effective
+# number of rows that hold the column's variation.
+_FARTHEST_PER_ROW = 0.25
+_FARTHEST = 0.5, 3
 
 
 @dataclass(frozen=True)
@@ -27,10 +28,11 @@ class Reach:
         spans = np.where(highest > lowest, highest - lowest, 1)
         squares = ((stayed - means) / spans) ** 2
         totals = squares.sum(axis=0)
-        is_of_few = totals**2 < _FEW_ROWS * np.einsum("ik,ik->k", squares, squares)
+        fourths = np.einsum("ik,ik->k", squares, squares)
+        supports = totals**2 / np.maximum(fourths, np.finfo(float).tiny)
         spreads = spans * np.sqrt(totals / len(stayed))
         return cls(
-            lowest, highest, means, np.where(is_of_few, _FARTHEST_FOR_FEW, _FARTHEST) * spreads
+            lowest, highest, means, np.clip(_FARTHEST_PER_ROW * supports, *_FARTHEST) * spreads
         )
 
     def clipped(self, values: Array) -> Array:
@@ -45,6 +47,12 @@ class Reach:
         recorded afterwards.
         """
         return np.asarray(np.abs(means - self.means) > self.farthest)
+
+    def are_unlike(self, left: Array, n_stayed: int) -> Array:
+        """Mark the rows that lie outside a column's range, where far more do than 2 in n + 1."""
+        outside = (left < self.lowest) | (left > self.highest)
+        by_chance = 2 * len(left) / (n_stayed + 1)
+        return np.asarray(outside[:, outside.sum(axis=0) > 5 * (by_chance + 1)].any(axis=1))
 
     def within(self, left: Array) -> tuple[Array, Array]:
         """Clip the columns of those who left. Mark any beyond reach, and give those the mean."""

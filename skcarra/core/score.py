@@ -194,6 +194,8 @@ class Proportions:
         is_small = _ratio_to_classical(variance, shares, sizes) < 1 / 4
         if is_small and variance * sizes.min() ** 2 < _FEW_SURPRISES:
             sparse = _FewSurprises(variance, float(sizes.min()))
+            if self.has_few_units:  # The design made it small, and not the chance of a fit.
+                design_effect = _ratio_to_classical(variance, shares, sizes)
 
         origin, unit = factor * lowest * contrast.sum(), factor * span
         estimate = origin + unit * float(shares @ contrast[arms])

@@ -201,15 +201,16 @@ class _Arm:
             earlier = _filled(np.hstack([visits[present, :visit], mates[present]]))
             by_cell = has_many and remaining.strata_matter(z[present], staying, earlier)
             scorer = replace(remaining, strata=0 * remaining.strata) if has_many else remaining
+            columns, are_unlike = scorer.columns(staying)
             # Two such scores can be nearly collinear, and their gap is then a row's own target.
             for_z, for_staying = (
                 remaining.history(scores, earlier, by_cell)
-                for scores in scorer.scores(z[present], staying, earlier)
+                for scores in scorer.scores(columns, z[present], staying, earlier)
             )
 
             expected = least_squares(for_z, z[present], staying).clip(lowest, highest)  # m
             propensities = logistic(for_staying, staying)  # π
-            at_the_floor[present] |= propensities < _LEAST_CHANCE
+            at_the_floor[present] |= (propensities < _LEAST_CHANCE) | are_unlike
             propensities = np.maximum(propensities, _LEAST_CHANCE)
             residuals = np.where(staying, z[present] - expected, 0)
             if by_cell:
@@ -267,7 +268,9 @@ class _Arm:
         any_stayer = -np.expm1(cell_total(np.log1p(-np.minimum(propensities, 1 - 1e-16))))
         return np.asarray((k * residuals + trust * (1 - k) * level) / any_stayer)
 
-    def scores(self, z: Array, staying: Array, earlier: Array) -> list[list[Array]]:
+    def scores(
+        self, columns: Array | None, z: Array, staying: Array, earlier: Array
+    ) -> list[list[Array]]:
         """Score z from those who stay, and staying from all. Each list has one score, or none.
 
         A score is kept only if it rises with its target. It is for what the ``earlier`` visits
@@ -275,13 +278,10 @@ class _Arm:
         and neither model could be right.
         """
         everyone = np.ones(len(z), dtype=bool)
-        learner = self.predictors.learner
-        if learner is None or is_ridge(learner):
-            columns = self._columns(staying)
-            folds = np.unique(self.groups, return_inverse=True)[1]
-        else:
-            columns = None
+        if columns is None:
             folds = self._folds(staying)
+        else:
+            folds = np.unique(self.groups, return_inverse=True)[1]
         kept: list[list[Array]] = []
         for target, known in ((z, staying), (staying.astype(np.float64), everyone)):
             kept.append([])
@@ -307,21 +307,28 @@ class _Arm:
         folds = fold_of_each(mostly_stay, self.predictors.n_folds, self.predictors.seed)
         return np.asarray(folds[groups])
 
-    def _columns(self, staying: Array) -> Array:
-        """Set the standardised features beside dummies for the largest strata.
+    def columns(self, staying: Array) -> tuple[Array | None, Array]:
+        """Set the standardised features beside dummies for the largest strata, for the ridge.
 
         The features are clipped to their range among those who stay, and any beyond reach go.
+        Also mark the rows that are unlike any who stay.
         """
-        features = np.asarray(self.predictors.features(self.positions), np.float64)
-        left, is_beyond = Reach.of(features[staying]).within(features[~staying])
-        features = np.array(features)
-        features[~staying] = left
+        are_unlike = np.zeros(len(staying), dtype=bool)
+        if not (self.predictors.learner is None or is_ridge(self.predictors.learner)):
+            return None, are_unlike
+        features = np.array(self.predictors.features(self.positions), np.float64)
+        reach, left = Reach.of(features[staying]), features[~staying]
+        features[~staying], is_beyond = reach.within(left)
+        are_unlike[~staying] = reach.are_unlike(
+            np.where(is_beyond, reach.means, left), int(staying.sum())
+        )
         features = standardised(features[:, ~is_beyond] if is_beyond.any() else features)
         counts = np.bincount(self.strata)
         largest = np.argsort(-counts, kind="stable")[:_MOST_STRATUM_DUMMIES]
         chosen = largest[(counts[largest] > 1) & (counts[largest] < len(self.strata))]
         columns = np.empty((len(features), features.shape[1] + len(chosen)))
-        return np.concatenate([features, self.strata[:, None] == chosen], axis=1, out=columns)
+        np.concatenate([features, self.strata[:, None] == chosen], axis=1, out=columns)
+        return columns, are_unlike
 
     def _from_the_learner(self, target: Array, known: Array, folds: Array, earlier: Array) -> Array:
         given = self.predictors

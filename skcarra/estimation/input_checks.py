@@ -23,12 +23,13 @@ from skcarra.inputs.containers import (
 )
 from skcarra.inputs.design import per_cluster
 from skcarra.inputs.options import listed
-from skcarra.inputs.trial import Trial
+from skcarra.inputs.trial import LEFT, Trial
 
 _ROWS_TO_TRY_FIRST = 4096
 _FEWEST_DF = 8  # With fewer, a correlation near one can be chance.
 _SUSPECT_R2 = 0.98  # In the few rows that find suspects.
 _OUTCOME_CORRELATION = 0.9999
+_FEWEST_EVENTS = 3
 _FEWEST_ROWS_FOR_A_SHARE = 500
 _FEWEST_ROWS_TO_MOVE_A_RANK = 3
 _FEWEST_ROWS_TO_OUTWEIGH = 5
@@ -58,8 +59,9 @@ def check_outcome(
         yield from found
         if is_averaged:
             yield from _one_row_dominates(outcome.rows, position, values, examples.rows, name)
-        copies = _copies(values, extremes[1], known, examples, features)
-        if copies:
+        # A mere regression may well be exact, and blanks in a covariate may well mark who left.
+        is_a_leak = len(outcome.rows.labels) > 1 and outcome.role != LEFT
+        if is_a_leak and (copies := _copies(values, extremes[1], known, examples, features)):
             raise SkcarraError(
                 f"{listed(names[c] for c in copies)} appears to be the outcome itself, rescaled or "
                 f"rounded: within cells their correlation is above {_OUTCOME_CORRELATION}. If so, "
@@ -186,6 +188,8 @@ def _centred(columns: Array) -> Array:
 
 def _tracks(feature: Array, outcome: Array, arms: Array, strata: Array) -> bool:
     """Tell whether a feature's correlation with the outcome, within cells, is all but perfect."""
+    if np.count_nonzero(outcome != np.median(outcome)) < _FEWEST_EVENTS:
+        return False  # So few may coincide with a rare category.
     n_arms = arms.max() + 1
     groups = strata * n_arms + arms
     if len(groups) < n_arms * (strata.max() + 1) + _FEWEST_DF:

@@ -27,6 +27,7 @@ from skcarra.inputs.variables import (
 ROLES = ("treatment", "strata", "cluster")
 WEIGHT = "sampling_weight"
 SAMPLED = "sampled cluster"  # The role of ``cluster`` where rows were assigned one by one.
+LEFT = "left"  # The role of a marker of those who left, which a question makes an outcome.
 _MOST_COLUMNS_NAMED = 30
 # The roles that hold numbers. All others hold labels.
 _READERS: dict[str, Reader] = {"received": read_received, WEIGHT: read_weights}

@@ -16,7 +16,7 @@ from skcarra.estimation.checks import check_fit
 from skcarra.estimation.result import Pair, Result
 from skcarra.estimation.sample import Sample
 from skcarra.exceptions import SkcarraError, SkcarraWarning
-from skcarra.inputs.trial import by_role
+from skcarra.inputs.trial import LEFT, by_role
 from skcarra.inputs.variables import Variable
 from skcarra.questions.common import prepare_question, settings_of, warn_once
 from skcarra.summary.visits import LastVisit, VisitEffects
@@ -41,7 +41,7 @@ def visit_effects(
 
     Parameters
     ----------
-    estimator : CARTreatmentEffect or CARTreatmentEffectCV
+    estimator : CARTreatmentEffect, CARTreatmentEffectCV or Pipeline
         The settings of the fits. It is cloned, and a search is run once, on the last visit. The
         result depends on no seed, unless its ``learner`` is a scikit-learn model. With
         ``Proportion(event)``, that event counts as 1 at every visit.
@@ -150,10 +150,10 @@ def _shares_who_left(sample: Sample, pair: Pair) -> tuple[list[Effect], list[Res
     outcomes = []
     for arm in pair:
         marks = Variable(((left & (sample.design.arms.codes == arm)).astype(np.float64),), ("y",))
-        trial = sample.trial.with_variable("left", marks)
-        original = sample.original.with_variable("left", marks)
+        trial = sample.trial.with_variable(LEFT, marks)
+        original = sample.original.with_variable(LEFT, marks)
         sample = replace(sample, trial=trial, original=original)
-        outcomes.append(sample.derive("left", Mean()))
+        outcomes.append(sample.derive(LEFT, Mean()))
     results = steps.analyse(sample, outcomes)
 
     shares = []
