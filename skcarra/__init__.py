@@ -21,7 +21,7 @@ from skcarra.adjustment import (
 )
 from skcarra.core.effects import Effect, JointTest, WaldTest
 from skcarra.estimator import CARTreatmentEffect
-from skcarra.model_selection import CARTreatmentEffectCV, CellKFold
+from skcarra.model_selection import CARTreatmentEffectCV, CellKFold, DesignScorer
 from skcarra.questions import (
     AllocationTest,
     AttritionBounds,
@@ -48,6 +48,7 @@ __all__ = [
     "CARTreatmentEffectCV",
     "CellKFold",
     "ComplierEffect",
+    "DesignScorer",
     "Effect",
     "JointTest",
     "LogRankTest",

@@ -4,11 +4,14 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+from sklearn.base import clone
+from sklearn.pipeline import make_pipeline
 
 from skcarra._notices import gathering, warn
-from skcarra.adjustment import TidyFeatures
+from skcarra.adjustment import PolynomialSieve, SaturatedDummies, SplineSieve, TidyFeatures
 from skcarra.adjustment.feature_map import FeatureMap
 from skcarra.estimands.proportion import Proportion, are_events
+from skcarra.estimation.options import Options, is_raw_features
 from skcarra.estimator import CARTreatmentEffect
 from skcarra.exceptions import SkcarraError
 from skcarra.inputs.alignment import is_dask_dataframe
@@ -20,6 +23,7 @@ from skcarra.inputs.selection import as_list, check_names, names_in, refuse_othe
 from skcarra.inputs.trial import named_columns, read_trial
 from skcarra.questions import fit_outcomes
 
+_PARTS = "adjustment", "learner"
 _UNITS_PER_FEATURE = 200  # From here on, a linear fit is as precise as the ridge score.
 _ROWS_TO_COUNT_FEATURES = 20_000
 
@@ -70,7 +74,8 @@ def analyze(
         What to estimate, from ``skcarra.estimands``; None is the mean, or a proportion. With
         several outcomes it may be a mapping from some of their titles to estimands.
     **options
-        Parameters of ``CARTreatmentEffect``, which override the choices above.
+        Parameters of ``CARTreatmentEffect``, which override the choices above. A sieve, or
+        ``SaturatedDummies``, comes after the tidying.
 
     Returns
     -------
@@ -130,7 +135,12 @@ def analyze(
         covariate_columns=covariates,
     )
     model.set_params(**{f"{role}_column": names for role, names in design.items()})
-    model.set_params(**_checked_options(model, options))
+    Options.of(model.set_params(**{k: v for k, v in options.items() if k in _PARTS}))
+    model = clone(model)  # Or an option would change the user's own objects.
+    rest = _checked_options(model, options).items()
+    model.set_params(**{name: value for name, value in rest if name not in _PARTS})
+    if isinstance(model.adjustment, SplineSieve | PolynomialSieve | SaturatedDummies):
+        model.set_params(adjustment=make_pipeline(TidyFeatures(), model.adjustment))
     if model.variance == "published" and "missing" not in options:
         model.set_params(missing="drop")
     if "learner" not in options and _needs_a_learner(model, data):
@@ -215,6 +225,7 @@ def _needs_a_learner(model: CARTreatmentEffect, data: Any) -> bool:
     """Tell whether the data is in memory, with too few units for each feature for a linear fit."""
     if is_dask_dataframe(data) or not model.covariate_columns or model.variance == "published":
         return False
+    adjustment = None if is_raw_features(model.adjustment) else model.adjustment
     with gathering():  # The fit will give any warnings.
         trial = read_trial(data, None, {}, named_columns(model), model.covariate_columns)
         trial = trial.as_randomized(model.randomized)
@@ -223,7 +234,7 @@ def _needs_a_learner(model: CARTreatmentEffect, data: Any) -> bool:
         n_units = n_rows if clusters is None else len(clusters.values)
         some = trial.take(np.arange(0, n_rows, 1 + n_rows // _ROWS_TO_COUNT_FEATURES))
         try:
-            feature_map, _ = FeatureMap.fit(model.adjustment, some)
+            feature_map, _ = FeatureMap.fit(adjustment, some)
         except ValueError:  # The user's own adjustment may need some rows to be dropped first.
             return True
     return n_units < _UNITS_PER_FEATURE * len(feature_map.names)

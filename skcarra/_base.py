@@ -7,9 +7,10 @@ from dataclasses import replace
 from typing import Any, ClassVar, Self
 
 import numpy as np
-from sklearn.base import BaseEstimator, RegressorMixin
+from sklearn.base import BaseEstimator, RegressorMixin, clone
 from sklearn.exceptions import DataConversionWarning
 from sklearn.metrics import r2_score
+from sklearn.pipeline import Pipeline
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
@@ -19,13 +20,13 @@ from skcarra.core.effects import Effect, JointTest
 from skcarra.estimands.base import Estimand, Mean
 from skcarra.estimation import steps
 from skcarra.estimation.options import Options, estimand_of
-from skcarra.estimation.prediction import check_can_predict, outcome_to_predict, predict
+from skcarra.estimation.prediction import check_can_predict, predict, rows_to_score
 from skcarra.estimation.result import NO_TREATMENT, Result
 from skcarra.estimation.sample import Sample
 from skcarra.exceptions import SkcarraError
 from skcarra.inputs.alignment import is_partitioned, lined_up
 from skcarra.inputs.containers import as_table, match_columns, refuse_no_columns, without_any_of
-from skcarra.inputs.labels import label_array
+from skcarra.inputs.labels import label_array, read_labels
 from skcarra.inputs.partitions import Partitions
 from skcarra.inputs.trial import (
     ROLES,
@@ -70,6 +71,10 @@ class EffectEstimator(RegressorMixin, BaseEstimator, ABC):
     @abstractmethod
     def _settings(self) -> Any:
         """Give the estimator whose parameters say how to read the data."""
+
+    @abstractmethod
+    def _after(self, steps: list[tuple[str, Any]]) -> Self:
+        """Put some transformers before the adjustment, in place."""
 
     @abstractmethod
     def _prepare(self, data: Trial | Partitions, for_refits: bool = False) -> Sample:
@@ -225,7 +230,7 @@ class EffectEstimator(RegressorMixin, BaseEstimator, ABC):
 
     @property
     def loo_residuals_(self) -> Any:
-        """The leave-one-out residuals of the largest fit."""
+        """The largest fit's leave-one-out residuals, of rows or of clusters' totals."""
         return self._result.by_input_unit(self._result.analysis.loo_residuals)
 
     @property
@@ -344,15 +349,16 @@ class EffectEstimator(RegressorMixin, BaseEstimator, ABC):
 
         Parameters
         ----------
-        X, treatment, strata, cluster
-            As in ``fit``. Whatever ``fit`` had is needed here too.
+        X, cluster
+            As in ``fit``. A row's prediction depends on that row alone, so no cluster is needed.
+        treatment, strata : array-like or label, optional
+            As in ``fit``, or one label for all rows, which also overrides a named column.
 
         Returns
         -------
         ndarray of shape (n_rows,)
-            With clusters, each unit has its cluster's fitted mean. A row that
-            ``missing`` drops is NaN. So is one in a stratum that the fit did not use, unless
-            ``incomplete_strata="raise"``. For a Dask frame whose design is in named columns, it
+            Where a row's arm, stratum or covariates are not known, it is the mean over them. All
+            matched sets share one level. For a Dask frame whose design is in named columns, it
             is a lazy series.
         """
         result = self._result
@@ -364,8 +370,11 @@ class EffectEstimator(RegressorMixin, BaseEstimator, ABC):
             table, _ = self._match_columns(as_table(X._meta), {}, reset=False)
             (X,) = lined_up([X])
             return predict_lazily(result, X[list(table.columns)], given)
-        # A row needs no sampling weight to be predicted.
-        return predict(result, replace(self._read(X, {}, given, named), variables={}))
+        labels = {role: one for role, one in given.items() if np.isscalar(one)}
+        trial = self._read(X, {}, given | dict.fromkeys(labels), named)
+        for role, label in labels.items():
+            trial.labels[role] = read_labels(np.array([label]), role).take(0 * trial.rows)
+        return predict(result, trial)
 
     def score(
         self,
@@ -377,16 +386,17 @@ class EffectEstimator(RegressorMixin, BaseEstimator, ABC):
         sample_weight: Any = None,
         sampling_weight: Any = None,
     ) -> float:
-        """Compute the R² of the largest fit's predictions, on the rows that are not dropped.
+        """Compute the R² of the largest fit's predictions, on the rows that have an outcome.
 
-        With sampling weights it is the weighted R². With an estimand it is the R² of these rows'
-        derived outcome, which is their own estimate plus its influence function. That is
-        derived without the covariates, so that it is the same for every adjustment.
+        With sampling weights it is the weighted R². Matched sets are scored within sets. With an
+        estimand it is the R² of these rows' derived outcome, which is their own estimate plus its
+        influence function. That is derived without the covariates, so that it is the same for
+        every adjustment.
 
         Parameters
         ----------
         X, y, treatment, strata, cluster, sampling_weight
-            As in ``fit``. Whatever ``fit`` had is needed here too.
+            As in ``fit``.
         sample_weight : array-like of shape (n_rows,), optional
             Further weights, for the R² alone.
 
@@ -394,20 +404,40 @@ class EffectEstimator(RegressorMixin, BaseEstimator, ABC):
         -------
         float
         """
-        result = self._result
-        options = result.options
-        outcomes = {"y": _outcome_of(options.estimand, y)}
         given = by_role(treatment, strata, cluster, sampling_weight)
+        observed, predicted, weights = self._to_score(X, y, given, sample_weight)
+        return float(r2_score(observed, predicted, sample_weight=weights))
+
+    def _to_score(
+        self, X: Any, y: Any, given: Mapping[str, Any], sample_weight: Any = None
+    ) -> tuple[Array, Array, Array | None]:
+        """Give the outcomes of the rows that have one, their predictions, and any weights."""
+        options = self._result.options
+        outcomes = {"y": _outcome_of(options.estimand, y)}
         X = used_columns(X, outcomes, given, options.named_columns, options.covariate_columns)
         trial = self._read(X, outcomes, given, options.named_columns)
+        kept, observed, predicted = rows_to_score(self._result, trial)
+        factors = [np.asarray(w)[kept] for w in (trial.weights, sample_weight) if w is not None]
+        return observed, predicted, np.nan_to_num(np.prod(factors, axis=0)) if factors else None
 
-        predicted = predict(result, trial)
-        observed = outcome_to_predict(result, trial)
-        weights = np.ones(len(observed)) if trial.weights is None else trial.weights
-        if sample_weight is not None:
-            weights = weights * np.asarray(sample_weight)
-        kept = ~np.isnan(predicted) & ~np.isnan(observed)
-        return float(r2_score(observed[kept], predicted[kept], sample_weight=weights[kept]))
+
+def without_pipeline(estimator: Any) -> Any:
+    """Move the earlier steps of a pipeline into its estimator's adjustment, where y is not seen."""
+    if not isinstance(estimator, Pipeline) or not estimator.steps:
+        return estimator
+    *steps, (_, last) = clone(estimator).steps
+    last = without_pipeline(last)
+    if not isinstance(last, EffectEstimator):
+        return estimator
+    steps = [(name, step) for name, step in steps if step not in (None, "passthrough")]
+    return last._after(steps) if steps else last
+
+
+def last_step(estimator: Any) -> Any:
+    """Give the estimator that a pipeline ends in, or else the estimator itself."""
+    while isinstance(estimator, Pipeline) and estimator.steps:
+        estimator = estimator.steps[-1][1]
+    return estimator
 
 
 def prepare(options: Options, data: Trial | Partitions) -> Sample:

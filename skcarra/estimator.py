@@ -1,14 +1,20 @@
 """The scikit-learn estimator."""
 
-from typing import Any
+from typing import Any, Self
 
+from sklearn.base import BaseEstimator
+from sklearn.impute import KNNImputer, SimpleImputer
+from sklearn.pipeline import make_pipeline
 from sklearn.utils import Tags
 
 from skcarra._base import EffectEstimator, prepare
 from skcarra._compat import Seed
+from skcarra.adjustment import RawFeatures, SaturatedDummies, TidyFeatures
+from skcarra.adjustment.feature_map import has_part
 from skcarra.adjustment.learner import accepted_input
-from skcarra.estimation.options import Options
+from skcarra.estimation.options import Options, is_raw_features
 from skcarra.estimation.sample import Sample
+from skcarra.exceptions import SkcarraError
 from skcarra.inputs.partitions import Partitions
 from skcarra.inputs.trial import Trial
 
@@ -194,14 +200,36 @@ class CARTreatmentEffect(EffectEstimator):
         self.randomized = randomized
 
     def __sklearn_tags__(self) -> Tags:
-        """Accept missing covariates if they go straight to a learner that does."""
+        """Take what the adjustment takes, and missing values if anything deals with them."""
         tags = super().__sklearn_tags__()
+        adjustment = RawFeatures() if is_raw_features(self.adjustment) else self.adjustment
+        if not isinstance(adjustment, BaseEstimator):
+            return tags
+        accepted = accepted_input(adjustment)
+        tags.input_tags.categorical = accepted.categorical
+        tags.input_tags.string = accepted.string
+        tags.input_tags.positive_only = accepted.positive_only
         tags.input_tags.allow_nan = (
-            self.adjustment is None and accepted_input(self.learner).allow_nan
+            self.missing != "raise"
+            or has_part(adjustment, TidyFeatures | SimpleImputer | KNNImputer)
+            or (accepted.allow_nan and accepted_input(self.learner).allow_nan)
         )
+        # Out of fold, a learner can say nothing of a combination of categories that it never saw.
+        is_saturated = isinstance(adjustment, SaturatedDummies)
+        tags.regressor_tags.poor_score = is_saturated and self.learner is not None
         return tags
 
     def _settings(self) -> "CARTreatmentEffect":
+        return self
+
+    def _after(self, steps: list[tuple[str, Any]]) -> Self:
+        if self.covariate_columns is not None:
+            raise SkcarraError(
+                "covariate_columns cannot follow other steps of a pipeline here. Put those steps "
+                "in the adjustment."
+            )
+        own = [] if is_raw_features(self.adjustment) else [self.adjustment]
+        self.adjustment = make_pipeline(*(step for _, step in steps), *own)
         return self
 
     def _prepare(self, data: Trial | Partitions, for_refits: bool = False) -> Sample:

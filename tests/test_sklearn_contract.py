@@ -1,9 +1,11 @@
 import pickle
+from itertools import product
 
 import pytest
 from sklearn.base import clone
 from sklearn.linear_model import Ridge
 from sklearn.preprocessing import SplineTransformer
+from sklearn.tree import DecisionTreeRegressor
 from sklearn.utils import estimator_checks as checks
 
 from skcarra import (
@@ -25,21 +27,29 @@ TRANSFORMERS = [
     SaturatedDummies(),
     SaturatedDummies(order=2),
 ]
-ESTIMATORS = [
-    CARTreatmentEffect(),
-    CARTreatmentEffect(SplineTransformer()),
-    CARTreatmentEffect(learner=Ridge(), n_folds=3),
-    CARTreatmentEffectCV(CARTreatmentEffect(PolynomialSieve()), {"adjustment__degree": [1, 2]}),
-    *TRANSFORMERS,
-]
+LEARNERS = ["ridge", Ridge(), DecisionTreeRegressor(max_depth=4)]
+POLICIES = ["raise", "drop", "keep"]
 
 
-@checks.parametrize_with_checks(ESTIMATORS)
-def test_estimator_checks(estimator, check):
-    try:
-        check(estimator)
-    except checks.SkipTest as reason:
-        pytest.fail(f"The check was skipped: {reason}")
+def models():
+    """Cross every adjustment with every kind of learner, and both with each policy."""
+    adjustments = [None, "passthrough", SplineTransformer(), *TRANSFORMERS[:-1]]
+    pairs = product(enumerate(adjustments), enumerate([None, *LEARNERS]))
+    for (row, adjustment), (column, learner) in pairs:
+        missing = POLICIES[(row + column) % 3]
+        model = CARTreatmentEffect(adjustment, learner=learner, n_folds=3, missing=missing)
+        yield model
+        if row % 4 == column:
+            yield CARTreatmentEffectCV(model, {"slopes": ["pooled", "stratum"]})
+
+
+ESTIMATORS = [*models(), *TRANSFORMERS]
+
+
+@pytest.mark.parametrize("estimator", ESTIMATORS, ids=repr)
+def test_estimator_checks(estimator):
+    results = checks.check_estimator(estimator, on_fail=None)
+    assert [(r["check_name"], r["exception"]) for r in results if r["status"] != "passed"] == []
 
 
 @pytest.mark.parametrize("estimator", ESTIMATORS, ids=repr)

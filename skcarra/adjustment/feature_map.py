@@ -4,6 +4,7 @@ import inspect
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from types import UnionType
 from typing import Any
 
 import numpy as np
@@ -156,7 +157,7 @@ class FeatureMap:
         return None if (divisors == 1).all() else divisors
 
 
-def has_part(adjustment: Any, kind: type) -> bool:
+def has_part(adjustment: Any, kind: type | UnionType) -> bool:
     """Tell whether a transformer is of some kind, or has such a step at any depth."""
     return any(isinstance(part, kind) for part in (adjustment, *adjustment.get_params().values()))
 
@@ -222,9 +223,9 @@ def _run(adjustment: Any, method: str, covariates: Any) -> Any:
         message = (
             f"The adjustment, a {type(adjustment).__name__}, failed: {str(error).rstrip('.')}."
         )
-        if re.search(r"\by\b|target", str(error)):
+        if re.search(r"\by\b|target|got None", str(error)):
             message += " It gets the covariates alone, without y, treatment or strata."
-        if re.search("convert|string|'str'|non-numeric", str(error)):
+        elif re.search("convert|string|'str'|non-numeric", str(error)):
             message += (
                 " If it cannot take text or categories, put RawFeatures() before it in a pipeline, "
                 "or TidyFeatures() if they are untidy."

@@ -77,6 +77,8 @@ def missing_behind(
             # A column with no value at all had none to fill its missing values with.
             blocking = [column for column, rows in missing_rows.items() if rows.all()]
             if not blocking or not _due_to_empty_columns(other, filled, blocking, fit):
+                if isinstance(error, MissingValuesError) and type(other) is SkcarraError:
+                    other.args = (f"{other} X also has missing values (NaN).",)
                 raise (error if _alike(other, error) else other) from other.__cause__
         else:
             blocking = _Hunt(trial, missing_rows, feature_map, fit).blocking(list(missing_rows))

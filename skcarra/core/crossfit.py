@@ -194,9 +194,21 @@ def analyses_from_totals(
             error_products=error_products,
             position=outcome,
             is_standardised=cells.absent is not None,
+            between_cells=_spread(
+                cells.means[..., cells.n_features + outcome], cells.sizes, scaling
+            ),
         )
         for outcome, scaling in enumerate(scalings)
     ]
+
+
+def _spread(means: Array, sizes: Array, scaling: WorkingScale) -> float:
+    """Give the standard deviation over units of their cells' ``means``, in the outcome's units."""
+    levels = (means + scaling.baseline[:, None]).ravel()
+    variance = np.average(
+        (levels - np.average(levels, weights=sizes.ravel())) ** 2, None, sizes.ravel()
+    )
+    return float(np.sqrt(variance) * scaling.divisor * scaling.mean_size)
 
 
 def _fitted_products(totals: Totals) -> tuple[Array, Array]:

@@ -272,6 +272,7 @@ class Analysis:
     unit_strata: Array | None = None  # or else the units' strata, beside the inference's errors.
     unadjusted_residuals: Any = None  # Lazy ones of a Dask frame's rows, for a search.
     is_standardised: bool = False  # To a population that has units with no outcome.
+    between_cells: float = 0.0  # The spread of the cells' means, on the residuals' scale.
     score_noise: float = 0.0  # The share by which fits on a ridge score understate their variance.
 
     @property

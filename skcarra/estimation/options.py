@@ -68,6 +68,7 @@ class Options:
             seed = int(random_generator(estimator.random_state).integers(2**31))
         listing = estimator.covariate_columns
         read: dict[str, Any] = {
+            "adjustment": None if is_raw_features(estimator.adjustment) else estimator.adjustment,
             "prior": prior,
             "named_columns": named_columns(estimator),
             "covariate_columns": None if listing is None else as_list(listing),
@@ -90,8 +91,8 @@ class Options:
         check_n_jobs(self.n_jobs)
         if not _is_none_or_has(self.adjustment, "fit", "transform", "get_params"):
             raise SkcarraError(
-                "adjustment must be None or an instance of a scikit-learn transformer, such as "
-                f"SplineSieve(); got {self.adjustment!r}."
+                'adjustment must be None, "passthrough" or an instance of a scikit-learn '
+                f"transformer, such as SplineSieve(); got {self.adjustment!r}."
             )
         check_integer("n_folds", self.n_folds, 2, 10**9)
         if self.learner is not None and not (is_ridge(self.learner) or is_learner(self.learner)):
@@ -128,6 +129,11 @@ class Options:
             return tuple(sorted(positions))
         wanted = {names[position] for position in positions}
         return tuple(i for i, name in enumerate(feature_map.names) if name in wanted)
+
+
+def is_raw_features(adjustment: Any) -> bool:
+    """Tell whether an adjustment is one of scikit-learn's words for no transformer."""
+    return adjustment is None or (isinstance(adjustment, str) and adjustment == "passthrough")
 
 
 def estimand_of(estimator: Any) -> Estimand:

@@ -6,14 +6,15 @@ from typing import Any
 import numpy as np
 
 from skcarra._compat import Array
-from skcarra._notices import gathering
+from skcarra._notices import gathering, warn
 from skcarra._parallel import within_cores
+from skcarra.adjustment.learner import less_means
 from skcarra.adjustment.missing import without_unusable_rows
 from skcarra.estimands.base import Mean
 from skcarra.estimation.centres import prediction_blocks
 from skcarra.estimation.result import Result
 from skcarra.estimation.sample import Sample
-from skcarra.exceptions import SkcarraError
+from skcarra.exceptions import LikelyMistakeWarning, SkcarraError
 from skcarra.inputs.labels import UNSEEN, Labels
 from skcarra.inputs.options import listed
 from skcarra.inputs.trial import SAMPLED, NothingLeftError, Trial, at_input_rows
@@ -42,11 +43,20 @@ def outcome_to_predict(result: Result, trial: Trial) -> Array:
 
 
 def predict(result: Result, trial: Trial) -> Array:
-    """Predict every input row, with NaN for those that the policies drop."""
-    trial = _with_assigned_units(result, trial)
+    """Predict each row from what is known of it alone, with a mean over whatever is not."""
+    trial = replace(_with_assigned_units(result, trial), variables={})
     _check_roles(result, trial)
+    if result.options.missing == "raise":
+        trial.complete("raise")
+    result.assignment.warn_of_split(trial)
+    arms, strata = _cells_of(result, trial)
     with within_cores(result.options.n_jobs):
-        return _predict(result, trial)
+        usable, features = _features_of(result, trial)
+        predicted = np.empty(len(arms))
+        for rows, own in ((usable, features), (~usable, None)):
+            if rows.any():
+                predicted[rows] = _over_unknown_cells(result, own, arms[rows], strata[rows])
+    return predicted
 
 
 def _with_assigned_units(result: Result, trial: Trial) -> Trial:
@@ -57,37 +67,68 @@ def _with_assigned_units(result: Result, trial: Trial) -> Trial:
     return replace(trial, labels=labels)
 
 
-def _predict(result: Result, trial: Trial) -> Array:
-    options = result.options
+def _cells_of(result: Result, trial: Trial) -> tuple[Array, Array]:
+    """Code the rows' arms and strata, with a negative code for one that is not known."""
+    arms = trial.group("treatment").codes_among(result.arms)
+    strata = trial.group("strata").codes_among(result.strata)
     small = result.analysis.cells.small
-    trial = trial.complete(options.missing)
-    unseen = trial.group("strata").codes_among(result.strata) == UNSEEN
-    if options.incomplete_strata != "raise" and unseen.any() and not small.any():
-        if unseen.all():
-            raise NothingLeftError(
-                "All these rows are in strata that fit did not use. In cross-validation, use "
-                "CellKFold, which keeps every stratum in every training set."
-            )
-        trial = trial.without(unseen, "in strata that fit did not use")
-    try:
-        features = result.feature_map.transform(trial)
-    except ValueError as error:
-        trial = without_unusable_rows(trial, lambda _: result.feature_map, error, options.missing)
-        features = result.feature_map.transform(trial)
-    arms = _known_codes(trial.group("treatment"), result.arms, "treatment")
+    if "treatment" in trial.labels:
+        _refuse_unseen(trial.labels["treatment"], arms, "treatment")
     if small.any():  # Any set stands for a new one, since all have the same model.
-        strata = trial.group("strata").codes_among(result.strata)
-        strata = np.where(np.append(~small, [False] * -UNSEEN)[strata], strata, small.argmax())
-    else:
-        strata = _known_codes(trial.group("strata"), result.strata, "strata")
-    features = result.regressors.of_new_rows(features, strata)
-    result.assignment.warn_of_split(trial)
-    if result.outcome_centres is None:
-        assert result.analysis.model is not None
-        predicted = result.analysis.model.predict(features, arms, strata)
-    else:
-        predicted = _about_the_centres(result, features, arms, prediction_blocks(small)[strata])
-    return at_input_rows(predicted, trial.rows, trial.n_input_rows)
+        is_a_set = np.append(small, ["strata" in trial.labels, False])[strata]
+        strata = np.where(is_a_set, small.argmax(), strata)
+    elif "strata" in trial.labels and result.options.incomplete_strata == "raise":
+        _refuse_unseen(trial.labels["strata"], strata, "strata")
+    return arms, strata
+
+
+def _features_of(result: Result, trial: Trial) -> tuple[Array, Any]:
+    """Mark the rows whose covariates the adjustment can use, and make their features."""
+    feature_map = result.feature_map
+    try:
+        return np.ones(len(trial.rows), dtype=bool), feature_map.transform(trial)
+    except ValueError as error:
+        try:
+            kept = without_unusable_rows(
+                trial, lambda _: feature_map, error, result.options.missing
+            )
+        except NothingLeftError:
+            return np.zeros(len(trial.rows), dtype=bool), None
+        return np.isin(trial.rows, kept.rows), feature_map.transform(kept)
+
+
+def _over_unknown_cells(result: Result, features: Any, arms: Array, strata: Array) -> Array:
+    """Average each row's predictions over the cells that it may be in, by their fitted sizes."""
+    if min(arms.min(), strata.min()) >= 0:
+        return _in_cells(result, features, arms, strata)
+    cells = result.analysis.cells
+    sizes = cells.sizes * ~cells.small
+    sizes[:, cells.small.argmax()] += cells.sizes[:, cells.small].sum(axis=1)
+    totals, counts = np.zeros((2, len(arms)))
+    for (arm, stratum), size in np.ndenumerate(sizes):
+        rows = np.flatnonzero(((arms < 0) | (arms == arm)) & ((strata < 0) | (strata == stratum)))
+        if size and len(rows):
+            own = None if features is None else features[rows]
+            codes = np.full((len(rows), 2), (arm, stratum)).T
+            totals[rows] += size * _in_cells(result, own, *codes)
+            counts[rows] += size
+    return np.asarray(totals / counts)
+
+
+def _in_cells(result: Result, features: Any, arms: Array, strata: Array) -> Array:
+    """Predict rows of known cells. Without ``features``, each gets its cell's fitted mean."""
+    analysis = result.analysis
+    if features is not None:
+        features = result.regressors.of_new_rows(features, strata)
+    if result.outcome_centres is not None:
+        blocks = prediction_blocks(analysis.cells.small)[strata]
+        if features is None:
+            return np.asarray(result.outcome_centres[arms, blocks])
+        return _about_the_centres(result, features, arms, blocks)
+    assert analysis.model is not None
+    if features is None:
+        features = analysis.model.stratum_means[strata]
+    return analysis.model.predict(features, arms, strata)
 
 
 def _about_the_centres(result: Result, features: Any, arms: Array, blocks: Array) -> Array:
@@ -109,43 +150,43 @@ def _about_the_centres(result: Result, features: Any, arms: Array, blocks: Array
     return np.asarray(result.outcome_centres[arms, blocks] + analysis.scaling.divisor * from_slopes)
 
 
-def within_sets(result: Result, trial: Trial, values: Array, kept: Array) -> Array:
-    """Take each matched set's own level out of some rows' ``values``, since no fit predicts it."""
+def rows_to_score(result: Result, trial: Trial) -> tuple[Array, Array, Array]:
+    """Mark the rows that have an outcome, and give their outcomes and their predictions.
+
+    Each matched set is moved to the level that all sets share, since no fit predicts its own.
+    """
+    predicted = predict(result, trial)
+    if result.options.missing == "raise":
+        trial.complete("raise")
+    observed = outcome_to_predict(result, trial)
+    kept = ~np.isnan(observed)
+    both = np.column_stack([observed, predicted])[kept]
     small = result.analysis.cells.small
-    if not small.any():
-        return values[kept]
-    strata = trial.group("strata").take(np.flatnonzero(kept))
-    is_large = np.append(~small, [False] * -UNSEEN)[strata.codes_among(result.strata)]
-    values = values[kept]
-    levels = np.bincount(strata.codes, values) / np.bincount(strata.codes)
-    return np.where(
-        is_large,
-        values,
-        values - levels[strata.codes] + values[~is_large].sum() / max((~is_large).sum(), 1),
-    )
+    if small.any() and "strata" in trial.labels:
+        strata = trial.labels["strata"]
+        in_sets = np.append(small, [True, False])[strata.codes_among(result.strata)[kept]]
+        if in_sets.any():
+            sets = np.unique(strata.codes[kept][in_sets], return_inverse=True)[1]
+            both[in_sets] = less_means(both[in_sets], sets) + both[in_sets].mean(axis=0)
+    return kept, both[:, 0], both[:, 1]
 
 
 def _check_roles(result: Result, trial: Trial) -> None:
     if extra := [role for role in trial.labels if role not in result.roles]:
         raise SkcarraError(f"The model was fitted without {extra[0]}, so it cannot use it now.")
-    if absent := [
-        r for r in ("treatment", "strata") if r in result.roles and r not in trial.labels
-    ]:
-        raise SkcarraError(
-            f"The model was fitted with {' and '.join(absent)}, which predict and score need "
-            "too. Pass the same arguments as to fit. In a search or a cross-validation, keep "
-            f"them as columns of X and set {', '.join(f'{role}_column' for role in absent)}, "
-            "or use CARTreatmentEffectCV. Metadata routing also works, but only with the "
-            "default scoring, and not in cross_val_predict."
+    if len(result.strata) > 1 and "strata" not in trial.labels:
+        message = (
+            "The model was fitted with strata, but this call has none, so each prediction is a "
+            "mean over the strata. That is poor if the covariates differ between them. Pass "
+            "strata, or set strata_column. With metadata routing, use scoring=DesignScorer()."
         )
+        warn(LikelyMistakeWarning(message), stacklevel=4)
 
 
-def _known_codes(labels: Labels, known: list[Any], role: str) -> Array:
-    codes = labels.codes_among(known)
+def _refuse_unseen(labels: Labels, codes: Array, role: str) -> None:
     if (codes == UNSEEN).any():
         unseen = [labels.values[code] for code in np.unique(labels.codes[codes == UNSEEN])]
         raise SkcarraError(
             f"{role} has values that fit did not see: {listed(unseen)}. In cross-validation, "
             "use CellKFold, which keeps every stratum and arm in every training set."
         )
-    return codes

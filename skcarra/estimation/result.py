@@ -28,7 +28,8 @@ Pair = tuple[int, int]  # (arm, versus)
 ESTIMATORS = ("unadjusted", "adjusted", "combined")
 NO_TREATMENT = (
     "The model was fitted without a treatment, as a one-arm sample, so it has no effect. "
-    "Pass treatment to fit, or set treatment_column."
+    "Pass it to fit, as in fit(X, y, treatment=arms), or set treatment_column. A search or a "
+    "pipeline passes it on only by that name, with scikit-learn's metadata routing turned on."
 )
 
 

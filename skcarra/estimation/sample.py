@@ -14,7 +14,7 @@ from skcarra._memory import require_memory
 from skcarra._notices import gathering
 from skcarra._parallel import ThreadMap, within_cores
 from skcarra.adjustment.feature_map import FeatureMap, dummy_groups
-from skcarra.adjustment.learner import is_ridge, takes_missing
+from skcarra.adjustment.learner import accepted_input, is_ridge, takes_missing
 from skcarra.adjustment.missing import on_rows_lost, without_unusable_rows
 from skcarra.core.reach import Reach
 from skcarra.core.units import Absent, small_strata
@@ -408,8 +408,11 @@ def _features(options: Options, trial: Trial, incomplete: Trial) -> tuple[Featur
     if np.isnan(probe.data if sparse.issparse(probe) else probe).any():
         cells = trial.group("treatment").codes, trial.group("strata").codes
         any_outcome = 1.0 + np.arange(len(trial.rows)) % 2  # Which every kind of learner takes.
-        if not takes_missing(options.learner, probe, any_outcome, cells):
-            complete = tuple(range(features.shape[1]))
+        takes_nan = takes_missing(options.learner, probe, any_outcome, cells)
+    else:  # Other rows may have some. Unless they are to be refused, the learner's tags decide.
+        takes_nan = options.missing == "raise" or accepted_input(options.learner).allow_nan
+    if not takes_nan:
+        complete = tuple(range(features.shape[1]))
     feature_map = replace(feature_map, complete=complete)
     feature_map.refuse_missing(features)
     return feature_map, features

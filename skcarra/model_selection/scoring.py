@@ -16,7 +16,7 @@ from skcarra.estimands.base import Mean
 from skcarra.estimation import steps
 from skcarra.estimation.assignment import Clusters
 from skcarra.estimation.options import Options
-from skcarra.estimation.prediction import predict
+from skcarra.estimation.prediction import rows_to_score
 from skcarra.estimation.regression import unadjusted_clusters
 from skcarra.estimation.result import Result
 from skcarra.estimation.sample import Sample
@@ -45,6 +45,14 @@ class Attempt:
     n_features: int = 0
     failure: SkcarraError | None = None
     sizes_may_vary: str | None = None  # As in its sample.
+    spread: float = 1.0  # With folds, the error of predicting every row by the mean.
+
+
+class Errors(NamedTuple):
+    """Root mean square errors."""
+
+    by_candidate: Array  # (candidates, folds), with NaN for one that failed.
+    of_the_mean: float  # That of one prediction for all, against which an R² is taken.
 
 
 def or_failure(make: Callable[..., T], *arguments: Any) -> T | SkcarraError:
@@ -86,20 +94,28 @@ def _leave_one_out(sample: Sample) -> Attempt:
 
 
 def _cross_validate(options: Options, trial: Trial, folds: Folds) -> Attempt:
-    importance: Array | float = 1.0
+    importance = np.ones(trial.n_input_rows)
     if not isinstance(options.estimand, Mean) or trial.weights is not None:
         options, trial, importance = _with_derived_outcome(options, trial)
-    outcome = at_input_rows(trial.variables["y"].values, trial.rows, trial.n_input_rows)
     residuals = []
     rows = []
+    outcomes = []
     for train, test in folds:
         with about("In one fold of cv"):
             sample = Sample.of(options, trial.take(trial.positions(train)))
             result = steps.conclude(*steps.analyse(sample))
-            misses = importance * (outcome - predict(result, trial.take(trial.positions(test))))
-        rows.append(np.flatnonzero(~np.isnan(misses)))
-        residuals.append(misses[rows[-1]])
-    return Attempt(residuals, rows, len(result.feature_map.names))
+            held_out = trial.take(trial.positions(test))
+            kept, observed, predicted = rows_to_score(result, held_out)
+        rows.append(held_out.rows[kept])
+        residuals.append(importance[rows[-1]] * (observed - predicted))
+        outcomes.append(observed)
+    y, factors = np.concatenate(outcomes), importance[np.concatenate(rows)]
+    spread = _root_mean_square(factors * (y - np.average(y, weights=factors**2)))
+    return Attempt(residuals, rows, len(result.feature_map.names), spread=spread)
+
+
+def _root_mean_square(values: Array) -> float:
+    return float(np.hypot.reduce(values) / np.sqrt(len(values)))
 
 
 def _with_derived_outcome(options: Options, trial: Trial) -> tuple[Options, Trial, Array]:
@@ -117,8 +133,8 @@ def _with_derived_outcome(options: Options, trial: Trial) -> tuple[Options, Tria
 
 def prediction_errors(
     attempts: Sequence[Attempt], trial: Trial, folds: Folds | None, candidates: Sequence[Options]
-) -> Array:
-    """Give the root mean square error by candidate and fold; NaN for one that failed."""
+) -> Errors:
+    """Compare candidates by their residuals, in memory."""
     working = working_attempts(attempts)
     first = working[0]
     if not all(all(map(np.array_equal, attempt.rows, first.rows)) for attempt in working):
@@ -131,12 +147,19 @@ def prediction_errors(
         sample = replace(Sample.of(plain, bare), sizes_may_vary=first.sizes_may_vary)
         (unadjusted,) = steps.analyse(sample)
         residuals = np.array([attempt.residuals[0] for attempt in working])
-        found = comparable_errors(residuals, *left_out(unadjusted.analysis))[:, None]
-    else:
-        found = np.array(
-            [[np.hypot.reduce(r) / np.sqrt(len(r)) for r in a.residuals] for a in working]
+        return _left_out_errors(
+            attempts,
+            comparable_errors(residuals, *left_out(unadjusted.analysis)),
+            unadjusted.analysis,
         )
-    return with_failures(attempts, found)
+    found = np.array([[_root_mean_square(r) for r in a.residuals] for a in working])
+    return Errors(with_failures(attempts, found), first.spread)
+
+
+def _left_out_errors(attempts: Sequence[Attempt], found: Array, analysis: Analysis) -> Errors:
+    """Lay out the errors ``found``, of which the last is that of the cells' means."""
+    of_the_mean = float(np.hypot(found[-1], analysis.between_cells))
+    return Errors(with_failures(attempts, found[:-1, None]), of_the_mean)
 
 
 def working_attempts(attempts: Sequence[Attempt]) -> list[Attempt]:
@@ -162,7 +185,7 @@ def best_candidates(attempts: Sequence[Attempt], errors: Array) -> list[int]:
 
 
 def results_by_candidate(
-    grid: list[dict[str, Any]], attempts: Sequence[Attempt], errors: Array, folds: Folds | None
+    grid: list[dict[str, Any]], attempts: Sequence[Attempt], errors: Errors, folds: Folds | None
 ) -> dict[str, Any]:
     """Lay out the scores as scikit-learn's cv_results_ does."""
     results: dict[str, Any] = {"params": grid}
@@ -170,7 +193,8 @@ def results_by_candidate(
         results[f"param_{name}"] = label_array([params.get(name) for params in grid])
     results["n_features"] = np.array([attempt.n_features for attempt in attempts])
     with np.errstate(over="ignore", invalid="ignore"):
-        scores = -(errors**2)
+        results["mean_squared_error"] = (errors.by_candidate**2).mean(axis=1)
+        scores = 1 - (errors.by_candidate / (errors.of_the_mean or 1)) ** 2
         if folds is not None:
             results |= {f"split{i}_test_score": column for i, column in enumerate(scores.T)}
             results["std_test_score"] = scores.std(axis=1)
@@ -181,7 +205,7 @@ def results_by_candidate(
 
 def score_partitioned(
     candidates: Sequence[Options | SkcarraError], partitions: Partitions, cv: Any, progress: bool
-) -> tuple[list[Attempt], Array]:
+) -> tuple[list[Attempt], Errors]:
     """Fit the candidates one after another, and give their errors as a search in memory does."""
     if cv is not None:
         raise SkcarraError(
@@ -208,7 +232,7 @@ def score_partitioned(
         errors = _of_clusters(results, assignment)
     else:
         errors = _of_rows(results)
-    return attempts, with_failures(attempts, errors[:, None])
+    return attempts, _left_out_errors(attempts, errors, results[0].analysis)
 
 
 class _Candidate(NamedTuple):
@@ -225,7 +249,7 @@ def _of_rows(results: Sequence[Result]) -> Array:
     unadjusted = results[0].analysis.unadjusted_residuals
     ends = reduce_partitions(unadjusted, _ends, partial(np.max, axis=0))
     limit = float(ends.sum()) or 1.0
-    names = [str(position) for position in range(len(results))]
+    names = [str(position) for position in range(len(results) + 1)]
     residuals = [result.analysis.loo_residuals for result in results]
     squares = by_row(partial(_squares, limit), [unadjusted, *residuals], names)
     totals = reduce_partitions(squares, _sums, partial(np.sum, axis=0))
@@ -254,7 +278,7 @@ def _of_clusters(results: Sequence[Result], clusters: Clusters) -> Array:
 
 
 def comparable_errors(residuals: Array, unadjusted: Array, weights: Array | None = None) -> Array:
-    """Give each candidate's root mean square error, from one row of residuals each.
+    """Give the root mean square of each row of residuals, and then of the ``unadjusted`` ones.
 
     Near leverage one a residual has no bound, and one unit would decide the search. So
     no unit counts for more than the range of the residuals without features. At leverage
@@ -270,7 +294,8 @@ def capped_squares(residuals: Array, unadjusted: Array, limit: float) -> Array:
     """Give each unit's squared error by those rules, over the square of the ``limit``."""
     errors = np.minimum(np.abs(residuals) / limit, 1)
     worst = np.fmax(np.fmax.reduce(errors), np.abs(np.nan_to_num(unadjusted)) / limit)
-    return np.square(np.where(np.isnan(errors), worst, errors))
+    errors = np.where(np.isnan(errors), worst, errors)
+    return np.square(np.vstack([errors, np.nan_to_num(unadjusted) / limit]))
 
 
 def left_out(analysis: Analysis) -> tuple[Array, Array | None]:

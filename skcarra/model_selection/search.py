@@ -4,17 +4,18 @@ from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
 from functools import partial
 from numbers import Integral
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from sklearn.base import clone
 from sklearn.model_selection import ParameterGrid, check_cv
+from sklearn.pipeline import Pipeline
+from sklearn.utils import Tags, get_tags
 
-from skcarra._base import EffectEstimator, prepare
-from skcarra._compat import Array
+from skcarra._base import EffectEstimator, last_step, prepare, without_pipeline
 from skcarra._parallel import IN_TURN, job_map, with_progress
 from skcarra.adjustment.learner import is_ridge
-from skcarra.estimation.options import Options
+from skcarra.estimation.options import Options, is_raw_features
 from skcarra.estimation.result import Result
 from skcarra.estimation.sample import Sample, analysable_rows
 from skcarra.estimator import CARTreatmentEffect
@@ -25,6 +26,7 @@ from skcarra.inputs.partitions import Partitions
 from skcarra.inputs.trial import ROLES, WEIGHT, Trial
 from skcarra.model_selection.scoring import (
     Attempt,
+    Errors,
     Folds,
     best_candidates,
     or_failure,
@@ -55,7 +57,7 @@ class SearchResults:
 
     best: int
     attempts: list[Attempt]
-    errors: Array
+    errors: Errors
     folds: Folds | None
     note: str
     warnings: tuple[FailedCandidateWarning, ...]
@@ -89,7 +91,7 @@ class Search:
             running = job_map(try_candidate, tasks, n_jobs)
             attempts = list(with_progress(running, len(self.grid), "candidate", progress))
             errors = prediction_errors(attempts, trial, folds, valid)
-        best, *tied = best_candidates(attempts, errors)
+        best, *tied = best_candidates(attempts, errors.by_candidate)
         criterion = "leave-one-out" if folds is None else f"{len(folds)}-fold"
         choice = ", ".join(f"{name}={value!r}" for name, value in self.grid[best].items())
         note = f"Chosen from {counted(len(self.grid), 'candidate')} by {criterion} error: {choice}."
@@ -180,8 +182,8 @@ class CARTreatmentEffectCV(EffectEstimator):
 
     Parameters
     ----------
-    estimator : CARTreatmentEffect
-        The settings that all candidates share.
+    estimator : CARTreatmentEffect or Pipeline
+        The settings that all candidates share. A pipeline's earlier steps join the adjustment.
     param_grid : dict or list of dict
         The candidates, as for scikit-learn's ``GridSearchCV``.
     cv : int, splitter or iterable of (train, test), optional
@@ -189,8 +191,7 @@ class CARTreatmentEffectCV(EffectEstimator):
         candidate and leaves out whole clusters or matched sets. No unit's error counts
         for more than the outcome's range within cells, and a unit that a candidate
         interpolates costs what its worst prediction does. An integer means that many
-        ``CellKFold`` folds. Any other splitter gets the clusters as ``groups``. Matched
-        sets cannot be predicted, so they need None.
+        ``CellKFold`` folds. Any other splitter gets the clusters as ``groups``.
     n_jobs : int, optional
         Candidates to fit at once, on joblib's current backend.
     progress : bool, default=False
@@ -205,10 +206,10 @@ class CARTreatmentEffectCV(EffectEstimator):
     best_index_ : int
         Its position in ``cv_results_``.
     best_score_ : float
-        Its negated mean squared error.
+        Its R² out of sample, which is the scale of ``score``.
     cv_results_ : dict of ndarray
         For each candidate: ``params``, a ``param_<name>`` for each parameter,
-        ``n_features``, ``mean_test_score`` (the negated mean squared error; NaN if it
+        ``n_features``, ``mean_squared_error``, ``mean_test_score`` (the R²; NaN if it
         failed) and ``rank_test_score``. With ``cv``, also ``std_test_score`` and each
         ``split<i>_test_score``.
 
@@ -233,7 +234,7 @@ class CARTreatmentEffectCV(EffectEstimator):
 
     def __init__(
         self,
-        estimator: CARTreatmentEffect,
+        estimator: CARTreatmentEffect | Pipeline,
         param_grid: Any,
         *,
         cv: Any = None,
@@ -246,13 +247,27 @@ class CARTreatmentEffectCV(EffectEstimator):
         self.n_jobs = n_jobs
         self.progress = progress
 
+    def __sklearn_tags__(self) -> Tags:
+        """Take the estimator's tags."""
+        if isinstance(estimator := without_pipeline(self.estimator), CARTreatmentEffect):
+            return get_tags(estimator)
+        return super().__sklearn_tags__()
+
     def _settings(self) -> CARTreatmentEffect:
-        if not isinstance(self.estimator, CARTreatmentEffect):
+        if not isinstance(settings := last_step(self.estimator), CARTreatmentEffect):
             raise SkcarraError(
-                f"estimator must be a CARTreatmentEffect; got {type(self.estimator).__name__}. "
-                "Put any preprocessing steps in its adjustment."
+                "estimator must be a CARTreatmentEffect, or a pipeline that ends in one; got "
+                f"{type(settings).__name__}."
             )
-        return self.estimator
+        return settings
+
+    def _after(self, steps: list[tuple[str, Any]]) -> Self:
+        self.estimator = Pipeline([*steps, ("estimator", self.estimator)])
+        self.param_grid = [
+            {f"estimator__{name}": values for name, values in grid.items()}
+            for grid in ParameterGrid(self.param_grid).param_grid
+        ]
+        return self
 
     def _prepare(self, data: Trial | Partitions, for_refits: bool = False) -> Sample:
         search = self._search()
@@ -294,22 +309,33 @@ class CARTreatmentEffectCV(EffectEstimator):
         return Search(grid, candidates, cv)
 
     def _candidate(self, params: dict[str, Any]) -> CARTreatmentEffect:
-        if fixed := sorted(name for name in params if name.split("__")[0] in _DATA_PARAMETERS):
+        own, step = params, self.estimator
+        while isinstance(step, Pipeline):
+            title, step = step.steps[-1]
+            prefix = f"{title}__"
+            own = {k.removeprefix(prefix): v for k, v in own.items() if k.startswith(prefix)}
+        _check_candidate(self._settings(), own)
+        chosen = clone(self.estimator).set_params(**clone(params, safe=False))
+        candidate: CARTreatmentEffect = without_pipeline(chosen)
+        return candidate
+
+
+def _check_candidate(estimator: CARTreatmentEffect, params: dict[str, Any]) -> None:
+    if fixed := sorted(name for name in params if name.split("__")[0] in _DATA_PARAMETERS):
+        raise SkcarraError(
+            f"param_grid cannot vary {listed(fixed)}, which would change the data or the "
+            "question. Set it on the estimator."
+        )
+    for part, example in (("adjustment", "SplineSieve()"), ("learner", "learner=Ridge()")):
+        nested = [name for name in params if name.startswith(f"{part}__")]
+        value = params.get(part, getattr(estimator, part))
+        if nested and is_ridge(value):
             raise SkcarraError(
-                f"param_grid cannot vary {listed(fixed)}, which would change the data or the "
-                "question. Set it on the estimator."
+                f'param_grid sets {listed(nested)}, but learner="ridge" has no parameters: it '
+                "chooses its own penalty. Take that out of the grid, or use learner=Ridge()."
             )
-        for part, example in (("adjustment", "SplineSieve()"), ("learner", "learner=Ridge()")):
-            nested = [name for name in params if name.startswith(f"{part}__")]
-            value = params.get(part, getattr(self.estimator, part))
-            if nested and is_ridge(value):
-                raise SkcarraError(
-                    f'param_grid sets {listed(nested)}, but learner="ridge" has no parameters: it '
-                    "chooses its own penalty. Take that out of the grid, or use learner=Ridge()."
-                )
-            if nested and value is None:
-                raise SkcarraError(
-                    f"param_grid sets {listed(nested)}, but the estimator has no {part}. "
-                    f"Give it one, as in CARTreatmentEffect({example})."
-                )
-        return clone(self.estimator).set_params(**clone(params, safe=False))
+        if nested and is_raw_features(value):
+            raise SkcarraError(
+                f"param_grid sets {listed(nested)}, but the estimator has no {part}. "
+                f"Give it one, as in CARTreatmentEffect({example})."
+            )

@@ -2,11 +2,12 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from sklearn.model_selection import BaseCrossValidator
 
+from skcarra._base import EffectEstimator, last_step
 from skcarra._compat import Array, Seed
 from skcarra._memory import require_memory
 from skcarra.exceptions import SkcarraError
@@ -68,6 +69,27 @@ class CellKFold(BaseCrossValidator):
         self.cluster_column = cluster_column
         self.random_state = random_state
 
+    @classmethod
+    def from_estimator(cls, estimator: Any, n_splits: int = 5, *, random_state: Seed = 0) -> Self:
+        """Make folds that find the design in the columns where an estimator does.
+
+        Parameters
+        ----------
+        estimator : CARTreatmentEffect, CARTreatmentEffectCV or Pipeline
+            The model whose ``*_column`` parameters to copy.
+        n_splits, random_state
+            As for the class.
+
+        Returns
+        -------
+        CellKFold
+        """
+        if not isinstance(model := last_step(estimator), EffectEstimator):
+            raise SkcarraError(f"from_estimator needs a CARTreatmentEffect; got {model!r:.60}.")
+        named = named_columns(model._settings())
+        columns = {f"{role}_column": named[role] for role in ROLES}
+        return cls(n_splits, **columns, random_state=random_state)
+
     def get_n_splits(self, X: Any = None, y: Any = None, groups: Any = None, **design: Any) -> int:
         """Return the number of folds; the arguments are ignored."""
         return self.n_splits
@@ -106,8 +128,8 @@ class CellKFold(BaseCrossValidator):
         trial = read_trial(X, outcomes, dict(zip(ROLES, design, strict=True)), named_columns(self))
         if not trial.labels.keys() & {"treatment", "strata"}:
             raise SkcarraError(
-                "CellKFold got neither treatment nor strata, so it has no cells to balance. Give "
-                "it the estimator's treatment_column and strata_column, or turn on "
+                "CellKFold got neither treatment nor strata, so it has no cells to balance. Name "
+                "their columns, as CellKFold.from_estimator does, or turn on "
                 "sklearn.set_config(enable_metadata_routing=True) and pass them as metadata."
             )
         yield from self._split(trial)

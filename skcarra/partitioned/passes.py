@@ -1,7 +1,6 @@
 """The later passes: the core's summarise and measure on each partition, or its clusters' totals."""
 
 from collections.abc import Mapping, Sequence
-from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -35,7 +34,7 @@ from skcarra.exceptions import SkcarraError
 from skcarra.inputs.design import Design
 from skcarra.inputs.labels import combinations_of
 from skcarra.inputs.partitions import CHANGED, by_row, refuse_arguments
-from skcarra.inputs.trial import NothingLeftError, Trial, read_trial
+from skcarra.inputs.trial import Trial, read_trial
 from skcarra.partitioned.survey import Rules, Tally
 
 PER_ROW = "leverage", "loo_residuals", "unadjusted_loo_residuals"
@@ -176,7 +175,6 @@ def predict_lazily(result: Result, X: Any, given: Mapping[str, Any]) -> Any:
 
 
 def _predict(result: Result, part: Any) -> Array:
-    if len(part):
-        with suppress(NothingLeftError):
-            return predict(result, read_trial(part, None, {}, result.options.named_columns))[None]
-    return np.full((1, len(part)), np.nan)
+    if not len(part):
+        return np.empty((1, 0))
+    return predict(result, read_trial(part, None, {}, result.options.named_columns))[None]

@@ -176,7 +176,7 @@ def plot_search(search: Any, ax: Any = None) -> Any:
     along = max(numeric, key=lambda n: len({params[n] for params in grid}), default=None)
     if "n_features" in results:
         x = results["n_features"]
-        y = -y
+        y = results["mean_squared_error"]
         kind = "Leave-one-out" if search.cv is None else "Cross-validated"
         ax.set(xlabel="Number of features", ylabel=f"{kind} mean squared error")
         if np.nanmax(y) > 10 * np.nanmin(y) > 0:

@@ -127,7 +127,7 @@ def attrition_bounds(
 
     Parameters
     ----------
-    estimator : CARTreatmentEffect or CARTreatmentEffectCV
+    estimator : CARTreatmentEffect, CARTreatmentEffectCV or Pipeline
         The settings of the fits. It is cloned, and a search is run once, on the lower bound.
     X, y, treatment, strata, cluster, sampling_weight
         As for ``CARTreatmentEffect.fit``. Pass every row that was assigned, with NaN in

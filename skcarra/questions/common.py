@@ -6,7 +6,7 @@ from typing import Any
 
 from sklearn.base import clone
 
-from skcarra._base import EffectEstimator
+from skcarra._base import EffectEstimator, last_step, without_pipeline
 from skcarra._notices import one_per_class, warn
 from skcarra.estimation.options import estimand_of
 from skcarra.estimation.pairwise import rows_to_compare
@@ -26,6 +26,7 @@ def prepare_question(
     rows.
     """
     estimator = unfitted(model)
+    model = last_step(model)
     settings = estimator._settings()
     if estimand is not None:
         settings.estimand = estimand
@@ -86,12 +87,12 @@ def unfitted(estimator: Any) -> EffectEstimator:
         raise SkcarraError(
             f"estimator holds several models. Pass one, as in models[{next(iter(estimator))!r}]."
         )
-    if not isinstance(estimator, EffectEstimator):
+    if not isinstance(last_step(estimator), EffectEstimator):
         raise SkcarraError(
-            "estimator must be a CARTreatmentEffect or a CARTreatmentEffectCV; got "
-            f"{estimator!r:.60}. Put any preprocessing steps in its adjustment."
+            "estimator must be a CARTreatmentEffect, a CARTreatmentEffectCV, or a pipeline that "
+            f"ends in one; got {estimator!r:.60}."
         )
-    cloned: EffectEstimator = clone(estimator)
+    cloned: EffectEstimator = without_pipeline(clone(estimator))
     return cloned
 
 

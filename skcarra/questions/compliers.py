@@ -241,7 +241,7 @@ def complier_effect(
 
     Parameters
     ----------
-    estimator : CARTreatmentEffect or CARTreatmentEffectCV
+    estimator : CARTreatmentEffect, CARTreatmentEffectCV or Pipeline
         The settings of the fits. It is cloned, and a search is run once, on ``y``.
     X, y, treatment, strata, cluster
         As for ``CARTreatmentEffect.fit``.

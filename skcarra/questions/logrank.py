@@ -139,7 +139,7 @@ def logrank_test(
 
     Parameters
     ----------
-    estimator : CARTreatmentEffect or CARTreatmentEffectCV
+    estimator : CARTreatmentEffect, CARTreatmentEffectCV or Pipeline
         The settings of the fits. Its estimand is a ``HazardRatio``, or None for the unstratified
         test. It is cloned.
     X, y, treatment, strata, cluster, sampling_weight

@@ -72,7 +72,7 @@ def fit_outcomes(
 
     Parameters
     ----------
-    estimator : CARTreatmentEffect or CARTreatmentEffectCV
+    estimator : CARTreatmentEffect, CARTreatmentEffectCV or Pipeline
         The settings of the fits. It is cloned, and a search is run for each outcome.
     X, treatment, strata, cluster, sampling_weight
         As for ``CARTreatmentEffect.fit``.

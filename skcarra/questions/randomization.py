@@ -109,7 +109,7 @@ def randomization_test(
 
     Parameters
     ----------
-    estimator : CARTreatmentEffect or CARTreatmentEffectCV
+    estimator : CARTreatmentEffect, CARTreatmentEffectCV or Pipeline
         The settings of the fits. It is cloned.
     X, y, treatment, strata, cluster
         As for ``CARTreatmentEffect.fit``.

@@ -63,7 +63,7 @@ def subgroup_effects(
 
     Parameters
     ----------
-    estimator : CARTreatmentEffect or CARTreatmentEffectCV
+    estimator : CARTreatmentEffect, CARTreatmentEffectCV or Pipeline
         The settings of the fits. It is cloned.
     X, y, treatment, strata, cluster
         As for ``CARTreatmentEffect.fit``.

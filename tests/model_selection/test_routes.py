@@ -17,7 +17,7 @@ from sklearn.model_selection import (
 from sklearn.pipeline import Pipeline
 
 from skcarra import CARTreatmentEffect, CARTreatmentEffectCV, CellKFold, SplineSieve
-from skcarra.exceptions import SkcarraError, SplitClusterWarning
+from skcarra.exceptions import LikelyMistakeWarning, SkcarraError, SplitClusterWarning
 from skcarra.randomization import assign
 
 SMALL, RICH = 2, 16
@@ -184,12 +184,12 @@ def test_a_routed_pipeline_fits_predicts_and_scores():
     [(r, False) for r in (grid_search, cross_validation, nested, *COLUMNS_ONLY)]
     + [(r, True) for r in COLUMNS_ONLY],
 )
-def test_routes_that_lose_the_treatment_give_the_remedy(route, routing):
+def test_routes_that_lose_the_design_say_so(route, routing):
     data = Data(by="metadata")
     data.cv = KFold(3, shuffle=True, random_state=0)
     with (
         config_context(enable_metadata_routing=routing),
-        pytest.raises(SkcarraError, match="set treatment_column, strata_column"),
+        pytest.warns(LikelyMistakeWarning, match=r"mean over the strata.*DesignScorer"),
     ):
         route(data)
 
@@ -197,7 +197,7 @@ def test_routes_that_lose_the_treatment_give_the_remedy(route, routing):
 def test_a_splitter_without_the_design_gives_the_remedy():
     data = Data()
     data.cv = CellKFold(3)
-    with pytest.raises(SkcarraError, match="Give it the estimator's treatment_column"):
+    with pytest.raises(SkcarraError, match=r"CellKFold\.from_estimator"):
         grid_search(data)
 
 
