@@ -165,6 +165,8 @@ def welch(variances, dfs):
 
 
 class Dense:
+    inflations = 1.0  # On each row's variance, for sampling weights.
+
     def __init__(
         self,
         trial,
@@ -236,7 +238,7 @@ class Dense:
         return b * max(1 - 0.01 * (w @ self.covariance(g) @ w) / b**2, 0) if b else 0.0
 
     def plain_covariance(self, g):
-        V, g2 = np.zeros((len(self.fits),) * 2), g[self.arm] ** 2
+        V, g2 = np.zeros((len(self.fits),) * 2), g[self.arm] ** 2 * self.inflations
         for e, large in enumerate(self.fits):
             variances = large.variances
             total, hc2 = (g2 * large.weights**2 @ v for v in (variances, large.hc2))

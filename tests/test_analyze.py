@@ -21,7 +21,7 @@ COVARIATES = ["before", "weight", "sex"]
 RECOMMENDED = {
     "slopes": "pooled",
     "adjust_for_size": False,
-    "missing": "drop",
+    "missing": "keep",
     "incomplete_strata": "pool",
 }
 

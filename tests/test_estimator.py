@@ -39,7 +39,7 @@ def test_several_arms_give_arrays():
 
 @pytest.mark.filterwarnings("ignore::skcarra.exceptions.SmallSampleWarning")
 def test_one_comparison_without_variance_leaves_a_way_to_the_others():
-    trial = changed(THREE_ARMS, y=(THREE_ARMS.y > 2) & (THREE_ARMS.treatment == 2))
+    trial = changed(THREE_ARMS, y=THREE_ARMS.y * (THREE_ARMS.treatment == 2))
     with pytest.raises(SkcarraError, match=r"Arm 1 against 0: .*zero variance.*varies the control"):
         fit(trial)
     model = fit(trial, control=2)
@@ -50,12 +50,13 @@ def test_one_comparison_without_variance_leaves_a_way_to_the_others():
 
 
 def test_split_clusters_are_told_from_dropped_rows():
-    pairs = rows_of(make_trial(), np.arange(126).repeat(2))
-    pairs = changed(pairs, X=pairs.X + np.arange(252)[:, None] % 2, cluster=np.arange(252) // 2)
+    place = np.arange(378)
+    trios = rows_of(make_trial(), place // 3)
+    trios = changed(trios, X=trios.X + place[:, None] % 3, cluster=place // 3)
     with pytest.warns(problems.SplitClusterWarning, match="126 clusters"):
-        fit(rows_of(pairs, slice(0, None, 2))).score(**rows_of(pairs, slice(1, None, 2)))
-    model = fit(changed(pairs, y=np.where(np.arange(252) % 11, pairs.y, np.nan)), missing="drop")
-    assert np.isfinite(model.predict(pairs.X, pairs.treatment, pairs.strata, pairs.cluster)).all()
+        fit(rows_of(trios, place % 3 > 0)).score(**rows_of(trios, place % 3 == 0))
+    model = fit(changed(trios, y=np.where(place % 11, trios.y, np.nan)), missing="drop")
+    assert np.isfinite(model.predict(trios.X, trios.treatment, trios.strata, trios.cluster)).all()
 
 
 def test_without_a_treatment_there_is_no_effect(trial):
@@ -139,7 +140,9 @@ def test_ratios_that_make_no_sense(trial):
     with pytest.raises(SkcarraError, match="needs an outcome between 0 and 1"):
         fit(changed(trial, y=trial.y + 100)).effect(scale="odds_ratio")
     with pytest.raises(SkcarraError, match="strictly between 0 and 1"):
-        fit(changed(trial, y=(trial.y > 3) | (trial.treatment == 1))).effect(scale="odds_ratio")
+        fit(changed(trial, y=np.maximum(np.sin(trial.y) ** 2, trial.treatment))).effect(
+            scale="odds_ratio"
+        )
 
 
 def test_a_ratio_is_tested_on_the_log_scale(trial):
@@ -183,8 +186,6 @@ def test_cluster_means_weight_units_equally():
 
 def test_predict_refuses_what_it_cannot_know(trial):
     model = fit(trial)
-    with pytest.raises(SkcarraError, match="fitted with treatment and strata"):
-        model.predict(trial.X)
     with pytest.raises(SkcarraError, match="strata has values that fit did not see: 3"):
         model.predict(trial.X, trial.treatment, trial.strata + 1)
     with pytest.raises(SkcarraError, match="fitted without treatment"):

@@ -163,5 +163,5 @@ def test_rare_events_that_come_in_are_no_cause_for_that_warning():
     ]
     assert looks[1].std_error > looks[0].std_error
     GroupSequential().test(looks, [0.5, 1])
-    with pytest.warns(LikelyMistakeWarning):
+    with pytest.raises(SkcarraError, match="look"):
         GroupSequential().test(looks[:1] * 2, [0.5, 1])

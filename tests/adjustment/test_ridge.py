@@ -11,6 +11,7 @@ from sklearn.utils import Bunch
 
 from skcarra import CARTreatmentEffect, CARTreatmentEffectCV, complier_effect
 from skcarra.adjustment import PolynomialSieve, ridge
+from skcarra.adjustment.learner import less_means
 from skcarra.adjustment.ridge import RidgeProblem
 from skcarra.exceptions import SkcarraError, TooFewUnitsWarning
 from skcarra.inputs.design import Design
@@ -119,13 +120,14 @@ def test_the_score_is_that_of_refits(name, monkeypatch):
     expected = refitted(trial)
     assert_allclose(model.penalty_per_row * len(score), expected.penalty)
     assert_allclose(score, expected.score, atol=1e-8)
-    assert_allclose(model.score(trial.X, design.strata.codes), expected.in_sample, atol=1e-8)
+    in_sample = model.score(trial.X, design.strata.codes)[:, None]  # Sets share one offset.
+    assert_allclose(less_means(in_sample, design.strata.codes)[:, 0], expected.in_sample, atol=1e-8)
     assert_allclose(model.effective_features, expected.effective)
 
 
 @pytest.mark.parametrize("name", ["three arms", "mixed", "clusters", "paired clusters"])
 def test_the_score_replaces_the_features(name):
-    trial = TRIALS[name]
+    trial = changed(TRIALS[name], y=TRIALS[name].y + 3 * TRIALS[name].X[:, 0])
     score = refitted(trial).score
     for prior in ([], [1]):
         model = fit_quietly(trial, prior=prior or None, **RIDGE)

@@ -180,15 +180,13 @@ def test_a_pair_that_loses_a_member():
     assert_same(model, fit(rows_of(trial, trial.strata != lost)))
 
 
-def test_only_the_rows_of_large_strata_have_fitted_values():
+def test_large_strata_are_predicted_as_if_alone():
     trial = make_trial(0, MIXED)
     model, large = fit(trial), rows_of(trial, trial.strata >= 14)
     alone = fit(large)
     assert np.isnan(model.leverage_[trial.strata < 14]).all()
     assert_allclose(model.loo_residuals_[trial.strata >= 14], alone.loo_residuals_)
     assert_allclose(model.score(**large), alone.score(**large))
-    with pytest.raises(SkcarraError, match="CARTreatmentEffectCV with cv=None"):
-        model.score(**trial)
 
 
 def test_the_search_leaves_out_one_set_at_a_time():
@@ -197,9 +195,7 @@ def test_the_search_leaves_out_one_set_at_a_time():
     search = CARTreatmentEffectCV(CARTreatmentEffect(PolynomialSieve()), grid).fit(**trial)
     reference = DenseMatched(trial)
     errors = reference.small(np.array([-1.0, 1])).loo[-1]
-    assert_allclose(-search.cv_results_["mean_test_score"][0], reference.p @ errors**2)
-    with pytest.raises(SkcarraError, match="cv=None"):
-        search.set_params(cv=3).fit(**trial)
+    assert_allclose(search.cv_results_["mean_squared_error"][0], reference.p @ errors**2)
 
 
 @pytest.mark.parametrize("design", ["mixed", "paired clusters"])

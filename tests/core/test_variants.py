@@ -19,7 +19,9 @@ def contrast_of(trial):
 
 def mixed_covariance(trial, share, variance="crossfit"):
     usual, hc3 = (
-        Dense(trial, slopes="both", variance=name).covariance(contrast_of(trial))
+        Dense(trial, slopes="both", variance=name, adjust_for_size=True).covariance(
+            contrast_of(trial)
+        )
         for name in (variance, "hc3")
     )
     return (1 - share) * usual + share * hc3

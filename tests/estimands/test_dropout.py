@@ -5,13 +5,12 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import sparse
 from scipy.special import expit
-from sklearn.linear_model import LinearRegression, LogisticRegression, Ridge, RidgeCV
+from sklearn.linear_model import LinearRegression, LogisticRegression, Ridge
 from sklearn.model_selection import LeaveOneOut, cross_val_predict
 from sklearn.tree import DecisionTreeRegressor
 from sklearn.utils import Bunch
 
 from skcarra import CARTreatmentEffect, attrition_bounds
-from skcarra.adjustment.ridge import PENALTIES_PER_ROW
 from skcarra.estimands import MeanWithDropout, dropout, working_models
 from skcarra.exceptions import AttritionWarning, SkcarraError, TreatmentLeakWarning
 from tests.designs import cells, clusters, data, fit, losing, pairs, units, values
@@ -44,22 +43,6 @@ def chances_by_sklearn(X, happened):
     return LogisticRegression(C=1, tol=1e-10).fit(X, happened).predict_proba(X)[:, 1]
 
 
-@pytest.mark.parametrize("k", [3, 40])
-def test_ridge_against_refits(k):
-    X, y, known = regression(k)
-    X -= X[known].mean(axis=0)
-    y -= y[known].mean()
-    folds = np.arange(30) % 3
-    penalty = RidgeCV(known.sum() * PENALTIES_PER_ROW).fit(X[known], y[known]).alpha_
-    expected = np.empty(30)
-    for fold in range(3):
-        train = known & (folds != fold)
-        expected[folds == fold] = Ridge(penalty).fit(X[train], y[train]).predict(X[folds == fold])
-    for scale in (1, 1e170, 1e-170):
-        found = working_models.ridge_out_of_fold(X, scale * y, known, folds)
-        assert_allclose(found, scale * expected)
-
-
 def test_least_squares_against_refits():
     X, y, known = regression(2)
     found = working_models.least_squares(X[:, [0, 1, 0]], y, known)
@@ -85,6 +68,7 @@ def test_three_visits_with_a_gap_against_the_recursion():
         history = np.column_stack([np.where(gaps, np.nanmean(earlier, 0), earlier), gaps[:, 0]])
         history = (history - history.mean(axis=0)) / history.std(axis=0)
         m = left_out_then_predicted(history, z[present], stays)
+        m = m.clip(np.nanmin(y[:, 2]), np.nanmax(y[:, 2]))
         z[present] = m + np.where(stays, z[present] - m, 0) / chances_by_sklearn(history, stays)
     found = CARTreatmentEffect(estimand=MeanWithDropout()).fit(None, y).mean()
     assert_allclose([found.estimate, found.std_error], [z.mean(), z.std(ddof=1) / 30**0.5], 1e-5)
@@ -125,25 +109,27 @@ def test_it_keeps_its_rows_whatever_missing_is(make):
     assert_allclose(values(model.effect()), values(effect(trial, slopes="pooled")))
 
 
-def test_random_state_deals_the_folds():
+@pytest.mark.parametrize("learner", [None, Ridge()])
+def test_only_a_learners_folds_depend_on_the_seed(learner):
     trial = with_a_visit(units())
-    first, again, other = (effect(trial, random_state=seed).estimate for seed in (5, 5, 6))
-    assert first == again != other
+    first, again, other = (
+        effect(trial, learner=learner, random_state=seed).estimate for seed in (5, 5, 6)
+    )
+    assert first == again
+    assert (first == other) == (learner is None)
 
 
-def test_folds_keep_clusters_whole(monkeypatch):
+def test_scores_leave_out_whole_clusters(monkeypatch):
     trial = losing(clusters(), (0.2, 0.2))
     seen = []
-    ridge_out_of_fold = dropout.ridge_out_of_fold
 
-    def spy(columns, target, known, folds):
-        seen.append(folds)
-        return ridge_out_of_fold(columns, target, known, folds)
+    def spy(columns, target, known, groups):
+        seen.append(groups)
+        return working_models.ridge_left_out(columns, target, known, groups)
 
-    monkeypatch.setattr(dropout, "ridge_out_of_fold", spy)
-    effect(trial, n_folds=4, slopes="pooled")
+    monkeypatch.setattr(dropout, "ridge_left_out", spy)
+    effect(trial, slopes="pooled")
     of_control = trial.cluster[trial.treatment == 0]
-    assert len(set(seen[0])) == 4
     assert len(set(zip(of_control, seen[0], strict=True))) == len(set(of_control))
 
 
@@ -222,7 +208,6 @@ def test_with_nothing_else_known_small_cells_have_their_stayers_mean():
     assert_allclose(found, np.mean(means[1::2]) - np.mean(means[::2]), atol=1e-3)
 
 
-@pytest.mark.parametrize("size", [2, 4])
-def test_cells_that_everyone_left(size):
+def test_cells_that_everyone_left():
     with pytest.warns(AttritionWarning, match="no row has the outcome in .* strata.*in X"):
-        effect(centres(200, size)[0])
+        effect(centres(200, 4)[0])

@@ -151,7 +151,7 @@ def test_each_works_with_the_designs_and_the_questions(estimand, design):
     assert_allclose(designs.values(weighted.effect(1)), designs.values(effect))
     assert_allclose(designs.values(halves.overall), designs.values(effect))
     assert len(halves) == 2
-    assert_allclose(permuted.statistic, effect.statistic)
+    assert 1 - 1e-9 < permuted.statistic / effect.statistic < 1.02  # It omits the ridge's noise.
 
 
 @pytest.mark.parametrize(

@@ -9,7 +9,7 @@ from statsmodels.duration.survfunc import SurvfuncRight
 
 from skcarra import CARTreatmentEffect
 from skcarra.estimands import RestrictedMean, SurvivalProbability
-from skcarra.exceptions import BiasWarning, SkcarraError, SmallSampleWarning
+from skcarra.exceptions import BiasWarning
 from skcarra.plotting import plot_survival
 from tests.designs import cells, fit, values
 from tests.trials import changed, rows_of
@@ -68,17 +68,29 @@ def test_one_stratum_needs_no_stratifying(kind):
 
 
 @BOTH
-@pytest.mark.parametrize("late_end", [2.5, 1.0])
-def test_the_default_warns_where_censoring_and_risk_both_differ(kind, late_end):
-    with pytest.warns(BiasWarning, match=rf"Use {kind.__name__}\(2, stratified=True\)"):
-        fit(sites(late_end=late_end), estimand=kind(2))
-    fit(sites(late_end=4.0), estimand=kind(2))
-    fit(sites(late_risk=1, late_end=late_end, gain=0), estimand=kind(2))
+def test_the_default_stratifies_where_censoring_and_risk_both_differ(kind):
+    found, expected = (fit(sites(), estimand=kind(2, option)).effect() for option in (False, True))
+    assert_allclose(values(found), values(expected))
 
 
-def test_a_stratum_that_ends_before_the_horizon():
-    with pytest.raises(SkcarraError, match=r"of stratum 1, follow-up ends .* at most 0\.9.*merge"):
-        fit(sites(late_end=1.0), estimand=SurvivalProbability(2, stratified=True))
+@BOTH
+@pytest.mark.parametrize("design", [{"late_end": 4.0}, {"late_risk": 1, "gain": 0}])
+def test_the_default_is_one_curve_where_either_is_alike(kind, design):
+    trial = sites(**design)
+    in_stratum = np.bincount(trial.strata)[trial.strata]
+    cell = 2 * trial.strata + trial.treatment
+    weights = in_stratum / np.bincount(cell)[cell]
+    own = trial.treatment == 1
+    expected, _ = kind(2).estimate(trial.y[own], weights[own] / weights[own].sum())
+    assert_allclose(fit(trial, estimand=kind(2)).mean(1).estimate, expected)
+
+
+def test_a_stratum_that_ends_before_the_horizon_follows_its_arm():
+    """In the control arm, the late site's hazard is 3 / 4 while it is seen, and 1 / 4 after."""
+    with pytest.warns(BiasWarning, match="follow-up ends before the horizon in some strata"):
+        model = fit(sites(late_end=1.0, n=30000), estimand=SurvivalProbability(2))
+    expected = 0.6 * np.exp(-2 / 4) + 0.4 * np.exp(-3 / 4 - 1 / 4)
+    assert_allclose(model.mean(0).estimate, expected, atol=3 * model.mean(0).std_error)
 
 
 def test_the_figure_draws_the_curves_that_were_averaged():
@@ -94,8 +106,7 @@ def test_the_figure_draws_the_curves_that_were_averaged():
 def test_intervals_stay_within_the_possible_range(kind, largest):
     time = np.tile(np.append(5, np.full(49, 100)), 2)
     model = CARTreatmentEffect(estimand=kind(30))
-    with pytest.warns(SmallSampleWarning):
-        model.fit(None, np.column_stack([time, time < 100]), np.repeat([0, 1], 50))
+    model.fit(None, np.column_stack([time, time < 100]), np.repeat([0, 1], 50))
     lower, upper = model.mean(0).conf_int()
     assert upper == largest
     assert lower < model.mean(0).estimate - 1.9 * model.mean(0).std_error

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 
 from skcarra import CARTreatmentEffect, randomization_test, results_table, subgroup_effects
 from skcarra.estimands import ArmEstimand, RatioOfMeans
-from skcarra.exceptions import SkcarraError, SmallSampleWarning
+from skcarra.exceptions import SkcarraError
 from tests.designs import clusters, data, fit, losing, pairs, units, values, weights_for
 from tests.trials import as_frame, changed, make_trial
 
@@ -99,15 +99,6 @@ def test_a_wrong_answer_names_the_class(returns, message):
 
     with pytest.raises(SkcarraError, match=rf"In arm 0: Careless\.estimate .*{message}"):
         fit(units(), estimand=Careless())
-
-
-@pytest.mark.parametrize("estimand", [Multiple(), Rate(), RatioOfMeans()], ids=repr)
-def test_few_events_get_their_warning_unasked(estimand):
-    trial = changed(units(), X=None)
-    events = np.arange(200) < 6
-    y = events if estimand.n_columns == 1 else np.column_stack([events, weights_for(trial)])
-    with pytest.warns(SmallSampleWarning, match="has only . event"):
-        fit(changed(trial, y=y), estimand=estimand)
 
 
 def test_a_dask_frame_is_refused():

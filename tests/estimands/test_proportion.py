@@ -14,7 +14,7 @@ import skcarra
 from skcarra import CARTreatmentEffect
 from skcarra._notices import gathering
 from skcarra.estimands import Proportion
-from skcarra.exceptions import SkcarraError, SmallSampleWarning
+from skcarra.exceptions import SkcarraError
 from skcarra.plotting import plot_effects, plot_subgroups
 from tests import designs
 from tests.trials import changed
@@ -82,22 +82,26 @@ def test_ratios_with_no_events_are_unbounded():
 @pytest.mark.parametrize("design", [designs.units, designs.clusters, designs.pairs])
 @pytest.mark.parametrize("is_weighted", [False, True])
 @pytest.mark.parametrize("learner", [None, "ridge"])
-def test_the_design_effect_is_the_means_variance_over_the_plain_one(design, is_weighted, learner):
+def test_the_design_effect_is_the_variance_over_the_classical_one(design, is_weighted, learner):
     trial = design()
     trial = changed(trial, y=1.0 * (trial.y > np.median(trial.y)))
-    weights = designs.weights_for(trial) if is_weighted else None
+    weights = designs.weights_for(trial) if is_weighted else np.ones(len(trial.y))
     with gathering():
-        mean = designs.fit(trial, weights, learner=learner)
-        found = designs.fit(trial, weights, learner=learner, estimand=Proportion()).effect()
-    expected = mean.effect()
-    assert_allclose([found.estimate, found.std_error], [expected.estimate, expected.std_error])
-    assert found.df == (np.inf if design is designs.units else expected.df)
-
-    arms = mean.summary().arms.to_frame()[::-1]
-    rows = arms["rows"].to_numpy()
-    design_effect = expected.std_error**2 / (arms["sd"] ** 2 / rows).sum()
-    z = classical_z(np.array(found._shares), rows, 0.1)
-    assert_allclose(found.test(0.1).statistic, z / np.sqrt(design_effect), rtol=1e-5)
+        found = designs.fit(trial, weights if is_weighted else None, learner=learner).effect()
+    cell = 2 * trial.strata + trial.treatment
+    units = np.unique(trial.get("cluster", np.arange(len(cell))), return_index=True)[1]
+    u = weights * np.bincount(trial.strata[units])[trial.strata] / np.bincount(cell[units])[cell]
+    if is_weighted and design is designs.units:  # Weights are scaled within cells.
+        by_cell, by_stratum = (
+            (np.bincount(codes, weights) / np.bincount(codes))[codes]
+            for codes in (cell, trial.strata)
+        )
+        u *= by_stratum / by_cell
+    n = np.array([u[own].sum() ** 2 / (u[own] @ u[own]) for own in (cell % 2 == 1, cell % 2 == 0)])
+    p = np.array(found._shares)
+    r = found.std_error**2 / (p * (1 - p) / (n - 1)).sum()
+    r += max(1 - r, 0) / (1 + ((n * np.minimum(p, 1 - p)).min() / 10) ** 2)
+    assert_allclose(found.test(0.1).statistic, classical_z(p, n, 0.1) / np.sqrt(r), rtol=1e-5)
 
 
 def labelled(n=300):
@@ -133,8 +137,7 @@ def test_a_subgroup_with_no_events_keeps_its_interval(scale):
     y = (groups > 0) & (np.arange(300) % 7 < 2)
     found = skcarra.subgroup_effects(MODEL, None, y, arms, by=groups, scale=scale)
     assert_allclose(found[0].conf_int(), of_counts(0, 50, 0, 50).effect(scale=scale).conf_int())
-    assert found.heterogeneity.df_numerator == 1
-    assert "leaves out 0" in str(found)
+    assert found.heterogeneity.df_numerator == (2 if scale == "difference" else 1)
     assert plot_subgroups(found).get_yticklabels()[0].get_text() == "0 (0/50 vs 0/50)"
 
 
@@ -150,10 +153,11 @@ def test_tables_take_two_scales_and_rows_of_zeros(layout):
     plot_effects(models, scale={"Ratio": "ratio"}).figure.canvas.draw()
 
 
-def test_few_events_warn_for_the_mean_alone():
-    of_counts(2, 100, 1, 100)
-    with pytest.warns(SmallSampleWarning, match=r"estimand=Proportion\(\)"):
-        of_counts(2, 100, 1, 100, estimand=None)
+@pytest.mark.parametrize("counts", [(2, 100, 1, 100), (0, 40, 7, 360), (30, 50, 20, 50)])
+def test_the_mean_of_two_values_is_a_proportion(counts):
+    expected = of_counts(*counts).effect()
+    found = of_counts(*counts, estimand=None).effect()
+    assert_allclose([*found.conf_int(), found.pvalue], [*expected.conf_int(), expected.pvalue])
 
 
 @pytest.mark.parametrize(

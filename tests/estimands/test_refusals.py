@@ -92,8 +92,7 @@ def test_an_arm_with_no_events(arm, ratio):
     trial = trial_for(HazardRatio())
     trial.y[trial.treatment == arm, 1] = 0
     refusal(trial, HazardRatio(), f"Arm {arm} has no event .* is {ratio}. .*RestrictedMean")
-    with pytest.warns(SmallSampleWarning, match=f"Arm {arm} has no event"):
-        model = fit(changed(trial, X=None), estimand=RestrictedMean(5))
+    model = fit(changed(trial, X=None), estimand=RestrictedMean(5))
     assert np.sign(model.ate_) == 2 * arm - 1
     test = randomization_test(CARTreatmentEffect(estimand=HazardRatio()), *data(trial), n_draws=4)
     assert (test.statistic, test.pvalue) == ((1 - 2 * arm) * np.inf, 1 / 5)

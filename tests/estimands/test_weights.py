@@ -26,7 +26,6 @@ from skcarra import (
 from skcarra.exceptions import (
     OutlierWarning,
     SkcarraError,
-    SmallSampleWarning,
     TreatmentLeakWarning,
 )
 from skcarra.simulation import run_study
@@ -116,6 +115,9 @@ def test_against_the_dense_formulas():
     expected = 0
     for variance, share in (("crossfit", 1 - f), ("hc3", f)):
         dense = Dense(rows, variance=variance)
+        cell = 2 * rows.strata + rows.treatment
+        n_c = np.bincount(cell)[cell]
+        dense.inflations = ((n_c - 1) / (n_c - in_cell)) ** 2  # A row's pull on its cell's mean.
         for one, k in zip(dense.fits, (0, 3), strict=True):
             intercepts = np.empty((2, 2))
             for arm, stratum, cell in cells(rows):
@@ -127,7 +129,9 @@ def test_against_the_dense_formulas():
         expected += share * dense.covariance(np.array([-1.0, 1.0]))
     found = fit(trial, w).effect()
     assert_allclose(found.covariance, expected, rtol=1e-8)
-    assert_allclose(found.estimate, found.weights @ dense.means @ [-1, 1], rtol=1e-8)
+    assert_allclose(
+        found.estimate, found.weights @ dense.means(np.array([-1.0, 1.0])) @ [-1, 1], rtol=1e-8
+    )
 
 
 def test_clusters_are_the_plain_fit_to_the_changed_rows():
@@ -218,6 +222,8 @@ def test_every_estimand_takes_weights(estimand):
 def test_whole_weights_estimate_what_repeated_rows_do(estimand):
     trial = units()
     trial = changed(trial, y=outcome_for(estimand, trial))
+    if "stratified" in estimand.get_params():  # Repeated rows would pass for a sign to stratify.
+        estimand = clone(estimand).set_params(stratified=True)
     w = np.random.default_rng(1).integers(1, 4, len(trial.y))
     repeated = rows_of(trial, np.arange(len(w)).repeat(w))
     found = fit(changed(trial, X=None), w, estimand=estimand)
@@ -341,13 +347,17 @@ def test_a_dominant_weight():
 
 
 def test_a_few_rows_with_most_of_the_weight():
-    """Ten weights of 100 among 190 of 1 are worth 1190² / 100,190 = 14.1 rows."""
+    """Ten weights of 100 among 190 of 1: the variance rests on ten rows in each arm."""
     arms = np.arange(400) % 2
     y = np.random.default_rng(0).normal(size=400)
     w = np.where(np.arange(400) < 20, 100, 1)
-    with pytest.warns(SmallSampleWarning, match=r"200 rows have an effective size of 14\.1"):
-        CARTreatmentEffect().fit(None, y, arms, sampling_weight=w)
-    CARTreatmentEffect().fit(None, y, arms, sampling_weight=w.clip(max=10))
+    found = CARTreatmentEffect().fit(None, y, arms, sampling_weight=w).effect()
+    variance = 0
+    for own in (arms == 0, arms == 1):
+        shares = w[own] / w[own].sum()
+        variance += np.sum((shares * (y[own] - shares @ y[own]) / (1 - shares)) ** 2)  # HC3
+    assert_allclose(found.std_error**2, variance, rtol=0.02)
+    assert 8 < found.df < 20
 
 
 def small_strata(rng, pattern, n_strata):

@@ -105,7 +105,8 @@ def test_covariates_missing_at_random_bring_no_attrition_warning():
     )
 
 
-def test_attrition_may_explain_an_imbalance():
+def test_an_imbalance_that_dropped_rows_made_is_no_leak():
     X, y, arms, _ = leaving_when_low()
-    with pytest.warns(AttritionWarning), pytest.warns(TreatmentLeakWarning, match="dropped rows"):
+    with pytest.warns(AttritionWarning) as caught:
         CARTreatmentEffect(missing="drop").fit(X, y, arms)
+    assert TreatmentLeakWarning not in {warning.category for warning in caught}

@@ -36,7 +36,7 @@ CAUSES = {
 @pytest.mark.parametrize("cause", CAUSES)
 @pytest.mark.filterwarnings("ignore:Missing covariates cost")
 def test_no_fit_adjusts_for_a_size_that_treatment_may_have_changed(cause, options):
-    found = fit(*CAUSES[cause], **POOLED, **options)
+    found = fit(*CAUSES[cause], **POOLED, **options, adjust_for_size=True)
     expected = fit(*CAUSES[cause], **POOLED, **options, adjust_for_size=False)
     assert_allclose(values(found.effect()), values(expected.effect()))
     assert "No fit adjusts for cluster size, because" in " ".join(found.summary().notes)
@@ -45,8 +45,9 @@ def test_no_fit_adjusts_for_a_size_that_treatment_may_have_changed(cause, option
 
 def test_losing_whole_clusters_leaves_the_others_their_sizes():
     lost = TRIAL.cluster < 4
-    found = fit(changed(TRIAL, y=np.where(lost, np.nan, TRIAL.y)), **POOLED)
-    assert_allclose(values(found.effect()), values(fit(rows_of(TRIAL, ~lost), **POOLED).effect()))
+    found = fit(changed(TRIAL, y=np.where(lost, np.nan, TRIAL.y)), **POOLED, adjust_for_size=True)
+    expected = fit(rows_of(TRIAL, ~lost), **POOLED, adjust_for_size=True)
+    assert_allclose(values(found.effect()), values(expected.effect()))
 
 
 def search(estimator, X, *rest):
@@ -71,7 +72,7 @@ def on_dask(estimator, *_):
     ],
 )
 def test_every_route_does_the_same(ask):
-    found = ask(CARTreatmentEffect(**POOLED), *data(LACKS_A_COVARIATE))
+    found = ask(CARTreatmentEffect(**POOLED, adjust_for_size=True), *data(LACKS_A_COVARIATE))
     assert_allclose(
         found, ask(CARTreatmentEffect(**POOLED, adjust_for_size=False), *data(LACKS_A_COVARIATE))
     )

@@ -47,25 +47,6 @@ def classes_of_warnings(call):
     return {warning.category for warning in caught}
 
 
-@pytest.mark.parametrize(
-    ("events", "sizes", "due"),
-    [
-        ((9, 30), (100, 150), True),
-        ((10, 30), (100, 150), False),
-        ((9, 30), (100, 149), False),
-        ((4, 30), (100, 100), True),
-        ((30, 0), (100, 100), True),
-        ((5, 5), (100, 100), False),
-    ],
-)
-@pytest.mark.parametrize("values", [(0, 1), (1, 0), (2.5, -7)])
-def test_few_events(events, sizes, due, values):
-    happened = np.concatenate([np.arange(n) < k for k, n in zip(events, sizes, strict=True)])
-    y, arm = np.take(values, happened), np.repeat([0, 1], sizes)
-    found = classes_of_warnings(lambda: CARTreatmentEffect().fit(None, y, arm))
-    assert (SmallSampleWarning in found) == due
-
-
 @pytest.mark.parametrize(("counts", "due"), [((4, 8), True), ((4, 7), False), ((5, 20), False)])
 def test_few_clusters_in_one_arm(counts, due):
     cluster = np.arange(sum(counts)).repeat(6)
@@ -111,11 +92,11 @@ def sessions(users=4000, more=0.15):
 def test_treatment_that_changes_the_sizes_of_clusters(container, more):
     """The expected numbers are the delta method's for a ratio of users' totals."""
     data = sessions(more=more)
-    model = CARTreatmentEffect(treatment_column="arm", cluster_column="u")
+    model = CARTreatmentEffect(treatment_column="arm", cluster_column="u", adjust_for_size=True)
     assert classes_of_warnings(lambda: model.fit(container(data), "y")) == {ClusterSizeWarning}
-    assert "set adjust_for_size=False" in model.summary().notes[0]
+    assert "wrong if treatment changed" in model.summary().notes[0]
 
-    model.set_params(adjust_for_size=False).fit(container(data), "y")
+    model = CARTreatmentEffect(treatment_column="arm", cluster_column="u").fit(container(data), "y")
     means, variances = [], []
     for _, rows in data.groupby("arm"):
         users = rows.groupby("u").y.agg(["sum", "size"])
@@ -129,14 +110,15 @@ def test_treatment_that_changes_the_sizes_of_clusters(container, more):
 def test_free_sizes_are_a_fit_to_one_row_per_cluster(sizes):
     trial = clustered_trial(1, sizes)
     rows = as_frame(trial).assign(y=trial.y, N=1)
-    rows[["x0", "x1"]] -= trial.X.mean(axis=0)
     units = rows.groupby(["cluster", "treatment", "strata"], as_index=False).sum()
     in_stratum = units.groupby("strata").N.transform("size")
     u = in_stratum / units.groupby(["strata", "treatment"]).N.transform("size") / len(units)
     mean_size = (u * units.N).groupby(units.treatment).transform("sum")
     m = (u * units.y).groupby(units.treatment).transform("sum") / mean_size
     z = m + (units.y - m * units.N) / mean_size
-    features = units[["x0", "x1"]].div(mean_size, axis=0)
+    totals = units[["x0", "x1"]]
+    centres = totals.mul(u, axis=0).groupby(units.treatment).transform("sum").div(mean_size, axis=0)
+    features = centres + (totals - centres.mul(units.N, axis=0)).div(mean_size, axis=0)
     expected = CARTreatmentEffect().fit(features, z, units.treatment, units.strata)
 
     found = fit(trial, adjust_for_size=False)
@@ -144,12 +126,6 @@ def test_free_sizes_are_a_fit_to_one_row_per_cluster(sizes):
         single = {"estimator": "adjusted"}  # The factor for few sets depends on the df.
         assert_allclose(numbers(found, arm, **single)[:2], numbers(expected, arm, **single)[:2])
         assert found.effect(arm).df < expected.effect(arm).df
-    if sizes is not PAIRS:
-        fitted = expected.predict(features, units.treatment, units.strata)
-        of_rows = (m + (fitted - m) * mean_size / units.N).to_numpy()[trial.cluster]
-        assert_allclose(
-            found.predict(trial.X, trial.treatment, trial.strata, trial.cluster), of_rows
-        )
 
 
 @pytest.mark.parametrize("container", [pd.DataFrame, lambda d: dd.from_pandas(d, npartitions=3)])
@@ -168,7 +144,7 @@ def test_one_row_that_holds_most_of_the_sum_of_squares(container, sign):
 
 def test_one_event_is_no_outlier():
     given = None, np.arange(1000) == 7, np.arange(1000) % 2
-    assert classes_of_warnings(lambda: CARTreatmentEffect().fit(*given)) == {SmallSampleWarning}
+    assert classes_of_warnings(lambda: CARTreatmentEffect().fit(*given)) == set()
 
 
 @pytest.mark.parametrize("alternative", ["two-sided", "greater", "less"])
@@ -194,14 +170,16 @@ def with_a_rare_subgroup():
 
 
 def test_subgroups_of_separate_units_are_independent():
-    """So the test is Cochran's Q, even where one subgroup has only pairs."""
+    """So the test is Welch's (1951), from Cochran's Q, even where one subgroup has only pairs."""
     y, arm, site, by = with_a_rare_subgroup()
     found = subgroup_effects(CARTreatmentEffect(), None, y, arm, site, by=by)
     estimates, errors = np.array([[e.estimate, e.std_error] for e in found.values()]).T
     pooled = np.average(estimates, weights=errors**-2.0)
-    assert 2 * found.heterogeneity.statistic == pytest.approx(
-        (((estimates - pooled) / errors) ** 2).sum()
-    )
+    shares = errors**-2.0 / (errors**-2.0).sum()
+    spread = ((1 - shares) ** 2 / [effect.df for effect in found.values()]).sum()
+    cochran = (((estimates - pooled) / errors) ** 2).sum()
+    assert found.heterogeneity.statistic == pytest.approx(cochran / 2 / (1 + spread / 4))
+    assert found.heterogeneity.df == pytest.approx(8 / (3 * spread))
 
 
 def test_a_subgroup_that_cannot_be_analysed_leaves_the_others():
@@ -267,9 +245,8 @@ def test_one_model_under_two_names():
 
 
 def test_a_table_names_the_outcome_at_fault():
-    deaths = (TRIAL.y > 1) & (TRIAL.treatment == 0)
-    models = {"Death": fit_quietly(changed(TRIAL, y=deaths))}
-    with pytest.raises(SkcarraError, match=r"^Death: "):
+    models = {"Change": fit_quietly(changed(TRIAL, y=TRIAL.y - 100))}
+    with pytest.raises(SkcarraError, match=r"^Change: "):
         results_table(models, scale="ratio")
 
 

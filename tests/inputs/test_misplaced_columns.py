@@ -84,7 +84,7 @@ def test_a_search_warns_once(trial):
 @pytest.mark.parametrize("copy", [lambda y: y.round(2), lambda y: np.float32(1e3 - 2.54 * y)])
 def test_the_outcome_is_named(design, copy):
     trial = TRIALS[design]
-    with pytest.warns(problems.OutcomeLeakWarning, match="^'endline' appears"):
+    with pytest.raises(problems.SkcarraError, match=r"^'endline' appears"):
         fit(with_columns(trial, endline=copy(trial.y)))
 
 

@@ -59,7 +59,8 @@ EVENTS += "event_free_survival_event", "non_fatal_event", "death_without_relapse
 
 @pytest.mark.parametrize("name", CENSORING + EVENTS)
 def test_a_flag_of_censoring(name):
-    with warns(name in CENSORING, f"{name}.* suggests the reverse"):
+    refused = pytest.raises(SkcarraError, match=f"{name}.* suggests the reverse")
+    with refused if name in CENSORING else contextlib.nullcontext():
         fit(pd.DataFrame({"AVAL": DAYS, name: DIED}), HazardRatio())
 
 
@@ -68,7 +69,7 @@ def test_a_flag_of_censoring(name):
 )
 def test_a_flag_of_censoring_in_any_container(container):
     y = container({"AVAL": DAYS, "CNSR": DIED})
-    with pytest.warns(LikelyMistakeWarning, match="CNSR"):
+    with pytest.raises(SkcarraError, match="CNSR"):
         fit_outcomes(CARTreatmentEffect(estimand=RestrictedMean(100)), None, {"OS": y}, ARM)
 
 
@@ -85,7 +86,7 @@ def test_blanks_for_the_censored(column):
     y[::21, column] = np.nan
     fit(y, HazardRatio(), missing="drop")
     y[DIED == 0, column] = np.nan
-    with pytest.warns(LikelyMistakeWarning, match="Dropping the censored rows"):
+    with pytest.raises(SkcarraError, match="Dropping the censored rows"):
         fit(y, HazardRatio(), missing="drop")
 
 
@@ -142,7 +143,7 @@ def visits(names):
         ["Baseline", "Week 4", "Final"],
         ["Screening", "Day 1", "Day 8"],
         ["Day -7", "Day 2", "Day 14"],
-        ["one", "two", "three"],
+        ["one", "two", "three"],  # Only the pattern of blanks shows this, so it gets a warning.
         ["pre", "post", "followup"],
         ["baseline", "midline", "endline"],
         ["pain_last_week_1", "pain_last_week_2", "pain_last_week_10"],
@@ -155,7 +156,7 @@ def visits(names):
 def test_visits_sorted_as_text(names):
     y = visits(names)
     fit(y[names], MeanWithDropout())
-    with pytest.warns(LikelyMistakeWarning, match="out of order"):
+    with pytest.raises((SkcarraError, LikelyMistakeWarning), match="out of order"):
         fit(y[sorted(names)], MeanWithDropout())
 
 
@@ -186,7 +187,7 @@ PERSON = np.arange(N) % 100
     ],
 )
 def test_a_row_for_each_visit(X):
-    with pytest.warns(LikelyMistakeWarning, match=r"100 repeated values.*pass it as cluster"):
+    with pytest.raises(SkcarraError, match=r"100 repeated values.*pass it as cluster"):
         fit(SCALE, X=X, learner="ridge", slopes="pooled")
 
 
@@ -194,13 +195,13 @@ def test_clusters_inside_what_was_assigned():
     X = pd.DataFrame({"school": PERSON})
     model = CARTreatmentEffect()
     model.fit(X, SCALE, ARM, cluster=PERSON)
-    with pytest.warns(LikelyMistakeWarning, match="'school' of X has 100 repeated"):
+    with pytest.raises(SkcarraError, match="'school' of X has 100 repeated"):
         model.fit(X, SCALE, ARM, cluster=np.arange(N) % 200)
 
 
 def test_a_row_for_each_visit_on_dask():
     frame = dd.from_pandas(pd.DataFrame({"id": PERSON, "arm": ARM, "y": SCALE}), npartitions=3)
-    with pytest.warns(LikelyMistakeWarning, match="'id' of X"):
+    with pytest.raises(SkcarraError, match="'id' of X"):
         CARTreatmentEffect(treatment_column="arm").fit(frame, "y")
 
 
@@ -209,7 +210,7 @@ def test_levels_that_were_meant_for_another_argument():
         fit(DAYS, WinsorizedMean(0.95))
     with pytest.raises(SkcarraError, match=r"pass upper=0\.99"):
         fit(DAYS, WinsorizedMean(0.99))
-    with pytest.warns(LikelyMistakeWarning, match=r"pass level=0\.95"):
+    with pytest.raises(SkcarraError, match=r"pass level=0\.95"):
         fit(DAYS).effect().conf_int(0.05)
 
 

@@ -129,7 +129,7 @@ def test_clusters_that_partitions_split(monkeypatch, sizes):
 
 @pytest.mark.parametrize("design", [DESIGN, CLUSTERS])
 def test_the_search(design):
-    data = table(clustered_trial())
+    data = table(clustered_trial()).drop(columns=[] if design is CLUSTERS else "cluster")
     data.loc[[3, 50], "y"] = np.nan
     grid = {"adjustment__degree": [0, 1, 3], "slopes": ["stratum", "pooled"]}
     search = CARTreatmentEffectCV(CARTreatmentEffect(SplineSieve(2), **design, **DROP), grid)
@@ -230,7 +230,7 @@ def test_what_only_the_data_can_refuse(trial):
     assert "matched design" in said(model, cut(table(make_trial(0, PAIRS)), [9]))[1]
     fickle = dd.from_map(lambda _: data.sample(99, random_state=rng), [0], meta=data.iloc[:0])
     assert "different rows from one pass" in said(model, fickle)[1]
-    with pytest.raises(SkcarraError, match="different indexes"):
+    with pytest.raises(SkcarraError, match="same order"):
         model.fit(cut(as_frame(trial), [60]), cut(data, [61])["y"])
 
 
@@ -251,14 +251,15 @@ def test_other_dask_input_is_gathered_with_its_categories(trial):
     X = pd.DataFrame(trial.X).add_prefix("x").assign(area=pd.Categorical(np.arange(126) % 4))
     expected = CARTreatmentEffect().fit(X, trial.y, trial.treatment, trial.strata)
     renumbered = cut(X, [60]).reset_index(drop=True)
-    with pytest.warns(GatheredWarning, match="treatment_column.*by position") as caught:
-        model = clone(expected).fit(
-            renumbered, pd.Series(trial.y), da.from_array(trial.treatment), trial.strata
-        )
+    rest = pd.Series(trial.y), da.from_array(trial.treatment), trial.strata
+    with pytest.raises(SkcarraError, match="same order"):
+        clone(expected).fit(renumbered, *rest)
+    with pytest.warns(GatheredWarning, match="treatment_column") as caught:
+        model = clone(expected).fit(dd.from_pandas(X, npartitions=2), *rest)
     assert len(caught) == 1
     assert_same(model, expected)
     assert "gathered" in model.summary().notes[0]
-    with pytest.raises(SkcarraError, match="indexes"):
+    with pytest.raises(SkcarraError, match="same order"):
         clone(expected).fit(dd.from_pandas(X[::-1]), pd.Series(trial.y)[::-1], trial.treatment)
 
 

@@ -113,7 +113,7 @@ def test_searches(trial):
     search = CARTreatmentEffectCV(estimator, grid).fit(**trial)
     path = plotting.plot_search(search).lines[0]
     assert path.get_xdata().tolist() == [3, 9]
-    assert_allclose(path.get_ydata(), -search.cv_results_["mean_test_score"][::-1])
+    assert_allclose(path.get_ydata(), search.cv_results_["mean_squared_error"][::-1])
     assert plotting.plot_effects(search).lines[5].get_xdata() == [search.ate_]
     assert (
         plotting.plot_search(GridSearchCV(estimator, grid).fit(trial.X, trial.y)).get_xlabel()

@@ -12,7 +12,7 @@ from sklearn.model_selection import cross_validate
 import skcarra
 from skcarra import CARTreatmentEffect, CellKFold, analyze, results_table
 from skcarra.estimands import Proportion, SummaryIndex
-from skcarra.exceptions import LikelyMistakeWarning, SkcarraError
+from skcarra.exceptions import SkcarraError
 
 ROWS = np.arange(400)
 
@@ -57,12 +57,12 @@ def test_an_earlier_outcome_may_still_be_a_covariate_of_another(data):
         skcarra.logrank_test,
     ],
 )
-def test_a_design_that_is_not_passed_again_gets_a_warning(data, design, question):
+def test_a_design_that_is_not_passed_again_is_refused(data, design, question):
     model = CARTreatmentEffect().fit(None, data["late"], data["arm"], **design)
     y = data["late"]
     if question is skcarra.logrank_test:
         y = np.column_stack([np.exp(y), ROWS % 7 > 0])
-    with pytest.warns(LikelyMistakeWarning, match=f"fitted with {next(iter(design))}"):
+    with pytest.raises(SkcarraError, match=f"fitted with {next(iter(design))}"):
         question(model, None, y, data["arm"])
     question(model, None, y, data["arm"], **design)
     question(clone(model), None, y, data["arm"])

@@ -8,7 +8,7 @@ from statsmodels.duration.survfunc import SurvfuncRight, survdiff
 from skcarra import CARTreatmentEffect, CARTreatmentEffectCV, logrank_test, results_table
 from skcarra._notices import gathering
 from skcarra.estimands import HazardRatio, Quantile
-from skcarra.exceptions import SkcarraError, SmallSampleWarning
+from skcarra.exceptions import SkcarraError
 from tests import designs
 from tests.trials import changed, make_trial
 
@@ -101,8 +101,7 @@ def test_the_table_has_medians_the_hazard_ratio_and_this_pvalue():
 def test_an_arm_with_no_event_still_has_a_test():
     arms = np.arange(40) % 2
     y = np.column_stack([np.arange(40) + 1.0, arms == 0])
-    with pytest.warns(SmallSampleWarning):
-        found = logrank_test(PLAIN, None, y, arms)
+    found = logrank_test(PLAIN, None, y, arms)
     assert_allclose(found.statistic**2, survdiff(*y.T, arms)[0])
     assert "no event, so there is no hazard ratio" in " ".join(str(found).split())
     assert "not estimable" in str(results_table({"Survival": found}, layout="clinical"))

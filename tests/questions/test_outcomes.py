@@ -25,7 +25,14 @@ from skcarra import (
     fit_outcomes,
     results_table,
 )
-from skcarra.estimands import HazardRatio, MeanWithDropout, Quantile, RatioOfMeans, RestrictedMean
+from skcarra.estimands import (
+    HazardRatio,
+    MeanWithDropout,
+    Proportion,
+    Quantile,
+    RatioOfMeans,
+    RestrictedMean,
+)
 from skcarra.exceptions import (
     NotEstimableWarning,
     OutlierWarning,
@@ -150,7 +157,7 @@ def test_correlations_are_the_cosines_of_the_dense_influence_values(holes):
     trial = DESIGNS["strata"]
     outcomes = outcomes_of(trial, holes)
     found = fit_outcomes(CARTreatmentEffect(missing="drop"), trial.X, outcomes, *design_of(trial))
-    vectors = []
+    vectors, by_unit = [], []
     for name, y in outcomes.items():
         kept = ~np.isnan(y)
         dense = Dense(changed(trial, **{key: v[kept] for key, v in (trial | {"y": y}).items()}))
@@ -159,8 +166,22 @@ def test_correlations_are_the_cosines_of_the_dense_influence_values(holes):
             signs = 1.0 * (dense.arm == arm) - (dense.arm == 0)
             vector = np.zeros(len(y))
             vector[kept] = signs * (found[name].effect(arm).weights @ errors)
-            vectors.append(vector / np.linalg.norm(vector))
-    assert_allclose(found._correlation, np.array(vectors) @ np.array(vectors).T, atol=1e-7)
+            effects = (dense.fits[-1].fitted[arm] - dense.fits[-1].fitted[0]) / kept.sum()
+            own = [fit.fitted[arm] - fit.fitted[0] for fit in dense.fits]
+            own = found[name].effect(arm).weights @ own
+            by_unit.append(vector.copy())
+            by_unit[-1][kept] += (own - own.mean()) / kept.sum()
+            by_stratum = pd.Series(effects).groupby(trial.strata[kept]).transform("mean")
+            between, within = np.zeros((2, len(y)))
+            between[kept], within[kept] = by_stratum - effects.mean(), effects - by_stratum
+            vectors.append((vector, between, within, found[name].effect(arm).weights[0]))
+    residual, between, within, plain = map(np.array, zip(*vectors, strict=True))
+    inner = residual @ residual.T + between @ between.T
+    inner += (1 - np.outer(plain, plain)) * (within @ within.T)  # Plain residuals hold the rest.
+    if holes:  # Outcomes with other rows are related unit by unit, with each fit's own effects.
+        inner = np.array(by_unit) @ np.array(by_unit).T
+    expected = inner / np.sqrt(np.outer(inner.diagonal(), inner.diagonal()))
+    assert_allclose(found._correlation, expected, atol=1e-7)
 
 
 @pytest.mark.parametrize(("method", "theirs"), [("holm", "holm"), ("fdr", "fdr_bh")])
@@ -264,7 +285,7 @@ def test_a_table_keeps_the_counts_of_what_is_not_estimable(layout, options):
     model = CARTreatmentEffect(**options)
     models = fit_outcomes(model, EVENTS[["x"]], y, EVENTS.arm, estimands=chosen)
     table = results_table(models, layout=layout, scale="ratio", adjust="max-t", stars=True)
-    assert str(table).count("not estimable") == table.to_latex().count("not estimable") == 3
+    assert str(table).count("not estimable") == table.to_latex().count("not estimable") == 2
     assert "nan" not in str(table)
     if layout == "clinical":
         assert re.search(
@@ -289,13 +310,12 @@ def test_a_huge_family_has_every_adjustment_but_max_t(monkeypatch):
         models.adjusted_pvalues()
 
 
-@pytest.mark.filterwarnings("ignore::skcarra.exceptions.SmallSampleWarning")
-def test_a_dose_with_no_events_leaves_the_other_dose_its_comparison():
+def test_a_dose_with_no_events_has_its_comparison():
     arm = ROW % 3
     y = {"nausea": EVENTS.nausea, "rash": (arm == 1) & (ROW < 60)}
-    with pytest.warns(NotEstimableWarning, match="Outcome 'rash': Arm 2 against 0"):
-        models = fit_outcomes(CARTreatmentEffect(), None, y, arm)
-    alone = CARTreatmentEffect().fit(None, y["rash"][arm < 2], arm[arm < 2])
-    assert_allclose(models["rash"].std_error_, [alone.std_error_, np.nan])
-    assert np.isnan(models.adjusted_pvalues()["rash"]).tolist() == [False, True]
-    assert str(results_table(models, layout="clinical")).count("not estimable") == 1
+    models = fit_outcomes(CARTreatmentEffect(), None, y, arm)
+    for dose in (1, 2):
+        own = np.isin(arm, (0, dose))
+        alone = CARTreatmentEffect(estimand=Proportion()).fit(None, y["rash"][own], arm[own])
+        assert_allclose(models["rash"].effect(dose).conf_int(), alone.effect().conf_int())
+    assert models.adjusted_pvalues()["rash"][1] == 1

@@ -12,9 +12,9 @@ from statsmodels.duration.survfunc import survdiff
 
 from skcarra import CARTreatmentEffect, CARTreatmentEffectCV, PolynomialSieve, randomization_test
 from skcarra.estimands import HazardRatio, Quantile
-from skcarra.exceptions import SkcarraError, SkewWarning
+from skcarra.exceptions import SkcarraError
 from skcarra.questions import refits
-from tests.trials import changed, clustered_trial, degenerate_trial, fit, make_trial
+from tests.trials import changed, clustered_trial, degenerate_trial, make_trial
 
 MODEL = CARTreatmentEffect()
 SIX_PAIRS = [[1] * 6] * 2
@@ -90,15 +90,6 @@ def test_a_separated_draw_is_extreme_in_its_own_tail():
         MODEL, None, [0, 0, 1, 1, 1, 0], [0, 0, 0, 1, 1, 1], alternative="greater"
     )
     assert found.pvalue == 10 / 20  # 9 have two ones treated, and 1 has all three.
-
-
-def test_a_skewed_outcome_with_unequal_arms_is_sent_here():
-    y = np.random.default_rng(0).lognormal(sigma=1.5, size=300)
-    unequal = changed(make_trial(0, ((270,), (30,)), k=0), y=y)
-    with pytest.warns(SkewWarning, match="randomization_test"):
-        fit(unequal)
-    fit(changed(unequal, treatment=np.arange(300) % 2))
-    assert randomization_test(MODEL, **unequal, n_draws=9).n_draws == 9
 
 
 @pytest.mark.parametrize(

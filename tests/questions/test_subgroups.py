@@ -69,8 +69,13 @@ def wald(found, first, second):
 
 
 def unit_influence(dense, weights):
-    parts = [f.weights * f.residuals / np.sqrt(1 - f.leverage) for f in dense.fits]
-    return (2 * dense.arm - 1) * (weights @ parts)
+    signs = 2 * dense.arm - 1
+    parts = [
+        signs * f.weights * f.residuals / np.sqrt(1 - f.leverage)
+        + (f.fitted[1] - f.fitted[0] - np.mean(f.fitted[1] - f.fitted[0])) / len(signs)
+        for f in dense.fits
+    ]
+    return weights @ parts
 
 
 def test_shared_clusters():

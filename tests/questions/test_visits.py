@@ -12,7 +12,7 @@ import skcarra
 from skcarra import CARTreatmentEffect, CARTreatmentEffectCV, results_table, visit_effects
 from skcarra.estimands import MeanWithDropout, Proportion, Quantile
 from skcarra.estimands.working_models import _Ridge, ridge_left_out
-from skcarra.exceptions import LikelyMistakeWarning, SkcarraError
+from skcarra.exceptions import SkcarraError
 from skcarra.plotting import plot_visits
 
 WEEKS = ["week 2", "week 4", "week 12"]
@@ -204,7 +204,7 @@ def test_refusals():
         visit_effects(CARTreatmentEffect(estimand=Quantile()), **trial)
     with pytest.raises(SkcarraError, match=r"At visit 'week 2'.*zero variance"):
         visit_effects(model, **trial | {"y": trial["y"].assign(**{"week 2": 0})})
-    with pytest.warns(LikelyMistakeWarning, match="out of order"):
+    with pytest.raises(SkcarraError, match="out of order"):
         visit_effects(model, **trial | {"y": trial["y"][sorted(WEEKS)]})
     found = visit_effects(model, **trial)
     for weights, message in (

@@ -172,7 +172,8 @@ def test_one_estimate_prints_once(trial):
     assert len(summary.effects) == 3
     assert "variance saved" not in str(summary)
     # Pooling the slope on the clusters' sizes is another fit, even with no covariates.
-    assert "pooled" in str(fit(changed(clustered_trial(), X=None), slopes="both").summary().effects)
+    model = fit(changed(clustered_trial(), X=None), slopes="both", adjust_for_size=True)
+    assert "pooled" in str(model.summary().effects)
 
 
 def test_the_pooled_fit_is_printed(trial):
@@ -204,7 +205,7 @@ def test_questions_stand_beside_models(trial):
     assert_allclose(frame.arm_value[4], 20 + trial.y[(by == "odd") & (trial.treatment == 1)].mean())
     limits = re.search(r"90% interval is (\S+) to (\S+)\.", flat(table)).groups()
     assert_allclose(list(map(float, limits)), bounds.conf_int(0.9), atol=5e-3)
-    for said in ("Anderson-Rubin 90%", "lone is not estimable"):
+    for said in ("Anderson and Rubin", "lone is not estimable"):
         assert said in flat(table)
     for layout in ("estimators", "economics"):
         assert f"{bounds.upper.estimate:.3f}" in str(results_table(found, layout=layout, digits=3))

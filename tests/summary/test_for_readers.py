@@ -80,7 +80,7 @@ def test_the_cells_print_only_where_they_show_a_problem(data):
         ({"covariates": ["blank", "same"]}, ["for blank,", "with an indicator"], ["same"]),
         (
             {"y": "lost", "strata": "site"},
-            ["Of 360 units, we left out 40 with no outcome", "6 strata"],
+            ["out of the regressions 40 with no outcome", "standardised to all 360", "6 strata"],
             [],
         ),
         ({"strata": "pair"}, ["180 matched sets", "variation between"], ["leave-one-out variance"]),
@@ -176,7 +176,7 @@ def test_drop_out_shows_how_many_were_seen(data, layout, seen):
 
 def test_notes_say_each_thing_once_and_for_the_reader(data):
     with pytest.warns(SmallSampleWarning):
-        rare = CARTreatmentEffect().fit(None, np.arange(360) < 6, data["arm"])
+        rare = CARTreatmentEffect().fit(None, np.arange(360) < 6, data["arm"], None, data["group"])
     text = words(results_table({"a": fit(data, "lost"), "b": fit(data, "lost"), "c": rare}))
     assert text.count("have no outcome") == 1
     assert "a and b: 40 rows" in text

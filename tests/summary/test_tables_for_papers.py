@@ -167,7 +167,7 @@ def test_every_fit_prints_by_name(trial):
 
 def test_the_summary_says_when_cluster_size_is_adjusted_for(trial):
     assert "unadjusted fit adjusts for cluster size" in " ".join(
-        str(fit(clustered_trial()).summary()).split()
+        str(fit(clustered_trial(), adjust_for_size=True).summary()).split()
     )
     for other in (changed(trial, cluster=np.arange(126)), clustered_trial(0, PAIRS)):
         assert "even the unadjusted" not in str(fit(other).summary())
