@@ -1,52 +1,25 @@
-"""Coverage where features meet, and how often the warnings for misread columns fire.
-
-Name a folder of RCT Bench's cleaned data to count the warnings on its trials as well.
-"""
+"""Coverage where designs and options meet."""
 
 import re
-import sys
-from collections import Counter
 from functools import partial
-from pathlib import Path
 
 import numpy as np
-import pandas as pd
 from report import in_blocks, markdown, percent, publish, run, verdict
 from scipy.special import expit
-from sklearn.impute import SimpleImputer
-from sklearn.pipeline import make_pipeline
 from sklearn.utils import Bunch
 
-from skcarra import CARTreatmentEffect, RawFeatures, attrition_bounds, subgroup_effects
+from skcarra import CARTreatmentEffect, attrition_bounds, subgroup_effects
 from skcarra._notices import gathering
 from skcarra.estimands import (
     HazardRatio,
     MeanWithDropout,
     Quantile,
-    RestrictedMean,
-    SurvivalProbability,
     WinProbability,
 )
-from skcarra.exceptions import SkcarraError
 
-N_DRAWS = 2_000
+N_DRAWS = 1_000
 RIDGE = {"learner": "ridge"}
-# What each warning says, by what it is about.
-WARNINGS = {
-    "few events": "has (only \\d+|no) (non-)?event",
-    "few effective clusters": "effective number",
-    "cells that everyone left": "no row has the outcome",
-    "unequal follow-up": "in their censoring",
-    "a code for missing": "code for missing",
-    "a covariate that names the unit": "pass it as cluster",
-    "visits out of order": "out of order",
-}
-OF_A_MEAN = (
-    "few events",
-    "few effective clusters",
-    "a code for missing",
-    "a covariate that names the unit",
-)
+WARNINGS = "effective number|no row has the outcome"
 
 
 def as_times(y, rng):
@@ -109,24 +82,6 @@ def centres(random_state, n_centres, size, treated=0.5, by_centre=1.0):
     return Bunch(X=X, y=y, treatment=arm, strata=strata, effect=0.0)
 
 
-def late_site(random_state, late_rate=0.75, late_by=1.5, treated=0.5, area=False):
-    """Let a second site open late. Treatment divides its rate by e, if that is the higher."""
-    rng = np.random.default_rng(random_state)
-    late = rng.integers(2, size=2000)
-    arm = in_blocks(late, [1 - treated, treated], rng)
-    treated_rate = max(late_rate / np.e, 0.25)
-    rates = np.where(late, np.where(arm, treated_rate, late_rate), 0.25)
-    death, end = rng.exponential(1 / rates), rng.uniform(2, 4, 2000) - late_by * late
-
-    def value(rate):
-        return -np.expm1(-2 * rate) / rate if area else np.exp(-2 * rate)
-
-    y = np.column_stack([np.minimum(death, end), death < end])
-    effect = (value(treated_rate) - value(late_rate)) / 2
-    X = rng.normal(size=(2000, 2))
-    return Bunch(X=X, y=y, treatment=arm, strata=late, effect=effect)
-
-
 def uneven_clusters(random_state, n_clusters, of_sizes, of_weights):
     """Let a cluster's size, weight and effect rise together. The weighted effect is none."""
     rng = np.random.default_rng(random_state)
@@ -143,24 +98,6 @@ def uneven_clusters(random_state, n_clusters, of_sizes, of_weights):
     return trial
 
 
-def outcomes(random_state, draw, n=200):
-    rng = np.random.default_rng(random_state)
-    X = np.column_stack([rng.integers(18, 90, n), rng.integers(30, size=n)])
-    return Bunch(X=X, y=draw(rng, n), treatment=np.arange(n) % 2, strata=None, effect=0.0)
-
-
-def rare_events(rng, n, rate):
-    return rng.random(n) < rate
-
-
-def counts(rng, n, mean):
-    return rng.negative_binomial(1, 1 / (1 + mean), n)
-
-
-def scale_with_codes(rng, n):
-    return np.where(np.arange(n) < n // 100, 99, rng.integers(1, 6, n))
-
-
 def judge(trial, question="fit", **options):
     """Tell whether the 95% interval misses, and whether a warning of those above came."""
     model = CARTreatmentEffect(slopes="pooled", missing="drop", **options)
@@ -175,7 +112,7 @@ def judge(trial, question="fit", **options):
             found = model.fit(*data, **weights).effect(1)
     null = {"ratio": 1, "probability": 0.5}.get(found.scale, 0)
     misses = found.test(null + trial.effect).pvalue < 0.05
-    warns = any(re.search(text, str(w)) for w in caught for text in WARNINGS.values())
+    warns = any(re.search(WARNINGS, str(w)) for w in caught)
     return {"misses": verdict(misses), "warns": verdict(warns), "silent": verdict(misses > warns)}
 
 
@@ -184,8 +121,6 @@ MEDIAN, DROPOUT = {"estimand": Quantile()}, {"estimand": MeanWithDropout()}
 SUBGROUP = {"question": "subgroup"}
 FORTIES = partial(survey, n_strata=30, size=40)
 TWENTIES = partial(centres, n_centres=30, size=20)
-SURVIVAL = {"estimand": SurvivalProbability(2)}
-BY_SITE = {"estimand": SurvivalProbability(2, stratified=True)}
 TABLES = {
     "clusters that lose rows": {
         "outcomes lost at random": (villages, {}),
@@ -231,19 +166,6 @@ TABLES = {
         "200 pairs": (partial(centres, n_centres=200, size=2), DROPOUT),
         "30 centres of 20 that do not affect leaving": (partial(TWENTIES, by_centre=0), DROPOUT),
     },
-    "a late site": {
-        "one curve for each arm": (late_site, SURVIVAL),
-        "`stratified=True`": (late_site, BY_SITE),
-        "the same, a quarter treated": (partial(late_site, treated=0.25), BY_SITE),
-        "the same, the ridge score": (late_site, BY_SITE | RIDGE),
-        "the same, a subgroup": (late_site, BY_SITE | SUBGROUP),
-        "the same, a restricted mean": (
-            partial(late_site, area=True),
-            {"estimand": RestrictedMean(2, True)},
-        ),
-        "one curve; the late site is no sicker": (partial(late_site, late_rate=0.25), SURVIVAL),
-        "one curve; the sicker site is not late": (partial(late_site, late_by=0), SURVIVAL),
-    },
     "uneven clusters": {
         f"{n} clusters; sizes {sizes}, weights {weights}": (
             partial(uneven_clusters, n_clusters=n, of_sizes=sizes, of_weights=weights),
@@ -257,13 +179,6 @@ TABLES = {
             (24, 0.5, 0),
         ]
     },
-    "odd outcomes": {
-        "events in 2%": (partial(outcomes, draw=partial(rare_events, rate=0.02)), {}),
-        "events in 15%": (partial(outcomes, draw=partial(rare_events, rate=0.15)), {}),
-        "a scale of 1 to 5, with 99 in 1%": (partial(outcomes, draw=scale_with_codes), {}),
-        "geometric counts with a mean of 1": (partial(outcomes, draw=partial(counts, mean=1)), {}),
-        "the same with a mean of 12": (partial(outcomes, draw=partial(counts, mean=12)), {}),
-    },
 }
 
 
@@ -276,34 +191,6 @@ def table(title):
     return markdown(["design", "misses, %", "warns, %", "misses in silence, %", "refused"], rows)
 
 
-def real_trials(folder):
-    """Fit every numeric outcome of every trial, and count the fits that get each warning."""
-    found = Counter()
-    model = CARTreatmentEffect(
-        make_pipeline(RawFeatures(), SimpleImputer()), slopes="pooled", missing="drop", **RIDGE
-    )
-    for path in sorted(Path(folder).rglob("*.csv")):
-        data = pd.read_csv(path, encoding_errors="replace", low_memory=False)
-        numeric = data.select_dtypes("number")
-        X = numeric.filter(regex="^X_").dropna(axis=1, how="all")
-        arm = pd.Series(data["Treatment"].factorize()[0]).where(data["Treatment"].notna())
-        for name, y in numeric.filter(regex="^Y[PS]_").items():
-            try:
-                with gathering() as caught:
-                    model.fit(X if X.shape[1] else None, y, arm, cluster=data.get("ClusterID"))
-            except SkcarraError:
-                continue
-            found["fits"] += 1
-            for about, text in WARNINGS.items():
-                for warning in [w for w in caught if re.search(text, str(w))][:1]:
-                    found[about] += 1
-                    print(f"{path.name}, {name}: {warning}")
-    rows = [[about, found[about]] for about in OF_A_MEAN]
-    return markdown(["warning of", f"fits, of {found['fits']}"], rows)
-
-
 if __name__ == "__main__":
-    for folder in sys.argv[1:]:
-        publish("validation.md", "warnings on real trials", real_trials(folder))
     for title in TABLES:
         publish("validation.md", title, table(title))

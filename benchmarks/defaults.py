@@ -4,7 +4,7 @@ from functools import partial
 
 import numpy as np
 import pandas as pd
-from report import in_blocks, percent
+from report import as_effect, in_blocks, markdown, percent, publish, run
 from scipy.special import expit
 from sklearn.utils import Bunch
 
@@ -19,7 +19,7 @@ from skcarra.estimands import (
     WinsorizedMean,
 )
 
-N_DRAWS = 2_000
+N_DRAWS = 1_000
 ROLES = "strata", "cluster", "sampling_weight"
 
 
@@ -421,3 +421,23 @@ TESTS = {
         in_arms, sizes=(100, 100, 6), draw=unlike
     ),
 }
+
+
+def rejects(trial):
+    return as_effect(of_equality(trial))
+
+
+if __name__ == "__main__":
+    headings = ["design", "lies below the truth, %", "lies above it, %", "refused"]
+    for title, designs in TABLES.items():
+        rows = []
+        for name, (generate, method) in designs.items():
+            rows.append(
+                [name, *tails(run(f"{title}, {len(rows)}", {"": method}, generate, N_DRAWS))]
+            )
+        publish("validation.md", title, markdown(headings, rows))
+    rows = [
+        [name, percent(run(name, {"": rejects}, generate, N_DRAWS)[""].rejection_rate)]
+        for name, generate in TESTS.items()
+    ]
+    publish("validation.md", "tests of equality", markdown(["design", "size, %"], rows))

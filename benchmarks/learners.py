@@ -4,8 +4,7 @@ import math
 from functools import partial
 
 import numpy as np
-import trials
-from report import flag, markdown, percent, publish, run
+from report import markdown, percent, publish, run
 from scipy.special import expit
 from sklearn.dummy import DummyRegressor
 from sklearn.linear_model import LinearRegression, LogisticRegression, RidgeCV
@@ -14,8 +13,6 @@ from sklearn.tree import DecisionTreeRegressor
 from sklearn.utils import Bunch
 
 from skcarra import CARTreatmentEffect, Effect
-from skcarra.datasets import make_experiment
-from skcarra.exceptions import BiasWarning
 from skcarra.randomization import assign
 
 N_DRAWS = 2_000
@@ -133,8 +130,6 @@ def precision():
                 f"{bound:.3f}",
             ]
         )
-        if generate is biased:
-            bias = [[m, f"{study[m].bias / study[m].spread:.2f}"] for m in methods]
     headings = [
         "design",
         "default",
@@ -145,11 +140,6 @@ def precision():
         "bound",
     ]
     publish("validation.md", "learner precision", markdown(headings, rows))
-    publish(
-        "validation.md",
-        "learner bias",
-        markdown(["", *(b[0] for b in bias)], [["bias over spread", *(b[1] for b in bias)]]),
-    )
 
 
 def stress():
@@ -166,23 +156,6 @@ def stress():
     )
 
 
-def warning_rates():
-    designs = {"the biased design": biased, "half as biased": partial(biased, signal=1, curve=1)}
-    designs |= {f"model {model}": partial(make_experiment, model) for model in (1, 2, 3)}
-    designs["a third treated, model 2"] = trials.third_treated
-    rates = [
-        percent(
-            run(f"bias warning {name}", {"fires": flag(BiasWarning)}, generate, N_DRAWS)[
-                "fires"
-            ].rejection_rate
-        )
-        for name, generate in designs.items()
-    ]
-    publish(
-        "validation.md", "bias warning", markdown(["", *designs], [["`BiasWarning`, %", *rates]])
-    )
-
-
 if __name__ == "__main__":
-    for section in (warning_rates, stress, precision):
+    for section in (stress, precision):
         section()

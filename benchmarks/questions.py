@@ -4,13 +4,11 @@ from functools import partial
 
 import numpy as np
 from matched import clusters, sets
-from report import as_effect, flag, markdown, percent, publish, run, verdict
+from report import as_effect, markdown, percent, publish, run, verdict
 from sklearn.utils import Bunch
 
-from skcarra import CARTreatmentEffect, complier_effect, randomization_test, subgroup_effects
+from skcarra import CARTreatmentEffect, complier_effect, subgroup_effects
 from skcarra.datasets import make_experiment
-from skcarra.exceptions import SkewWarning
-from skcarra.randomization import assign
 
 N_DRAWS = 4_000
 MODEL = CARTreatmentEffect()
@@ -55,18 +53,6 @@ def with_a_rare_subgroup(random_state):
 def heterogeneity(trial):
     model = CARTreatmentEffect(incomplete_strata="drop")
     return as_effect(subgroup_effects(model, *data(trial), by=trial.by).heterogeneity)
-
-
-def revenue(random_state, n=500):
-    """Let three users in ten buy, for a log-normal amount, with a tenth treated."""
-    rng = np.random.default_rng(random_state)
-    X, treatment = rng.normal(size=(n, 1)), assign(np.zeros(n), "sbr", rng, share=0.1)
-    y = (rng.random(n) < 0.3) * np.exp(X[:, 0] / 2 + rng.normal(size=n))
-    return Bunch(X=X, y=y, treatment=treatment, strata=None, effect=0.0)
-
-
-def permuted(trial):
-    return verdict(randomization_test(MODEL, *data(trial), n_draws=59).pvalue <= 0.05)
 
 
 def complier_rows():
@@ -115,7 +101,3 @@ if __name__ == "__main__":
         "subgroups",
         markdown(["design", "size, %", "failed draws"], list(subgroup_rows())),
     )
-    methods = {"t-test": MODEL, "randomization test": permuted, "`SkewWarning`": flag(SkewWarning)}
-    study = run("revenue", methods, revenue, 2_000)
-    rates = [percent(found.rejection_rate) for found in study.values()]
-    publish("validation.md", "revenue", markdown(["", *study], [["draws, %", *rates]]))

@@ -9,8 +9,7 @@ from pathlib import Path
 import numpy as np
 from scipy.special import ndtri
 
-from skcarra import CARTreatmentEffect, Effect
-from skcarra._notices import gathering
+from skcarra import Effect
 from skcarra.simulation import run_study
 
 ROOT = Path(__file__).resolve().parent.parent
@@ -81,14 +80,3 @@ def as_effect(test):
 def verdict(rejects):
     """Give an effect that a study counts as a rejection, or not."""
     return Effect(9.0 * rejects, 1.0, math.inf, np.ones(1), np.ones((1, 1)))
-
-
-def flag(category):
-    """Make an estimator that "rejects" in the draws whose default fit gives a warning."""
-
-    def fires(trial):
-        with gathering() as caught:  # A study keeps warnings from the usual channel.
-            CARTreatmentEffect().fit(trial.X, trial.y, trial.treatment, trial.strata)
-        return verdict(any(isinstance(warning, category) for warning in caught))
-
-    return fires

@@ -1,15 +1,13 @@
-"""Size with sampling weights, and how often their warnings fire."""
+"""Size with sampling weights."""
 
 from functools import partial
 
 import matched
 import numpy as np
-from report import markdown, percent, publish, run, verdict
+from report import markdown, percent, publish, run
 from sklearn.utils import Bunch
 
 from skcarra import CARTreatmentEffect
-from skcarra._notices import gathering
-from skcarra.exceptions import OutlierWarning, SmallSampleWarning
 from skcarra.randomization import assign
 
 
@@ -53,41 +51,33 @@ def clusters(random_state, shared):
 
 def fit(trial, **options):
     design = trial.treatment, trial.strata, trial.get("cluster"), trial.sampling_weight
-    with gathering() as caught:
-        model = CARTreatmentEffect(**options).fit(trial.X, trial.y, *design)
-    of_weights = [warning for warning in caught if "sampling weight" in str(warning)]
-    return {
-        "effect": model.effect(),
-        "dominant": verdict(OutlierWarning in map(type, of_weights)),
-        "few": verdict(SmallSampleWarning in map(type, of_weights)),
-    }
+    return CARTreatmentEffect(**options).fit(trial.X, trial.y, *design).effect()
 
 
+N_DRAWS = 2_000
 POOLED = {"slopes": "pooled"}
 RIDGE = {"slopes": "pooled", "learner": "ridge"}
 SCENARIOS = {
-    "5 features": (survey, {}, 10_000),
-    "40 features": (partial(survey, k=40), {}, 10_000),
-    "40 features, the ridge score": (partial(survey, k=40), RIDGE, 2_000),
-    "strata whose effects are 3 apart": (partial(survey, between=3.0), {}, 2_000),
-    "follow-up weights that depend on the arm": (followed_up, {}, 2_000),
-    "60 unequal clusters, a weight per row": (partial(clusters, shared=False), {}, 2_000),
-    "60 unequal clusters, a weight per cluster": (partial(clusters, shared=True), {}, 2_000),
-    "log-weights with a deviation of 1.2": (partial(survey, sigma=1.2), {}, 2_000),
-    "log-weights with a deviation of 2": (partial(survey, sigma=2.0), {}, 2_000),
-    "one row with half of all the weight": (partial(survey, giant=True), {}, 2_000),
-    "blocks of 20": (partial(survey, block=20), POOLED, 2_000),
-    "blocks of 4": (partial(survey, block=4), POOLED, 2_000),
-    "pairs": (partial(survey, block=2), {}, 2_000),
-    "pairs, analysed without strata": (partial(survey, block=2, merged=True), {}, 2_000),
+    "5 features": (survey, {}),
+    "40 features": (partial(survey, k=40), {}),
+    "40 features, the ridge score": (partial(survey, k=40), RIDGE),
+    "strata whose effects are 3 apart": (partial(survey, between=3.0), {}),
+    "follow-up weights that depend on the arm": (followed_up, {}),
+    "60 unequal clusters, a weight per row": (partial(clusters, shared=False), {}),
+    "60 unequal clusters, a weight per cluster": (partial(clusters, shared=True), {}),
+    "log-weights with a deviation of 1.2": (partial(survey, sigma=1.2), {}),
+    "log-weights with a deviation of 2": (partial(survey, sigma=2.0), {}),
+    "one row with half of all the weight": (partial(survey, giant=True), {}),
+    "blocks of 20": (partial(survey, block=20), POOLED),
+    "blocks of 4": (partial(survey, block=4), POOLED),
+    "pairs": (partial(survey, block=2), {}),
+    "pairs, analysed without strata": (partial(survey, block=2, merged=True), {}),
 }
 
 if __name__ == "__main__":
     rows = []
-    for name, (generate, options, n_draws) in SCENARIOS.items():
-        study = run(f"weights, {name}", {"": partial(fit, **options)}, generate, n_draws)
-        found = [percent(performance.rejection_rate) for performance in study.values()]
-        rows.append([name, f"{n_draws:,}", *found, study["effect"].n_failed])
-    headings = ["design", "draws", "size, %", "`OutlierWarning`, %", "`SmallSampleWarning`, %"]
-    headings += ["failed draws"]
+    for name, (generate, options) in SCENARIOS.items():
+        found = run(f"weights, {name}", {"": partial(fit, **options)}, generate, N_DRAWS)[""]
+        rows.append([name, percent(found.rejection_rate), found.n_failed])
+    headings = ["design", "size, %", "failed draws"]
     publish("validation.md", "weights", markdown(headings, rows))

@@ -30,7 +30,7 @@ class CARTreatmentEffect(EffectEstimator):
 
     Parameters
     ----------
-    adjustment : transformer, optional
+    adjustment : transformer or "passthrough", optional
         Turns covariates into features; None is ``RawFeatures()``. A clone is fitted
         on the covariates alone, and never sees the outcome, treatment or strata.
     slopes : {"stratum", "pooled", "both"}, default="stratum"
