@@ -110,8 +110,9 @@ class CARTreatmentEffect(EffectEstimator):
     loo_residuals_, leverage_ : ndarray of shape (n_rows,)
         Of the largest fit, in the input's row order. Both are NaN for dropped rows,
         and the residual is NaN at leverage one. With assigned clusters there is one value for
-        each of ``clusters_``, and the residual is that of the cluster's total. Those of a
-        Dask frame's rows are lazy series, which a pickle leaves out.
+        each of ``clusters_``, and the residual is that of the cluster's total. In a matched set it
+        leaves out the whole set, and there is no leverage. Those of a Dask frame's rows are lazy
+        series, which a pickle leaves out.
     adjustment_ : transformer or None
         The fitted adjustment; None without covariates.
     n_features_in_ : int
