@@ -18,7 +18,7 @@ from skcarra.core.estimates import Contrasts, ZeroVarianceError, from_pairs
 
 _EDGE = 1e-14  # The likelihood is searched this far inside its range.
 _FEW_SURPRISES = 25
-_FEW_EVENTS = 10
+_FEW_EVENTS = 8
 _AMPLE_DF = 100
 _NO_VARIANCE = 1e-24
 _LARGEST_LOG = 25.0  # A ratio's limit beyond it is infinite.
@@ -278,10 +278,10 @@ def _ratio_to_classical(
 def _design_effect(
     variance: float, shares: Array, sizes: Array, slopes: Array | float = 1.0
 ) -> float:
-    """Give r. Few events cannot show a gain, so one is cut by the share 1 / (1 + (E / 10)²).
+    """Give r. Few events cannot show a gain, so one is cut by the share 1 / (1 + (E / 8)⁴).
 
     E is the least effective count of either value in either arm.
     """
     r = _ratio_to_classical(variance, shares, sizes, slopes)
     events = float((sizes * np.minimum(shares, 1 - shares)).min())
-    return r + max(1 - r, 0) / (1 + (events / _FEW_EVENTS) ** 2)
+    return r + max(1 - r, 0) / (1 + (events / _FEW_EVENTS) ** 4)

@@ -100,7 +100,7 @@ def test_the_design_effect_is_the_variance_over_the_classical_one(design, is_wei
     n = np.array([u[own].sum() ** 2 / (u[own] @ u[own]) for own in (cell % 2 == 1, cell % 2 == 0)])
     p = np.array(found._shares)
     r = found.std_error**2 / (p * (1 - p) / (n - 1)).sum()
-    r += max(1 - r, 0) / (1 + ((n * np.minimum(p, 1 - p)).min() / 10) ** 2)
+    r += max(1 - r, 0) / (1 + ((n * np.minimum(p, 1 - p)).min() / 8) ** 4)
     assert_allclose(found.test(0.1).statistic, classical_z(p, n, 0.1) / np.sqrt(r), rtol=1e-5)
 
 

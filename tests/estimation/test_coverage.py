@@ -124,6 +124,6 @@ def test_a_heap_does_not_shrink_the_error_of_a_quantile_beside_it():
 def test_blanks_that_mark_who_left_are_not_taken_for_the_outcome():
     rng, arm = np.random.default_rng(0), np.arange(60) % 2
     y = rng.normal(size=(60, 2))
-    y[1:9:2, 1] = np.nan
+    y[:8:2, 1] = np.nan
     found = visit_effects(CARTreatmentEffect(), np.isnan(y[:, 1:]), y, arm)
     assert np.isfinite(found[1].std_error)
