@@ -26,7 +26,7 @@ LAYERS = [
     {"__init__"},
 ]
 HEIGHT = {name: height for height, names in enumerate(LAYERS) for name in names}
-REQUIRED = {"joblib", "narwhals", "numpy", "scipy", "sklearn", "threadpoolctl"}
+REQUIRED = {"joblib", "narwhals", "numpy", "scipy", "sklearn", "threadpoolctl", "wcwidth"}
 SOURCES = sorted(path.relative_to(PACKAGE) for path in PACKAGE.rglob("*.py"))
 
 

@@ -1,7 +1,6 @@
 """Run any transformer on a trial's covariates, and vouch for what comes out."""
 
 import inspect
-import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from types import UnionType
@@ -221,15 +220,11 @@ def _run(adjustment: Any, method: str, covariates: Any) -> Any:
         raise
     except (TypeError, ValueError, MemoryError) as error:
         message = (
-            f"The adjustment, a {type(adjustment).__name__}, failed: {str(error).rstrip('.')}."
+            f"The adjustment, a {type(adjustment).__name__}, failed: {str(error).rstrip('.')}. It "
+            "gets the covariates alone, without y, treatment or strata. If it cannot take text or "
+            "categories, put RawFeatures() before it in a pipeline, or TidyFeatures() if they are "
+            "untidy."
         )
-        if re.search(r"\by\b|target|got None", str(error)):
-            message += " It gets the covariates alone, without y, treatment or strata."
-        elif re.search("convert|string|'str'|non-numeric", str(error)):
-            message += (
-                " If it cannot take text or categories, put RawFeatures() before it in a pipeline, "
-                "or TidyFeatures() if they are untidy."
-            )
         kind = UnreadableValueError if isinstance(error, TypeError) else SkcarraError
         raise kind(message) from error
 

@@ -18,15 +18,6 @@ def holm(pvalues: Array) -> Array:
     return adjusted
 
 
-def benjamini_hochberg(pvalues: Array) -> Array:
-    """Adjust m p-values for the false discovery rate: the least m p_(i) / i over i ≥ j."""
-    order = np.argsort(pvalues)
-    scaled = pvalues[order] * len(pvalues) / np.arange(1, len(pvalues) + 1)
-    adjusted = np.empty_like(pvalues)
-    adjusted[order] = np.minimum.accumulate(scaled[::-1])[::-1]
-    return adjusted
-
-
 def max_t(pvalues: Array, correlation: Array) -> Array:
     """Adjust m p-values by Romano and Wolf's step-down, given the estimates' correlation, (m, m).
 

@@ -512,10 +512,7 @@ def _decoded_chunk(chunk: Any) -> Any:
     if _is_bool8(kind):
         return chunk.storage.cast(arrow.bool_())
     plain = arrow.large_string() if arrow.types.is_string_view(kind) else arrow.large_binary()
-    try:
-        return chunk.cast(plain)
-    except NotImplementedError:  # Older versions of Arrow cannot cast views.
-        return arrow.array(chunk.to_pylist(), plain)
+    return chunk.cast(plain)
 
 
 def counts_nanoseconds(series: Any) -> bool:

@@ -1,6 +1,6 @@
 """The trial: what the user gave, read into aligned rows of codes and numbers, and checked."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -48,11 +48,12 @@ class Loss:
     reason: str  # It follows the word "rows".
     count: int
     by_arm: dict[Any, int]  # By label. A row with no arm is only in the count.
+    missing: frozenset[str] = frozenset()  # What they lack, if that is the reason.
 
     @property
     def lacks_only_y(self) -> bool:
         """Whether these rows went only for want of an outcome."""
-        return self.reason == f"with missing values in y ({self.count:,})"
+        return self.missing == {"y"}
 
     @property
     def in_words(self) -> str:
@@ -131,27 +132,27 @@ class Trial:
             given_strata=self.given_strata and self.given_strata.take(positions),
         )
 
-    def without(self, unwanted: Array, reason: str) -> "Trial":
+    def without(self, unwanted: Array, reason: str, missing: Iterable[str] = ()) -> "Trial":
         """Drop the marked rows, and record why."""
         if unwanted.all():
             raise NothingLeftError(f"No rows remain after dropping those {reason}.")
         by_arm = self.group("treatment").counts(self._counts(unwanted))
-        loss = Loss(reason, self.count(unwanted), by_arm)
+        loss = Loss(reason, self.count(unwanted), by_arm, frozenset(missing))
         return replace(self.take(np.flatnonzero(~unwanted)), losses=(*self.losses, loss))
 
     def without_missing(
         self, missing: Mapping[str, Array], policy: str, advice: str = ""
     ) -> "Trial":
         """Refuse, or drop, the rows that any of the named masks marks."""
-        found = [f"{name} ({self.count(rows):,})" for name, rows in missing.items() if rows.any()]
-        if not found:
+        if not (missing := {name: rows for name, rows in missing.items() if rows.any()}):
             return self
+        found = [f"{name} ({self.count(rows):,})" for name, rows in missing.items()]
         unwanted = np.any(list(missing.values()), axis=0)
         where = ", ".join(found[:_MOST_COLUMNS_NAMED])
         if len(found) > _MOST_COLUMNS_NAMED:
             where += f" and {len(found) - _MOST_COLUMNS_NAMED} more"
         if policy != "raise":
-            return self.without(unwanted, f"with missing values in {where}")
+            return self.without(unwanted, f"with missing values in {where}", missing)
         raise IncompleteRowsError(
             f"Missing values (NaN, null or blank) in {counted(self.count(unwanted), 'row')} of "
             f'{self.count():,}: {where}. {advice}Pass missing="drop" to leave those rows out.'

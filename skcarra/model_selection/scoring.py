@@ -57,8 +57,11 @@ class Errors(NamedTuple):
 
 def or_failure(make: Callable[..., T], *arguments: Any) -> T | SkcarraError:
     """Return what a call makes or, so that other candidates can go on, its error."""
+    for argument in arguments:
+        if isinstance(argument, SkcarraError):  # An earlier step has failed.
+            return argument
     try:
-        return next((a for a in arguments if isinstance(a, SkcarraError)), None) or make(*arguments)
+        return make(*arguments)
     except SkcarraError as failure:
         return failure
 

@@ -5,12 +5,12 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from scipy import stats
 
 from skcarra._base import EffectEstimator
 from skcarra._compat import Array
 from skcarra.core.joint import joint_covariance
 from skcarra.core.multiplicity import (
-    benjamini_hochberg,
     holm,
     max_t,
 )
@@ -89,7 +89,7 @@ class OutcomeModels(Tabulated, Mapping[Any, EffectEstimator]):
         if method == "holm":
             adjusted = holm(pvalues)
         elif method == "fdr":
-            adjusted = benjamini_hochberg(pvalues)
+            adjusted = stats.false_discovery_control(pvalues)
         elif self._correlation is not None:
             adjusted = max_t(pvalues, self._correlation)
         elif len(pvalues) + len(self.not_estimable) * by_outcome.shape[1] > MOST_CORRELATED_EFFECTS:

@@ -111,14 +111,6 @@ def one_line(text: str) -> str:
     return re.sub(r"\s*[\x00-\x1f\x7f-\x9f\u2028\u2029]+\s*", " ", text)
 
 
-def display_width(text: str) -> int:
-    """Count the columns that text takes in a terminal."""
-    if text.isascii():
-        return len(text)
-    spacing = (c for c in text if not unicodedata.combining(c))
-    return sum(1 + (unicodedata.east_asian_width(c) in "WF") for c in spacing)
-
-
 def formatter(spec: str) -> Write:
     """Format numbers by a specification, and NaN as "n/a"."""
     return partial(_formatted, spec)  # Unlike a lambda, this lets a table be pickled.

@@ -10,21 +10,21 @@ from skcarra.summary.formatting import in_a_sentence, label
 # was read, and not the answer, have no entry.
 _FOR_READERS: dict[type[Warning], str] = {
     exceptions.AttritionWarning: "Missing outcomes may bias the estimate.",
-    exceptions.BiasWarning: "A check suggests that the estimate may be biased.",
+    exceptions.BiasWarning: "Follow-up ended early in some strata, which may bias the estimate.",
     exceptions.ClusterSizeWarning: "Cluster sizes differ by arm, which may bias the estimate.",
     exceptions.HighLeverageWarning: "Leverage is high, so the interval may be too short.",
     exceptions.LikelyMistakeWarning: "A check suggests a mistake in the data or the options.",
     exceptions.NonPositiveVarianceWarning: "A variance was not positive.",
-    exceptions.OutcomeLeakWarning: "A covariate appears to contain the outcome.",
+    exceptions.OutcomeLeakWarning: "The model of the covariates may have seen the outcome.",
     exceptions.OutlierWarning: "A few extreme values weigh heavily on the estimate.",
-    exceptions.PartitionWarning: "The estimate may depend on the order of the rows.",
+    exceptions.PartitionWarning: "The estimate may depend on how the rows were split up.",
     exceptions.RankDeficiencyWarning: "The estimate depends on how the covariates are coded.",
     exceptions.SingleUnitCellWarning: "In some stratum, an arm has only one unit.",
     exceptions.SkewWarning: "The outcome is skewed, so the interval may be too short.",
     exceptions.SmallSampleWarning: "Events or units are few, so the interval may be too short.",
     exceptions.TooFewUnitsWarning: "Some strata were too small to adjust for the covariates.",
     exceptions.TreatmentLeakWarning: "A covariate appears to depend on the treatment.",
-    exceptions.WeakInstrumentWarning: "The first stage is weak, so rely on the Anderson-Rubin set.",
+    exceptions.WeakInstrumentWarning: "The first stage is too weak to bound the effect.",
 }
 
 

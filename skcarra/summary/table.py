@@ -11,10 +11,11 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
+from wcwidth import wcswidth
+
 from skcarra._compat import require
 from skcarra.summary.formatting import (
     Digits,
-    display_width,
     label,
     latex_number,
     latex_text,
@@ -115,13 +116,13 @@ class Table:
     def __repr__(self) -> str:
         lines = self._written()
         for position, column in enumerate(self._columns):
-            width = max(display_width(line[position]) for line in lines)
+            width = max(wcswidth(line[position]) for line in lines)
             for line in lines:
                 text = line[position]
-                gap = " " * (width - display_width(text))
+                gap = " " * (width - wcswidth(text))
                 line[position] = gap + text if column.is_numeric else text + gap
         heading, *body = ("  ".join(line) for line in lines)
-        rule = "-" * display_width(heading)
+        rule = "-" * wcswidth(heading)
         parts = [self._title, heading, rule, *self._ruled(body, rule), *map(wrap, self._notes)]
         return "\n".join(part.rstrip() for part in parts)
 
