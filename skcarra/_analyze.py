@@ -1,6 +1,8 @@
 """One call from a trial's data to its analysis. It only chooses the estimator's parameters."""
 
 from collections.abc import Mapping
+from dataclasses import replace
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -20,6 +22,7 @@ from skcarra.inputs.containers import as_frame_if_columnar, as_table, columns_of
 from skcarra.inputs.options import listed
 from skcarra.inputs.partitions import reduce_partitions
 from skcarra.inputs.selection import as_list, check_names, names_in, refuse_other_roles
+from skcarra.inputs.source import Source
 from skcarra.inputs.trial import named_columns, read_trial
 from skcarra.questions import fit_outcomes
 
@@ -80,8 +83,9 @@ def analyze(
     Returns
     -------
     CARTreatmentEffect or OutcomeModels
-        The fitted model, whose parameters show every choice. Pass it with the same data to any
-        question, such as ``subgroup_effects``. Several outcomes give what ``fit_outcomes`` gives.
+        The fitted model, whose parameters show every choice. It refers to the frame, so that
+        ``subgroup_effects(model, by="sex")`` is a whole call. A pickle leaves the frame out.
+        Several outcomes give what ``fit_outcomes`` gives.
 
     References
     ----------
@@ -146,11 +150,18 @@ def analyze(
     if "learner" not in options and _needs_a_learner(model, data):
         model.set_params(learner="ridge")
 
+    fitted: Any
     with gathering() as met:
         if has_several:
             fitted = fit_outcomes(model, data, outcome, estimands=estimands)
         else:
             fitted = model.fit(data, outcome)
+    covariates_and_design = [*covariates, *chain(*map(as_list, design.values()))]
+    of_models = [(fitted[t], outcome[t]) for t in fitted] if has_several else [(fitted, outcome)]
+    shared = Source.of(data, None, covariates_and_design)
+    for each, names in of_models:
+        own = Source.of(data, names, as_list(names))
+        each._source = replace(own, checksums=shared.checksums | own.checksums)
     for warning in met:
         warn(warning, stacklevel=2)
     return fitted

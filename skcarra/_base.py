@@ -64,6 +64,10 @@ class EffectEstimator(RegressorMixin, BaseEstimator, ABC):
         tags.input_tags.sparse = True
         return tags
 
+    def __getstate__(self) -> dict[str, Any]:
+        """Leave out the frame, since patients' rows must not travel with a model."""
+        return {name: value for name, value in super().__getstate__().items() if name != "_source"}
+
     def __sklearn_is_fitted__(self) -> bool:
         """Tell whether fit has finished."""
         return "_stored" in vars(self)
@@ -148,7 +152,7 @@ class EffectEstimator(RegressorMixin, BaseEstimator, ABC):
 
     def _forget(self) -> None:
         for name in list(vars(self)):
-            if name in ("_stored", "_outcome_columns") or (
+            if name in ("_stored", "_source", "_outcome_columns") or (
                 name.endswith("_") and not name.startswith("_")
             ):
                 delattr(self, name)

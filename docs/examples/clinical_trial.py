@@ -34,7 +34,7 @@ baseline = skcarra.baseline_table(
 design = {"covariates": covariates, "strata": "site", "control": "Placebo"}
 survival = skcarra.analyze(data, outcome, "arm", estimand=HazardRatio(), **design)
 models = {
-    "Overall survival": skcarra.logrank_test(survival, data, outcome),
+    "Overall survival": skcarra.logrank_test(survival),
     "Months alive": skcarra.analyze(data, outcome, "arm", estimand=RestrictedMean(36), **design),
 }
 table = skcarra.results_table(models, layout="clinical")
@@ -46,7 +46,5 @@ factors = {
     "Age": pd.cut(data["Age"], [0, 59, 69, 120], labels=["Under 60", "60 to 69", "70 or over"]),
     "Smoking": data["Smoking"],
 }
-subgroups = {
-    name: skcarra.subgroup_effects(survival, data, outcome, by=by) for name, by in factors.items()
-}
+subgroups = {name: skcarra.subgroup_effects(survival, by=by) for name, by in factors.items()}
 plot_subgroups(subgroups).figure.savefig("clinical_trial.png")

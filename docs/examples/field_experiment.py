@@ -40,8 +40,8 @@ checks = skcarra.results_table(
     {
         "Tested": maths,
         "Everyone": skcarra.analyze(data, "Maths", "arm", estimand=MeanWithDropout(), **design),
-        "Lee's bounds": skcarra.attrition_bounds(maths, data, "Maths"),
-        "Attending": skcarra.complier_effect(maths, data, "Maths", received="attended"),
+        "Lee's bounds": skcarra.attrition_bounds(maths),
+        "Attending": skcarra.complier_effect(maths, received="attended"),
     },
     layout="clinical",
 )

@@ -108,8 +108,8 @@ class AttritionBounds(Tabulated):
 
 def attrition_bounds(
     estimator: Any,
-    X: Any,
-    y: Any,
+    X: Any = None,
+    y: Any = None,
     treatment: Any = None,
     strata: Any = None,
     cluster: Any = None,
@@ -132,6 +132,7 @@ def attrition_bounds(
     X, y, treatment, strata, cluster, sampling_weight
         As for ``CARTreatmentEffect.fit``. Pass every row that was assigned, with NaN in
         ``y`` where there is no outcome. Those rows are kept, whatever ``missing`` is.
+        A model from ``analyze`` needs none of them.
     arm, versus : label, optional
         The comparison, as for ``CARTreatmentEffect.effect``. Other arms' rows count only
         towards the strata's shares.

@@ -14,6 +14,7 @@ from skcarra.estimation.sample import Sample
 from skcarra.exceptions import SkcarraError, SkcarraWarning
 from skcarra.inputs.containers import without_any_of
 from skcarra.inputs.design import check_arm_count, control_first, find_pair
+from skcarra.inputs.source import source_of
 from skcarra.inputs.trial import SAMPLED, WEIGHT, Trial, named_columns, read_trial
 
 
@@ -27,6 +28,11 @@ def prepare_question(
     """
     estimator = unfitted(model)
     model = last_step(model)
+    if X is None and (y is None or estimator._settings().treatment_column is not None):
+        source = source_of(model)
+        X, y = source.frame, source.outcome if y is None else y
+    elif y is None and hasattr(model, "_source"):
+        y = model._source.outcome
     settings = estimator._settings()
     if estimand is not None:
         settings.estimand = estimand

@@ -123,8 +123,8 @@ class LogRankTest(Tabulated):
 
 def logrank_test(
     estimator: Any,
-    X: Any,
-    y: Any,
+    X: Any = None,
+    y: Any = None,
     treatment: Any = None,
     strata: Any = None,
     cluster: Any = None,
@@ -144,6 +144,7 @@ def logrank_test(
         test. It is cloned.
     X, y, treatment, strata, cluster, sampling_weight
         As for ``CARTreatmentEffect.fit``. ``y`` has the time, and then the event.
+        A model from ``analyze`` needs none of them.
     arm : label, optional
         The arm to compare with the control. With two arms it may be left out.
 

@@ -85,8 +85,8 @@ class RandomizationTest(Tabulated):
 
 def randomization_test(
     estimator: Any,
-    X: Any,
-    y: Any,
+    X: Any = None,
+    y: Any = None,
     treatment: Any = None,
     strata: Any = None,
     cluster: Any = None,
@@ -113,6 +113,7 @@ def randomization_test(
         The settings of the fits. It is cloned.
     X, y, treatment, strata, cluster
         As for ``CARTreatmentEffect.fit``.
+        A model from ``analyze`` needs none of them.
     arm, versus : label, optional
         The comparison, as for ``CARTreatmentEffect.effect``.
     null : float, default=0.0

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import compress
 from typing import Any
 
@@ -22,8 +23,9 @@ from skcarra.inputs.design import per_cluster
 from skcarra.inputs.labels import Labels
 from skcarra.inputs.options import listed
 from skcarra.inputs.selection import names_in
+from skcarra.inputs.source import source_of
 from skcarra.inputs.trial import by_role
-from skcarra.questions.common import prepare_question, warn_once
+from skcarra.questions.common import prepare_question, settings_of, warn_once
 from skcarra.summary.arms import Observed
 from skcarra.summary.entries import Entry, SubgroupEffects
 
@@ -43,8 +45,8 @@ class _Subgroup:
 
 def subgroup_effects(
     estimator: Any,
-    X: Any,
-    y: Any,
+    X: Any = None,
+    y: Any = None,
     treatment: Any = None,
     strata: Any = None,
     cluster: Any = None,
@@ -54,7 +56,7 @@ def subgroup_effects(
     versus: Any = None,
     scale: str = "difference",
     sampling_weight: Any = None,
-) -> SubgroupEffects:
+) -> SubgroupEffects | dict[Any, SubgroupEffects]:
     """Estimate an effect in each subgroup, and test that all are equal.
 
     The features, an index's units and any clip points are found once, from all rows.
@@ -67,7 +69,8 @@ def subgroup_effects(
         The settings of the fits. It is cloned.
     X, y, treatment, strata, cluster
         As for ``CARTreatmentEffect.fit``.
-    by : array-like of shape (n_rows,), or a column name of X
+        A model from ``analyze`` needs none of them.
+    by : array-like of shape (n_rows,), a column name of X, or a list of names
         Each unit's subgroup, known before assignment. There may be up to 50.
     arm, versus, scale
         The comparison, as for ``CARTreatmentEffect.effect``.
@@ -80,7 +83,8 @@ def subgroup_effects(
         A mapping from each subgroup's label to its ``Effect``, with ``overall`` (an ``Effect``),
         ``heterogeneity`` (a ``JointTest``) and ``table``. It prints as that table, and
         converts as tables do. A subgroup that cannot be analysed gets a warning, and
-        stays out of the mapping and the test; ``not_estimable`` has the reason.
+        stays out of the mapping and the test; ``not_estimable`` has the reason. A list of names
+        gives a dict of these, which ``results_table`` and ``plot_subgroups`` take.
 
     References
     ----------
@@ -97,13 +101,25 @@ def subgroup_effects(
     >>> list(subgroup_effects(model, *data, by=trial.columns["male"]))
     [0, 1]
     """
-    columns = names_in(X) or ()
-    if isinstance(by, list | tuple) and by and all(isinstance(n, str) and n in columns for n in by):
-        raise SkcarraError(
-            f"by takes one column's name; got {by!r:.60}. Call this once for each factor, or make "
-            "a column of their combinations."
-        )
     design = by_role(treatment, strata, cluster, sampling_weight)
+    ask = partial(_by_one_factor, estimator, X, y, design, arm, versus, scale)
+    if isinstance(by, list | tuple) and by and all(isinstance(name, str) for name in by):
+        is_named = X is None and settings_of(estimator).treatment_column is not None
+        if set(by) <= set(names_in(source_of(estimator).frame if is_named else X) or ()):
+            return {name: ask(name) for name in by}
+    return ask(by)
+
+
+def _by_one_factor(
+    estimator: Any,
+    X: Any,
+    y: Any,
+    design: Mapping[str, Any],
+    arm: Any,
+    versus: Any,
+    scale: str,
+    by: Any,
+) -> SubgroupEffects:
     sample, pair = prepare_question(estimator, X, y, arm, versus, **design, by=by)
     trial = sample.trial
     groups = _subgroups(sample)
@@ -157,7 +173,7 @@ def subgroup_effects(
         _entries=entries,
         _notes=[*whole.notes, *of_groups, *notes],
         _paper_notes=[*whole.paper_notes, *notes],
-        _warnings=warn_once(met),
+        _warnings=warn_once(met, stacklevel=4),
     )
 
 

@@ -24,8 +24,8 @@ from skcarra.summary.visits import LastVisit, VisitEffects
 
 def visit_effects(
     estimator: Any,
-    X: Any,
-    y: Any,
+    X: Any = None,
+    y: Any = None,
     treatment: Any = None,
     strata: Any = None,
     cluster: Any = None,
@@ -47,6 +47,7 @@ def visit_effects(
         ``Proportion(event)``, that event counts as 1 at every visit.
     X, treatment, strata, cluster, sampling_weight
         As for ``CARTreatmentEffect.fit``, with one row for each patient.
+        A model from ``analyze`` needs none of them.
     y : data frame, array of shape (n_rows, n_visits), or list of str
         The visits in order, with NaN where there is no value. There may be up to 30. A
         measurement from before assignment is a covariate, and no visit.

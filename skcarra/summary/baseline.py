@@ -14,10 +14,12 @@ from skcarra.core.describe import ArmMoments, weighted_moments, weighted_quantil
 from skcarra.exceptions import SkcarraError
 from skcarra.inputs import containers
 from skcarra.inputs.columns import covariate_names, read_covariate, refuse_infinity
-from skcarra.inputs.containers import column_names, is_frame
+from skcarra.inputs.containers import column_names, is_frame, select_columns
 from skcarra.inputs.design import check_arm_count, read_design
 from skcarra.inputs.labels import MISSING, Labels, read_labels
 from skcarra.inputs.options import counted, listed
+from skcarra.inputs.selection import as_list
+from skcarra.inputs.source import source_of
 from skcarra.inputs.trial import WEIGHT, Trial, read_trial
 from skcarra.summary.formatting import formatter, label, percent, to_precision_of
 from skcarra.summary.table import Column, Table, by_column
@@ -31,7 +33,7 @@ Variables = list[tuple[str, Array | Labels]]
 
 def baseline_table(
     X: Any,
-    treatment: Any,
+    treatment: Any = None,
     *,
     control: Any = None,
     total: bool = False,
@@ -44,9 +46,9 @@ def baseline_table(
 
     Parameters
     ----------
-    X : array-like or data frame of shape (n_rows, n_columns)
+    X : array-like or data frame of shape (n_rows, n_columns), or a model from ``analyze``
         Baseline covariates, which may have missing values. Text, boolean and
-        categorical columns are categories.
+        categorical columns are categories. A model supplies its covariates, arms and weights.
     treatment : array-like of shape (n_rows,), or str
         Each row's arm, or the name of the column of X that holds it.
     control : label, optional
@@ -81,10 +83,12 @@ def baseline_table(
     [72, 143, 72, 143]
     """
     if isinstance(X, BaseEstimator):
-        raise SkcarraError(
-            "baseline_table takes the covariates and the arms, and no model, as in "
-            'baseline_table(data[["age", "sex"]], data["arm"]).'
-        )
+        if treatment is not None:
+            raise SkcarraError("With a model, baseline_table takes no data: the model has them.")
+        model, frame = X, source_of(X).frame
+        treatment, sampling_weight = model.treatment_column, model.sampling_weight_column
+        control = model.control if control is None else control
+        X = select_columns(frame, [*model.covariate_columns, treatment, *as_list(sampling_weight)])
     if not isinstance(total, bool | np.bool_):
         raise SkcarraError(f"total must be True or False; got {total!r}.")
     trial, weights = _read_rows(X, treatment, sampling_weight)

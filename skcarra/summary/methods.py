@@ -43,10 +43,10 @@ _VARIANCES = {
 }
 
 
-def methods_paragraph(result: Result, scale: Scale, level: float) -> str:
+def methods_paragraph(result: Result, scale: Scale, level: float, outcome: str = "") -> str:
     """Describe the estimand, the design, the adjustment, any missing data and the variance."""
     sentences = [
-        *_estimand(result, scale),
+        *_estimand(result, scale, outcome or outcome_in_words(result)),
         *_design(result),
         *_adjustment(result),
         *_missing_data(result),
@@ -57,9 +57,9 @@ def methods_paragraph(result: Result, scale: Scale, level: float) -> str:
     return one_line(" ".join(sentences))
 
 
-def _estimand(result: Result, scale: Scale) -> Iterator[str]:
+def _estimand(result: Result, scale: Scale, outcome: str) -> Iterator[str]:
     estimand = result.options.estimand
-    outcome = outcome_in_words(result).replace("'", "")
+    outcome = outcome.replace("'", "")
     if len(result.arms) == 1:
         yield f"We estimated the {estimand.name} of {outcome}."
     else:

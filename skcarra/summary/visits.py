@@ -16,7 +16,8 @@ from skcarra.inputs.options import check_number, counted, listed
 from skcarra.summary.arms import Observed
 from skcarra.summary.columns import COUNT, effect_columns, effect_values, table_of_effects
 from skcarra.summary.entries import Entry, Section
-from skcarra.summary.formatting import label
+from skcarra.summary.formatting import in_a_sentence, label
+from skcarra.summary.methods import methods_paragraph
 from skcarra.summary.table import Column, Table, Tabulated, wrap
 
 _AT_RANDOM = f"It assumes that {AT_RANDOM}."
@@ -93,6 +94,8 @@ class VisitEffects(Tabulated, Mapping[Any, Effect]):
     ----------
     covariance : ndarray of shape (n_visits, n_visits)
         The covariance of the visits' estimates.
+    methods : str
+        A paragraph for a paper's methods section.
     table : Table
         The number seen in each arm and the effect, at each visit. Their average follows.
     """
@@ -112,6 +115,15 @@ class VisitEffects(Tabulated, Mapping[Any, Effect]):
 
     def __len__(self) -> int:
         return len(self._effects)
+
+    @property
+    def methods(self) -> str:
+        """A paragraph for a paper's methods section."""
+        last = self._results[-1]
+        visits = f"each of {counted(len(self), 'visit')}"
+        if all(isinstance(visit, str) for visit in self):
+            visits = in_a_sentence(list(self))
+        return methods_paragraph(last, last.scale(DIFFERENCE.name), 0.95, visits)
 
     def average(self, weights: Any = None) -> Effect:
         """Average the visits' effects.

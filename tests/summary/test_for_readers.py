@@ -252,11 +252,8 @@ def test_slips_after_analyze_say_what_to_pass(data):
     model, family = fit(data), fit(data, {"Grade": "y"})
     for message, call in {
         r"models\['Grade'\]": lambda: skcarra.subgroup_effects(family, data, "y", by="site"),
-        "one column's name": lambda: skcarra.subgroup_effects(
-            model, data, "y", by=["site", "dose"]
-        ),
         "by names the outcome": lambda: skcarra.subgroup_effects(model, data, "y", by="y"),
-        "and no model": lambda: skcarra.baseline_table(model, data),
+        "takes no data": lambda: skcarra.baseline_table(model, data),
     }.items():
         with pytest.raises(SkcarraError, match=message):
             call()
