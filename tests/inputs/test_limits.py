@@ -109,5 +109,5 @@ def test_an_unrelated_error_is_not_blamed_on_missing_values(trial):
         raise ValueError("out of paper")
 
     trial.X[0, 0] = np.nan
-    with pytest.raises(ValueError, match=r"out of paper\.$"):
+    with pytest.raises(ValueError, match=r"out of paper\.(?!.*missing)"):
         fit(trial, FunctionTransformer(broken), missing="drop")
