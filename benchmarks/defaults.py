@@ -81,8 +81,10 @@ def leaving(random_state, n=1000, treated=(0.5,), k=1, slope=1.0, moderator=0, *
     if size := more.get("cluster_size"):
         trial.cluster = np.arange(n) // size
         trial.treatment, trial.strata = trial.cluster % 2, trial.cluster // 2 % 2
+    level = rng.normal(size=n)[trial.cluster] if more.get("shared") else np.zeros(n)
+    trial.X[:, 0] += level
     x, arm = trial.X[:, moderator], trial.treatment
-    y = slope * (first(trial) + arm * x) + 0.5 * arm + rng.normal(size=n)
+    y = level + slope * (first(trial) + arm * x) + 0.5 * arm + rng.normal(size=n)
     trial.effect = 0.5
     if more.get("binary"):  # Both arms' latent values are symmetric about zero.
         y, trial.effect = (y > 0.5 * arm) * 1.0, 0.0
@@ -324,6 +326,10 @@ TABLES = {
             by_analyze,
         ),
         "the same, `MeanWithDropout`": (partial(leaving, k=3), using(MeanWithDropout())),
+        "the same, 100 clusters whose level moves the feature and the outcome": (
+            partial(leaving, cluster_size=10, shared=True),
+            by_analyze,
+        ),
     },
     "a late site": {
         "2 sites of 1,000": (late_site, TWO_YEARS),

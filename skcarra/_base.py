@@ -19,6 +19,7 @@ from skcarra._notices import gathering, warn
 from skcarra.core.effects import Effect, JointTest
 from skcarra.estimands.base import Estimand, Mean
 from skcarra.estimation import steps
+from skcarra.estimation.leavers import with_rows_kept
 from skcarra.estimation.options import Options, estimand_of
 from skcarra.estimation.prediction import check_can_predict, predict, rows_to_score
 from skcarra.estimation.result import NO_TREATMENT, Result
@@ -28,6 +29,7 @@ from skcarra.inputs.alignment import is_partitioned, lined_up
 from skcarra.inputs.containers import as_table, match_columns, refuse_no_columns, without_any_of
 from skcarra.inputs.labels import label_array, read_labels
 from skcarra.inputs.partitions import Partitions
+from skcarra.inputs.selection import with_stand_ins
 from skcarra.inputs.trial import (
     ROLES,
     WEIGHT,
@@ -130,6 +132,9 @@ class EffectEstimator(RegressorMixin, BaseEstimator, ABC):
             given = by_role(treatment, strata, cluster, sampling_weight)
             with gathering() as met:
                 data = self._read_to_fit(X, {"y": self._outcome(y)}, given)
+            if isinstance(data, Trial):
+                settings = self._settings()
+                data = with_rows_kept(data, settings.missing, {"y": estimand_of(settings)})
             sample = self._prepare(data)
             (result,) = steps.analyse(sample)
             result = steps.conclude(result)
@@ -369,6 +374,7 @@ class EffectEstimator(RegressorMixin, BaseEstimator, ABC):
         check_can_predict(result)
         named = result.options.named_columns
         given = by_role(treatment, strata, cluster)
+        X, absent = with_stand_ins(X, named, list(getattr(self, "feature_names_in_", ())))
         X = used_columns(X, {}, given, named, result.options.covariate_columns)
         if is_partitioned(X, named):
             table, _ = self._match_columns(as_table(X._meta), {}, reset=False)
@@ -376,6 +382,7 @@ class EffectEstimator(RegressorMixin, BaseEstimator, ABC):
             return predict_lazily(result, X[list(table.columns)], given)
         labels = {role: one for role, one in given.items() if np.isscalar(one)}
         trial = self._read(X, {}, given | dict.fromkeys(labels), named)
+        trial = replace(trial, labels={r: v for r, v in trial.labels.items() if r not in absent})
         for role, label in labels.items():
             trial.labels[role] = read_labels(np.array([label]), role).take(0 * trial.rows)
         return predict(result, trial)

@@ -60,7 +60,7 @@ class CARTreatmentEffect(EffectEstimator):
         if leaving depends only on the arm, the stratum and the covariates.
     incomplete_strata : {"raise", "drop", "pool"}, default="raise"
         What to do about strata that lack an arm. "pool" makes them one stratum, which the
-        smallest complete one joins if it would still lack an arm. Strata that are too large
+        smallest complete ones join while an arm is rare in it. Strata that are too large
         to lack an arm by chance are then an error.
     n_jobs : int, optional
         Threads over the rows, each with one BLAS thread; -1 is all cores. None uses as

@@ -204,10 +204,8 @@ def analyses_from_totals(
 
 def _spread(means: Array, sizes: Array, scaling: WorkingScale) -> float:
     """Give the standard deviation over units of their cells' ``means``, in the outcome's units."""
-    levels = (means + scaling.baseline[:, None]).ravel()
-    variance = np.average(
-        (levels - np.average(levels, weights=sizes.ravel())) ** 2, None, sizes.ravel()
-    )
+    levels = means + scaling.baseline[:, None]
+    variance = np.cov(levels.ravel(), fweights=sizes.ravel(), ddof=0)
     return float(np.sqrt(variance) * scaling.divisor * scaling.mean_size)
 
 

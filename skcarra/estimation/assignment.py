@@ -127,9 +127,15 @@ class Clusters(AssignedUnits):
         """N̄_a = Σ u N: (arms,)."""
         return np.bincount(self.arms, self.weights * self.sizes)
 
-    def row_means(self, totals: Array) -> Array:
-        """Give m_a = Σ u T / N̄_a, the mean of an arm's rows, from their ``totals``: (arms,)."""
-        return np.bincount(self.arms, self.weights * totals) / self.mean_sizes
+    @cached_property
+    def sizes_follow_the_arm(self) -> bool:
+        """Whether the arms' clusters differ in size by more than chance, with any dropped rows."""
+        cells = self.cells
+        sizes = self.sizes_with_dropped - self.sizes_with_dropped.mean()
+        counts, sums, squares = (
+            np.bincount(cells, values).reshape(self.shape) for values in (None, sizes, sizes**2)
+        )
+        return pvalue_of_imbalance(counts, sums, squares) < _SIZE_PVALUE
 
     @classmethod
     def of(cls, original: Trial, design: Design, totals: Array, origin: Array) -> "Clusters":
@@ -233,18 +239,6 @@ class ClustersOfFreeSize(Clusters):
 
     own_features = ()
 
-    is_standardised: bool = False  # If so, each cell's rows stand for those that it lost as well.
-
-    @cached_property
-    def sizes_follow_the_arm(self) -> bool:
-        """Whether the arms' clusters differ in size by more than chance, with any dropped rows."""
-        cells = self.cells
-        sizes = self.sizes_with_dropped - self.sizes_with_dropped.mean()
-        counts, sums, squares = (
-            np.bincount(cells, values).reshape(self.shape) for values in (None, sizes, sizes**2)
-        )
-        return pvalue_of_imbalance(counts, sums, squares) < _SIZE_PVALUE
-
     def fits(self, fits: Sequence[Specification]) -> Sequence[Specification]:
         """Leave the fits as they are."""
         return fits
@@ -274,18 +268,12 @@ class ClustersOfFreeSize(Clusters):
 
     def _linearised(self, totals: Array) -> tuple[Array, Array, Array]:
         """Give m_a = Σ u T / N̄_a, (T − m_a N) / N̄_a, and their sum, for totals T, (clusters, k)."""
-        factors = np.ones(len(totals))
-        if self.is_standardised:
-            before, after = (
-                np.bincount(self.cells, n) for n in (self.sizes_with_dropped, self.sizes)
-            )
-            factors = (before / after)[self.cells]
-        u = (self.arms == np.arange(self.shape[0])[:, None]) * self.weights * factors
+        u = (self.arms == np.arange(self.shape[0])[:, None]) * self.weights
         # About one of the sizes, so that equal clusters have exactly their own as every N̄_a.
-        sizes = factors * self.sizes
+        sizes = self.sizes
         mean_sizes = sizes[0] + np.bincount(self.arms, self.weights * (sizes - sizes[0]))
         means = u @ totals / mean_sizes[:, None]
-        per_row = totals * (factors / mean_sizes[self.arms])[:, None]
+        per_row = totals / mean_sizes[self.arms, None]
         relative_sizes = (sizes / mean_sizes[self.arms])[:, None]
         expected = means[self.arms] * relative_sizes
         excesses = without_rounding(per_row - expected, np.abs(expected))

@@ -9,7 +9,6 @@ from skcarra.core.effects import Effect
 from skcarra.core.sampled import SampledClusters
 from skcarra.core.solve import FEWEST_RESIDUAL_DF
 from skcarra.estimation.assignment import Clusters
-from skcarra.estimation.regression import unadjusted
 from skcarra.estimation.result import Result
 from skcarra.exceptions import (
     CategoryAsNumberWarning,
@@ -36,9 +35,6 @@ _FEW_CLUSTERS = 5
 _UNEQUAL = 2  # The larger arm's clusters over the smaller's.
 _FEW_SAMPLED_CLUSTERS = 15
 _FEW_EFFECTIVE_SAMPLED_CLUSTERS = 5
-_SIZE_PVALUE = 0.01
-_SIZE_GAP = 0.5  # In standard errors.
-_UNADJUSTED = np.array([0])
 _CONFIRM = (
     'Compare it with the unadjusted estimate, effect(estimator="unadjusted"), and confirm it '
     "with randomization_test."
@@ -230,8 +226,8 @@ def check_sample_size(result: Result, pairs: Pairs) -> Iterator[SkcarraWarning]:
     if few := sorted({arm for pair in unequal for arm in pair if counts[arm] < _FEW_CLUSTERS}):
         facts = _facts(result, few, counts, "cluster")
         yield _small_sample(f"the arms are of unequal size, and {facts}")
-    if clusters.own_features and np.ptp(clusters.sizes):
-        yield from _size_follows_the_arm(result, clusters, pairs)
+    if clusters.own_features and clusters.sizes_follow_the_arm:
+        yield _size_follows_the_arm(result, clusters)
 
 
 def _few_sampled_clusters(result: Result) -> Iterator[SmallSampleWarning]:
@@ -264,31 +260,13 @@ def _small_sample(facts: str) -> SmallSampleWarning:
     )
 
 
-def _size_follows_the_arm(
-    result: Result, clusters: Clusters, pairs: Pairs
-) -> Iterator[ClusterSizeWarning]:
-    """Warn where sizes differ by arm, and adjusting for them moves the estimate."""
-    beyond_doubt = 0 in result.analysis.caveats.suspect_features  # Size is the first feature.
-    if not (beyond_doubt or any(_size_matters(result, clusters, *pair) for pair in pairs)):
-        return
+def _size_follows_the_arm(result: Result, clusters: Clusters) -> ClusterSizeWarning:
     sizes = ", ".join(
         f"{size:.4g} in arm {arm!r}"
         for arm, size in zip(result.arms, clusters.mean_sizes, strict=True)
     )
-    yield ClusterSizeWarning(
+    return ClusterSizeWarning(
         f"The clusters' mean size differs between the arms: {sizes}. The fits adjust for size, "
         "which is wrong if treatment changed it. Unless size was settled before assignment, "
         "leave adjust_for_size at its default."
     )
-
-
-def _size_matters(result: Result, clusters: Clusters, arm: int, versus: int) -> bool:
-    difference = result.contrasts.difference(arm, versus)
-    at_equal_size = result.contrasts.linear(difference, _UNADJUSTED)
-    of_rows = clusters.row_means(clusters.outcome_totals) @ difference
-    gap = abs(result.analysis.scaling.divisor * of_rows - at_equal_size.estimate)
-    if not gap > _SIZE_GAP * at_equal_size.std_error:
-        return False
-    cells = clusters.arms, clusters.strata, clusters.shape
-    of_sizes = unadjusted(result.options, clusters.sizes, *cells)
-    return of_sizes.unadjusted_pvalue(difference) < _SIZE_PVALUE

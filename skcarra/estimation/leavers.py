@@ -4,6 +4,7 @@ A *leaver* is a row that lacks only its outcome. It takes no part in any regress
 its stratum's share and in the means of the features.
 """
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -17,6 +18,7 @@ from skcarra.adjustment.missing import without_unusable_rows
 from skcarra.adjustment.ridge import RidgeProblem
 from skcarra.core.describe import ArmMoments
 from skcarra.core.units import Absent
+from skcarra.estimands.base import Estimand, Mean
 from skcarra.estimation.centres import CellTotals
 from skcarra.inputs.design import Design
 from skcarra.inputs.labels import UNSEEN, Labels, Pooled
@@ -26,6 +28,19 @@ BY_COVARIATES = "leaving depends only on the arm, the stratum and the covariates
 _FEWEST_UNITS = 30  # In each arm, to afford a slope on a score of leaving.
 _MOST_SHARED = 0.98  # Of two scores' variance.
 _CLEAR_LEAVING = 2  # In standard errors of the left-out score's correlation with leaving.
+
+
+def with_rows_kept(trial: Trial, missing: str, estimands: Mapping[str, Estimand]) -> Trial:
+    """Keep a mean's leavers among the rows, where standardising a fit would not be enough.
+
+    Slopes between clusters say nothing of leaving within them, and a first stage needs what the
+    leavers received. Such an outcome gets the doubly robust z of ``MeanWithDropout``.
+    """
+    if missing == "keep" and ("cluster" in trial.labels or "received" in trial.variables):
+        for role, estimand in estimands.items():
+            if isinstance(estimand, Mean) and (y := trial.variables[role]).missing.any():
+                trial = trial.with_variable(role, replace(y, needs="none"))
+    return trial
 
 
 def leavers_of(original: Trial) -> Trial | None:
@@ -65,17 +80,10 @@ def with_features(leavers: Trial, feature_map: FeatureMap) -> tuple[Trial, Any] 
 
 
 def units_that_left(leavers: Trial, design: Design) -> Array:
-    """Count the units with no outcome, of which a cluster must have none: (arms, strata)."""
+    """Count the leavers in each cell: (arms, strata)."""
     cells = cells_among(leavers, design)
     counted = cells != UNSEEN
-    repeats = leavers.repeats
-    if design.clusters is not None:
-        clusters = leavers.labels["cluster"]
-        is_first = np.zeros(len(cells), dtype=bool)
-        is_first[np.unique(clusters.codes, return_index=True)[1]] = True
-        counted &= is_first & (clusters.codes_among(design.clusters.values) == UNSEEN)
-        repeats = None
-    weights = None if repeats is None else repeats[counted]
+    weights = None if leavers.repeats is None else leavers.repeats[counted]
     counts = np.bincount(cells[counted], weights, design.shape[0] * design.shape[1])
     return counts.astype(np.intp).reshape(design.shape)
 

@@ -11,6 +11,7 @@ from skcarra._parallel import within_cores
 from skcarra.adjustment.learner import less_means
 from skcarra.adjustment.missing import without_unusable_rows
 from skcarra.estimands.base import Mean
+from skcarra.estimands.dropout import MeanAtAVisit
 from skcarra.estimation.centres import prediction_blocks
 from skcarra.estimation.result import Result
 from skcarra.estimation.sample import Sample
@@ -22,7 +23,7 @@ from skcarra.inputs.trial import SAMPLED, NothingLeftError, Trial, at_input_rows
 
 def check_can_predict(result: Result) -> None:
     """Raise if the fits ran on a derived outcome, whose predictions would mean nothing."""
-    if not isinstance(result.options.estimand, Mean):
+    if not isinstance(result.options.estimand, Mean | MeanAtAVisit):
         raise SkcarraError(
             f"With estimand={result.options.estimand!r}, the fits are of each row's influence on "
             "the estimate, so predict has no meaning. To tune the adjustment, use score, or "
@@ -32,7 +33,7 @@ def check_can_predict(result: Result) -> None:
 
 def outcome_to_predict(result: Result, trial: Trial) -> Array:
     """Give y, or with an estimand the z of these rows alone. It is NaN where a row is dropped."""
-    if isinstance(result.options.estimand, Mean):
+    if isinstance(result.options.estimand, Mean | MeanAtAVisit):
         return trial.variables["y"].values
     # A fold's strata are small, and may lack an arm.
     options = replace(result.options, learner=None, prior=None, incomplete_strata="pool")
@@ -73,12 +74,12 @@ def _cells_of(result: Result, trial: Trial) -> tuple[Array, Array]:
     strata = trial.group("strata").codes_among(result.strata)
     small = result.analysis.cells.small
     if "treatment" in trial.labels:
-        _refuse_unseen(trial.labels["treatment"], arms, "treatment")
+        _refuse_unseen(trial.labels["treatment"], arms, "treatment", result.arms)
     if small.any():  # Any set stands for a new one, since all have the same model.
         is_a_set = np.append(small, ["strata" in trial.labels, False])[strata]
         strata = np.where(is_a_set, small.argmax(), strata)
     elif "strata" in trial.labels and result.options.incomplete_strata == "raise":
-        _refuse_unseen(trial.labels["strata"], strata, "strata")
+        _refuse_unseen(trial.labels["strata"], strata, "strata", result.strata)
     return arms, strata
 
 
@@ -183,10 +184,10 @@ def _check_roles(result: Result, trial: Trial) -> None:
         warn(LikelyMistakeWarning(message), stacklevel=4)
 
 
-def _refuse_unseen(labels: Labels, codes: Array, role: str) -> None:
+def _refuse_unseen(labels: Labels, codes: Array, role: str, known: list[Any]) -> None:
     if (codes == UNSEEN).any():
         unseen = [labels.values[code] for code in np.unique(labels.codes[codes == UNSEEN])]
         raise SkcarraError(
-            f"{role} has values that fit did not see: {listed(unseen)}. In cross-validation, "
-            "use CellKFold, which keeps every stratum and arm in every training set."
+            f"{role} has values that fit did not see: {listed(unseen)}. It saw {listed(known)}. "
+            "In cross-validation, use CellKFold, which keeps every cell in every training set."
         )

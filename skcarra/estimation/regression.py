@@ -26,7 +26,7 @@ from skcarra.core.units import (
     small_strata,
 )
 from skcarra.estimands.weights import Weighting, poststratification_weights
-from skcarra.estimation.assignment import AssignedUnits, Clusters, ClustersOfFreeSize
+from skcarra.estimation.assignment import AssignedUnits, Clusters
 from skcarra.estimation.options import Options
 from skcarra.estimation.regressors import Regressors
 from skcarra.exceptions import SkcarraError
@@ -69,8 +69,6 @@ class Regression:
         if self.design.sampled is not None:
             _check_sampled(options)
             options = replace(options, keep_errors="by unit")
-        if self.absent is not None and isinstance(assignment, ClustersOfFreeSize):
-            assignment = replace(assignment, is_standardised=True)
         with within_cores(self.options.n_jobs):
             units, scalings = assignment.units(self.design, self.features, outcomes, scalings)
             units = replace(units, absent=self.absent)

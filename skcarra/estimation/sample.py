@@ -19,6 +19,7 @@ from skcarra.adjustment.missing import on_rows_lost, without_unusable_rows
 from skcarra.core.reach import Reach
 from skcarra.core.units import Absent, small_strata
 from skcarra.estimands.base import DerivedOutcome, Estimand, Mean
+from skcarra.estimands.dropout import MeanAtAVisit
 from skcarra.estimands.rows import Predictors, Rows
 from skcarra.estimands.weights import Weighting, inverse_allocations, whole_trial_factors
 from skcarra.estimation.assignment import Clusters, find_units
@@ -131,13 +132,13 @@ class Sample:
     @property
     def adjusts_for_size(self) -> bool:
         """Whether the fits may adjust for the sizes of any clusters."""
-        is_fixed = self.sizes_may_vary is None and not self.keeps_leavers
-        return bool(self.options.adjust_for_size) and is_fixed
+        return bool(self.options.adjust_for_size) and self.sizes_may_vary is None
 
     @property
     def keeps_leavers(self) -> bool:
         """Whether means are standardised to some rows with no outcome as well."""
-        return self.options.missing == "keep" and self.leavers is not None
+        has_leavers = self.leavers is not None and "cluster" not in self.trial.labels
+        return self.options.missing == "keep" and has_leavers
 
     def for_estimand(self, estimand: Estimand) -> "Sample":
         """Leave out the rows with no outcome, unless the estimand is a mean."""
@@ -223,6 +224,8 @@ class Sample:
         """Turn a variable into the z that the fits run on. The default estimand is the options'."""
         estimand = self.options.estimand if estimand is None else estimand
         rows = self.rows(role)
+        if isinstance(estimand, Mean) and rows.y.needs == "none":  # Its leavers are among the rows.
+            estimand = MeanAtAVisit(estimand)
         with gathering() as warnings:
             estimand = estimand._chosen_for(rows)
             z = estimand._derive(rows)
@@ -284,16 +287,10 @@ class Sample:
         if weighting is None:
             return absent, None
 
-        # The weights set the strata's shares. Clusters make up for their lost rows themselves.
+        # The weights set the strata's shares.
         before, after = (w.reshape(sizes.shape).sum(axis=0) for w in (left.weights, seen.weights))
         growth = 1 + before / after
-        if design.clusters is not None:
-            strata = design.strata.codes
-            growth /= 1 + np.bincount(leavers.cells % len(growth), None, len(growth)) / np.bincount(
-                strata
-            )
-        else:
-            absent = absent._replace(counts=np.zeros_like(absent.counts))
+        absent = absent._replace(counts=np.zeros_like(absent.counts))
         return absent, Weighting.of(weighting.weights * growth[design.strata.codes], design)
 
     def centres_of(self, z: Array, small: Array) -> Array:

@@ -28,6 +28,7 @@ from skcarra.estimation.result import Pair, Result
 from skcarra.estimation.sample import Sample
 from skcarra.exceptions import NotEstimableWarning, SkcarraError
 from skcarra.inputs.columns import covariate_names
+from skcarra.inputs.options import counted
 from skcarra.inputs.strata import notes_on_pooling
 from skcarra.inputs.trial import Trial
 
@@ -51,7 +52,6 @@ def analyse(
     design = sample.design
     covariates = sample.examples.covariates
     rates = unequal_attrition(options, sample.original)
-    on_rows = [*map(str, trial.losses), *notes_on_pooling(design.strata)]
     on_sizes = []
     if options.adjust_for_size and sample.sizes_may_vary:
         on_sizes.append(
@@ -67,6 +67,13 @@ def analyse(
         if observed.rare_events is None and estimand._has_events:
             observed = replace(observed, rare_events=count_rare_events(outcome.rows))
         n_kept = sample.count_kept() if analysis.is_standardised else 0
+        on_losses = [
+            f"{counted(loss.count, 'row')} with no outcome took no part in the regressions."
+            if n_kept and loss.lacks_only_y
+            else str(loss)
+            for loss in trial.losses
+        ]
+        on_rows = [*on_losses, *notes_on_pooling(design.strata)]
         on_leavers = list(_on_leavers(sample, estimand, n_kept))
         of_leavers = list(of_attrition(rates, sample, n_kept))
         if analysis.caveats.suspect_features and sample.was_balanced():
@@ -136,7 +143,7 @@ def _on_leavers(sample: Sample, estimand: Estimand, n_kept: int) -> Iterator[str
     if n_kept:
         total = sample.trial.count() + n_kept
         yield f"The estimates are for all {total:,} rows. That assumes that {BY_COVARIATES}."
-    elif sample.keeps_leavers and not isinstance(estimand, Mean):
+    elif sample.options.missing == "keep" and sample.leavers is not None:
         yield f"The {estimand.name} is that of the rows with an outcome."
 
 

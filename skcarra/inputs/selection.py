@@ -4,6 +4,7 @@ import difflib
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import narwhals as nw
 import numpy as np
 
 from skcarra.exceptions import SkcarraError
@@ -88,3 +89,14 @@ def narrowed(
     if not kept:
         return None
     return X[kept] if is_dask_dataframe(X) else containers.select_columns(X, kept)
+
+
+def with_stand_ins(X: Any, named: Mapping[str, Any], fitted: list[Any]) -> tuple[Any, set[str]]:
+    """Give new rows a constant for each ``named`` column that they lack, and list those roles."""
+    present = None if is_dask_dataframe(X) else names_in(X)
+    lacking = {n: r for r, ns in named.items() for n in as_list(ns) if present and n not in present}
+    if not lacking:
+        return X, set()
+    frame = nw.from_native(X).with_columns(nw.lit(1).alias(name) for name in lacking)
+    order = sorted(frame.columns, key=lambda name: fitted.index(name) if name in fitted else -1)
+    return frame.select(order).to_native(), set(lacking.values())

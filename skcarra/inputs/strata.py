@@ -14,6 +14,7 @@ from skcarra.inputs.options import counted, listed
 from skcarra.inputs.trial import Trial
 
 _CHANCE = 1e-3
+_LEAST_SHARE = 1 / 3  # Of an arm's share in the trial. Fewer units would each stand for too many.
 
 
 def with_complete_strata(trial: Trial, policy: str, original: Trial | None = None) -> Trial:
@@ -68,14 +69,17 @@ def _present_cells(trial: Trial) -> Array:
 
 
 def _pooled(trial: Trial, incomplete: Array) -> Trial:
-    """Make one stratum of the ``incomplete`` ones, with the smallest other if it needs an arm."""
+    """Make one stratum of the ``incomplete`` ones, and of others while an arm is rare in it."""
     strata = trial.labels["strata"]
     sizes = _cell_sizes(trial)
     _refuse_if_not_by_chance(trial, sizes)
 
     joined = incomplete.copy()
-    if not sizes[:, incomplete].any(axis=1).all():
-        joined[np.where(incomplete, np.inf, sizes.sum(axis=0)).argmin()] = True
+    others = np.flatnonzero(~incomplete)
+    others = others[np.argsort(sizes.sum(axis=0)[others], kind="stable")]
+    pooled = np.column_stack([sizes[:, incomplete].sum(axis=1), sizes[:, others]]).cumsum(axis=1)
+    shares = pooled / pooled.sum(axis=0)  # As each other stratum joins. The last is the trial's.
+    joined[others[: (shares >= _LEAST_SHARE * shares[:, -1:]).all(axis=0).argmax()]] = True
     kept = [strata.values[s] for s in np.flatnonzero(~joined)]
     label = Pooled.of([strata.values[s] for s in np.flatnonzero(joined)])
     codes = np.where(joined, len(kept), (~joined).cumsum() - 1)[strata.codes]

@@ -252,10 +252,7 @@ class PartitionedSample(Sample):
         sizes = design.cell_sizes()
         seen = CellTotals.of_clusters(totals, clusters.origin, design.cells, sizes.size)
         regressors = replace(reader.regressors, centres=seen.centres(small_strata(sizes)))
-        absent = self._absent(reader, seen)
-        regression = Regression(
-            self.options, design, regressors, clusters, totals, dummies, absent=absent
-        )
+        regression = Regression(self.options, design, regressors, clusters, totals, dummies)
         return regression.run(outcomes, reader.scalings)
 
 

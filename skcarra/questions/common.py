@@ -8,6 +8,7 @@ from sklearn.base import clone
 
 from skcarra._base import EffectEstimator, last_step, without_pipeline
 from skcarra._notices import one_per_class, warn
+from skcarra.estimation.leavers import with_rows_kept
 from skcarra.estimation.options import estimand_of
 from skcarra.estimation.pairwise import rows_to_compare
 from skcarra.estimation.sample import Sample
@@ -19,12 +20,19 @@ from skcarra.inputs.trial import SAMPLED, WEIGHT, Trial, named_columns, read_tri
 
 
 def prepare_question(
-    model: Any, X: Any, y: Any, arm: Any, versus: Any, estimand: Any = None, **given: Any
+    model: Any,
+    X: Any,
+    y: Any,
+    arm: Any,
+    versus: Any,
+    estimand: Any = None,
+    keeps_rows: bool = True,
+    **given: Any,
 ) -> tuple[Sample, tuple[int, int]]:
     """Read the data, make the features, run the search if there is one, and find the two arms.
 
     Any ``estimand`` replaces the model's own. One that belongs to a pair of arms gets only their
-    rows.
+    rows. ``keeps_rows`` says whether a mean may have its leavers among its rows.
     """
     estimator = unfitted(model)
     model = last_step(model)
@@ -42,6 +50,8 @@ def prepare_question(
     outcomes = {"y": estimator._outcome(y)}
     trial = read_trial(X, outcomes, given, named_columns(settings), settings.covariate_columns)
     trial = _without_other_outcomes(model, trial).as_randomized(settings.randomized)
+    if keeps_rows:
+        trial = with_rows_kept(trial, settings.missing, {"y": estimand_of(settings)})
     if "treatment" not in trial.labels:
         raise SkcarraError("This needs a treatment. Pass treatment, or set treatment_column.")
     _refuse_design_left_out(model, trial)

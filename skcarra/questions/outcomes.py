@@ -18,6 +18,7 @@ from skcarra._parallel import with_progress
 from skcarra.estimands.base import DerivedOutcome, Estimand
 from skcarra.estimands.rows import ArmValues, Rows
 from skcarra.estimation import steps
+from skcarra.estimation.leavers import with_rows_kept
 from skcarra.estimation.options import Options, estimand_of
 from skcarra.estimation.result import Result
 from skcarra.estimation.sample import Sample
@@ -123,6 +124,9 @@ def fit_outcomes(
         design = by_role(treatment, strata, cluster, sampling_weight)
         data = estimator._read_to_fit(X, unread, design)
     _check(outcomes, data)
+    if isinstance(data, Trial):
+        of_roles = {outcome.role: outcome.estimand for outcome in outcomes}
+        data = with_rows_kept(data, estimator._settings().missing, of_roles)
     for outcome in outcomes:
         outcome.model._copy_columns_from(estimator)
 

@@ -156,7 +156,7 @@ def randomization_test(
     check_n_jobs(n_jobs)
     seed = int(random_generator(random_state).integers(2**63))
     design = by_role(treatment, strata, cluster, sampling_weight)
-    sample, pair = prepare_question(estimator, X, y, arm, versus, **design)
+    sample, pair = prepare_question(estimator, X, y, arm, versus, keeps_rows=False, **design)
     sample = sample.with_options(missing="drop")  # Under the null, any statistic will do.
     trial = sample.trial
     arms = trial.labels["treatment"]

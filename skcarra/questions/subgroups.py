@@ -3,7 +3,6 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from functools import partial
 from itertools import compress
 from typing import Any
 
@@ -56,7 +55,7 @@ def subgroup_effects(
     versus: Any = None,
     scale: str = "difference",
     sampling_weight: Any = None,
-) -> SubgroupEffects | dict[Any, SubgroupEffects]:
+) -> Any:
     """Estimate an effect in each subgroup, and test that all are equal.
 
     The features, an index's units and any clip points are found once, from all rows.
@@ -102,24 +101,11 @@ def subgroup_effects(
     [0, 1]
     """
     design = by_role(treatment, strata, cluster, sampling_weight)
-    ask = partial(_by_one_factor, estimator, X, y, design, arm, versus, scale)
     if isinstance(by, list | tuple) and by and all(isinstance(name, str) for name in by):
         is_named = X is None and settings_of(estimator).treatment_column is not None
         if set(by) <= set(names_in(source_of(estimator).frame if is_named else X) or ()):
-            return {name: ask(name) for name in by}
-    return ask(by)
-
-
-def _by_one_factor(
-    estimator: Any,
-    X: Any,
-    y: Any,
-    design: Mapping[str, Any],
-    arm: Any,
-    versus: Any,
-    scale: str,
-    by: Any,
-) -> SubgroupEffects:
+            rest = {"arm": arm, "versus": versus, "scale": scale, **design}
+            return {name: subgroup_effects(estimator, X, y, by=name, **rest) for name in by}
     sample, pair = prepare_question(estimator, X, y, arm, versus, **design, by=by)
     trial = sample.trial
     groups = _subgroups(sample)
@@ -173,7 +159,7 @@ def _by_one_factor(
         _entries=entries,
         _notes=[*whole.notes, *of_groups, *notes],
         _paper_notes=[*whole.paper_notes, *notes],
-        _warnings=warn_once(met, stacklevel=4),
+        _warnings=warn_once(met),
     )
 
 

@@ -100,7 +100,8 @@ def _design(result: Result) -> Iterator[str]:
     groups = [counted(n_small, "matched set")] if n_small else []
     if n_large > 1 or (n_small and n_large):
         groups.append(counted(n_large, "stratum"))
-    yield f"The analysis had {units}{', in ' if groups else ''}{in_a_sentence(groups)}."
+    subject = "regressions" if result.n_kept else "analysis"
+    yield f"The {subject} had {units}{', in ' if groups else ''}{in_a_sentence(groups)}."
     if any(isinstance(stratum, Pooled) for stratum in result.strata):
         yield "Strata that lacked an arm were pooled."
     if len(result.strata) > 1 and result.options.estimand._averages_strata and len(result.arms) > 1:

@@ -8,7 +8,13 @@ from numpy.testing import assert_allclose
 from scipy.special import expit
 from sklearn.linear_model import LinearRegression, Ridge
 
-from skcarra import CARTreatmentEffect, analyze
+from skcarra import (
+    CARTreatmentEffect,
+    analyze,
+    complier_effect,
+    randomization_test,
+    subgroup_effects,
+)
 from skcarra.estimands import MeanWithDropout, Quantile
 from tests.designs import cells, fit, losing, units, values
 from tests.trials import changed
@@ -65,13 +71,63 @@ def test_analyze_recovers_the_effect_that_complete_cases_miss(options):
     assert effect("y", missing="drop").estimate - expected.estimate > 3 * expected.std_error
 
 
-@pytest.mark.parametrize("design", [{"strata": "site"}, {"cluster": "school"}], ids=str)
-def test_dask_gives_what_memory_does(design):
-    found, expected = (
-        analyze(data, "y", "arm", covariates=COVARIATES, learner=None, **design).effect()
-        for data in (dd.from_pandas(leaving(1000), npartitions=3), leaving(1000))
+def within_schools():
+    """Let a school's level move x and y, so that the slope between schools is not that within."""
+    rng, school = np.random.default_rng(0), np.arange(12_000) // 30
+    level = rng.normal(size=400)[school]
+    data = pd.DataFrame({"school": school, "arm": school % 2, "x": level + rng.normal(size=12_000)})
+    data["whole"] = data.x + level + rng.normal(size=12_000)
+    data["y"] = data.whole.mask((data.arm == 1) & (rng.random(12_000) < 0.7 * expit(-3 * data.x)))
+    return data.assign(passed=(data.y > 0).where(data.y.notna()) * 1.0, old=school % 4 < 2)
+
+
+def test_leaving_within_clusters():
+    models = analyze(
+        within_schools(),
+        {"whole": "whole", "y": "y", "passed": "passed"},
+        "arm",
+        covariates=["x"],
+        cluster="school",
     )
-    assert_allclose(values(found), values(expected))
+    options = {"covariates": ["x"], "cluster": "school", "missing": "drop"}
+    # There is no effect, and over draws the estimate has a spread of 0.04.
+    assert abs(models["y"].ate_) < 0.12 < abs(analyze(within_schools(), "y", "arm", **options).ate_)
+    alone = analyze(within_schools(), "y", "arm", covariates=["x"], cluster="school")
+    assert_allclose(values(alone.effect()), values(models["y"].effect()))
+    assert_allclose(values(subgroup_effects(alone, by="old").overall), values(alone.effect()))
+    assert alone.score(within_schools(), "y") > 0.5
+    assert randomization_test(alone, n_draws=3).n_draws == 3
+    assert "interval" in str(models["passed"].summary()) + str(models)
+
+
+def test_a_first_stage_has_the_leavers_too():
+    data = leaving(2000)
+    data["took"] = data.arm * data.y.notna()
+    model = analyze(data, "y", "arm", covariates=COVARIATES)
+    found = complier_effect(model, received="took").first_stage
+    assert abs(found.estimate - data.took[data.arm == 1].mean()) < found.std_error
+
+
+def test_no_patient_stands_for_all_who_lost_their_partner():
+    rng, row = np.random.default_rng(0), np.arange(1000)
+    y = np.where((row % 2) * (row // 2 % 5 == 4), np.nan, rng.normal(size=1000))
+    model = CARTreatmentEffect(missing="drop", incomplete_strata="pool")
+    before, after = (model.fit(None, v, row % 2, row // 2).ate_ for v in (y, y + (row == 1)))
+    assert after - before < 3.5 / 400  # One of the 400 treated usually counts for 1 / 400.
+
+
+@pytest.mark.parametrize(
+    ("design", "missing"), [({"strata": "site"}, "keep"), ({"cluster": "school"}, "drop")], ids=str
+)
+def test_dask_gives_what_memory_does(design, missing):
+    found, expected = (
+        analyze(data, "y", "arm", covariates=COVARIATES, learner=None, missing=policy, **design)
+        for data, policy in ((dd.from_pandas(leaving(1000), 3), "keep"), (leaving(1000), missing))
+    )
+    assert_allclose(values(found.effect()), values(expected.effect()))
+    assert ("that of the rows with an outcome" in " ".join(found.summary().notes)) == (
+        missing == "drop"
+    )
 
 
 def test_other_estimands_take_the_complete_cases():

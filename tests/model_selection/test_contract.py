@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+import polars as pl
 import pytest
 from numpy.testing import assert_allclose
 from sklearn import config_context
@@ -179,3 +180,15 @@ def test_analyze_tidies_before_a_sieve_and_leaves_the_users_objects_alone():
     assert repr(parts) == before
     assert (model.adjustment[-1].n_knots, model.learner.alpha, model.estimand.level) == (9, 2, 0.4)
     assert model.summary().arms.to_frame()["rows"].sum() == 900
+
+
+@pytest.mark.parametrize("container", [pd.DataFrame, pl.from_pandas])
+@pytest.mark.parametrize("listed", [None, ["x"]])
+def test_new_rows_need_no_column_for_their_arm(container, listed):
+    X, y = wavy("clusters")
+    X = X[["arm", "x", "school"]].assign(arm=X.arm.map({0: "old", 1: "new"}))
+    options = {"control": "old", "covariate_columns": listed, **DESIGNS["clusters"]}
+    model = CARTreatmentEffect(**options).fit(container(X), y)
+    old, new = (model.predict(container(X.assign(arm=arm))) for arm in ("old", "new"))
+    assert_allclose(model.predict(container(X[["x"]]), treatment="new"), new)
+    assert_allclose(model.predict(container(X[["x"]])), (old + new) / 2, atol=0.02)

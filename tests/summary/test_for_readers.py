@@ -178,7 +178,7 @@ def test_notes_say_each_thing_once_and_for_the_reader(data):
     with pytest.warns(SmallSampleWarning):
         rare = CARTreatmentEffect().fit(None, np.arange(360) < 6, data["arm"], None, data["group"])
     text = words(results_table({"a": fit(data, "lost"), "b": fit(data, "lost"), "c": rare}))
-    assert text.count("have no outcome") == 1
+    assert text.count("with no outcome") == 1
     assert "a and b: 40 rows" in text
     assert "c: Events or units are few" in text
     assert "Warning" not in text
