@@ -134,7 +134,8 @@ def measure(outcome):
         with gathering():
             model = outcome.analyze(data, control=data["Treatment"].dropna().iloc[0])
         available = len(data.dropna(subset=[outcome.name, "Treatment"]))
-        found["lost"] = available - model._result.n_rows
+        arms = model.summary().arms.to_frame()
+        found["lost"] = available - arms.get("with_outcome", arms["rows"]).sum()
     except SkcarraError as error:
         print(f"{outcome.title} is refused: {error}")
         found["refused"] = 1

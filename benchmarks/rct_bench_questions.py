@@ -84,6 +84,7 @@ def last_visit(visits, trial):
 
 
 def subgroups(y, by, trial):
+    """Give the larger of two subgroups' effects, which rejects about twice as often as one."""
     found = skcarra.subgroup_effects(fitted(y, trial), trial.data, y, by=by)
     return max(found.values(), key=lambda effect: abs(effect.estimate))
 
