@@ -359,9 +359,15 @@ def _covaries(centred: Array, groups: Array) -> Array:
 
 
 def _sums(columns: Array, groups: Array) -> Array:
-    return np.column_stack([np.bincount(groups, column) for column in columns.T])
+    members = sparse.csr_array((np.ones(len(groups)), (groups, np.arange(len(groups)))))
+    return np.asarray(members @ columns)
+
+
+def group_means(columns: Array, groups: Array) -> Array:
+    """Give each row of (n, k) its group's means."""
+    return np.asarray(_sums(columns, groups)[groups] / np.bincount(groups)[groups, None])
 
 
 def less_means(columns: Array, groups: Array) -> Array:
     """Take each group's means out of (n, k)."""
-    return columns - _sums(columns, groups)[groups] / np.bincount(groups)[groups, None]
+    return np.asarray(columns - group_means(columns, groups))

@@ -10,7 +10,7 @@ from scipy import sparse
 from skcarra._compat import Array, Mapper
 from skcarra._notices import about, warn
 from skcarra._parallel import ThreadMap
-from skcarra.adjustment.learner import is_ridge, out_of_fold
+from skcarra.adjustment.learner import group_means, is_ridge, out_of_fold
 from skcarra.core.effects import DIFFERENCE, ODDS_RATIO, RATIO
 from skcarra.core.reach import Reach
 from skcarra.core.units import small_strata
@@ -238,15 +238,9 @@ class _Arm:
     def history(self, scores: list[Array], earlier: Array, by_cell: bool) -> Array:
         """Set some scores beside the earlier visits, with their cell means if ``by_cell``."""
         columns = np.column_stack([*scores, earlier])
-        if by_cell:
-            columns = np.hstack([columns, self.cell_means(columns)])
+        if by_cell:  # Then the slopes are those within cells.
+            columns = np.hstack([columns, group_means(columns, self.strata)])
         return standardised(columns)
-
-    def cell_means(self, columns: Array) -> Array:
-        """Give each row its cell's means of (n, k), so that the slopes are those within cells."""
-        totals = np.zeros((self.strata.max() + 1, columns.shape[1]))
-        np.add.at(totals, self.strata, columns)
-        return np.asarray(totals[self.strata] / np.bincount(self.strata)[self.strata, None])
 
     def scaled_by_cell(self, residuals: Array, staying: Array, propensities: Array) -> Array:
         """Give [k r + λ (1 − k) r̄] / P in place of stays × r / π, for the ``residuals`` r: (n,).

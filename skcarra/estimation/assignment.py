@@ -5,10 +5,10 @@ from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar
 
 import numpy as np
-from scipy import sparse
 
 from skcarra._compat import Array, cached_property
 from skcarra._notices import warn
+from skcarra.adjustment.learner import group_means
 from skcarra.core.balance import pvalue_of_imbalance
 from skcarra.core.clusters import cluster_features, feature_origin, without_rounding
 from skcarra.core.units import (
@@ -125,7 +125,8 @@ class Clusters(AssignedUnits):
     @cached_property
     def mean_sizes(self) -> Array:
         """N̄_a = Σ u N: (arms,)."""
-        return np.bincount(self.arms, self.weights * self.sizes)
+        first = self.sizes[0]  # About it, equal clusters have exactly their own as every N̄_a.
+        return np.asarray(first + np.bincount(self.arms, self.weights * (self.sizes - first)))
 
     @cached_property
     def sizes_follow_the_arm(self) -> bool:
@@ -269,12 +270,9 @@ class ClustersOfFreeSize(Clusters):
     def _linearised(self, totals: Array) -> tuple[Array, Array, Array]:
         """Give m_a = Σ u T / N̄_a, (T − m_a N) / N̄_a, and their sum, for totals T, (clusters, k)."""
         u = (self.arms == np.arange(self.shape[0])[:, None]) * self.weights
-        # About one of the sizes, so that equal clusters have exactly their own as every N̄_a.
-        sizes = self.sizes
-        mean_sizes = sizes[0] + np.bincount(self.arms, self.weights * (sizes - sizes[0]))
-        means = u @ totals / mean_sizes[:, None]
-        per_row = totals / mean_sizes[self.arms, None]
-        relative_sizes = (sizes / mean_sizes[self.arms])[:, None]
+        means = u @ totals / self.mean_sizes[:, None]
+        per_row = totals / self.mean_sizes[self.arms, None]
+        relative_sizes = (self.sizes / self.mean_sizes[self.arms])[:, None]
         expected = means[self.arms] * relative_sizes
         excesses = without_rounding(per_row - expected, np.abs(expected))
         return means, excesses, per_row - means[self.arms] * (relative_sizes - 1)
@@ -289,24 +287,18 @@ class ClustersOfFreeSize(Clusters):
         spreads = per_row.std(axis=0)
 
         def is_constant(groups: Array) -> Array:
-            distances = np.abs(per_row - _group_means(per_row, groups))
-            return _group_means(distances, groups) <= 1e-10 * spreads
+            distances = np.abs(per_row - group_means(per_row, groups))
+            return group_means(distances, groups) <= 1e-10 * spreads
 
         lacking = is_constant(self.cells) & (np.abs(per_row) < spreads / 2)
         if not (lacking.any() and np.ptp(self.sizes)):
             return features
         lacking &= ~is_constant(self.strata)
-        return np.where(lacking, _group_means(features, self.cells), features)
+        return np.where(lacking, group_means(features, self.cells), features)
 
     def slopes_of_rows(self, slopes: Array, scaling: WorkingScale) -> Array:
         """Leave the slopes as they are, since N̄_a divides the outcome and the features alike."""
         return slopes
-
-
-def _group_means(values: Array, groups: Array) -> Array:
-    """Give each row of (n, k) its group's means."""
-    members = sparse.csr_array((np.ones(len(groups)), (groups, np.arange(len(groups)))))
-    return np.asarray((members @ values / np.bincount(groups)[:, None])[groups])
 
 
 def kind_of_clusters(adjust_for_size: bool) -> type[Clusters]:

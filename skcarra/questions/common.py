@@ -36,12 +36,12 @@ def prepare_question(
     """
     estimator = unfitted(model)
     model = last_step(model)
-    if X is None and (y is None or estimator._settings().treatment_column is not None):
+    settings = estimator._settings()
+    if X is None and (y is None or settings.treatment_column is not None):
         source = source_of(model)
         X, y = source.frame, source.outcome if y is None else y
     elif y is None and hasattr(model, "_source"):
         y = model._source.outcome
-    settings = estimator._settings()
     if estimand is not None:
         settings.estimand = estimand
     for role in given.keys() & {"received", "by"}:
