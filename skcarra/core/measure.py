@@ -1,8 +1,8 @@
 """Step three: measure rows against all the solved fits at once, into sums that add.
 
 The symbols are those of "One fit" in docs/method.md. Arrays have the axes (fits, arms, strata),
-then one for the units of a cell. Those that depend on the outcome have one more in front, for
-the m outcomes. A unit of padding has a row of zeros.
+then one for the units of a cell. Those that depend on the outcome have one more, for the m
+outcomes. A unit of padding has a row of zeros.
 """
 
 from collections.abc import Callable, Sequence
@@ -28,38 +28,21 @@ class UnitValues:
 
     unit_weights: Array  # ℓ_j
     leverage: Array  # h_j
-    loo_factor: Array  # 1 / (1 − h_j), and NaN at leverage one.
+    loo_factor: Array  # 1 / (1 − h_j), and zero at leverage one.
     fitted_noise: Array  # B_j
     orthonormal: Sequence[Array | None]  # U_j, for the fits that have features.
-    residuals: Array  # e_j, by outcome.
-    squares: Array  # e_j², by outcome.
-    partner_products: Array  # q_j e_j for the partner q, by outcome.
+    residuals: Sequence[Array]  # e_j, for each fit: (m, arms, strata, units), as is the next.
+    partners: Sequence[Array | None]  # q_j, unless it is e_j. ``add_up`` overwrites them.
 
     def loo_residuals(self, fit: int) -> Array:
         """Compute one fit's e_j / (1 − h_j), which is NaN at leverage one."""
-        return np.asarray(self.residuals[:, fit] * self.loo_factor[fit])
+        factors = self.loo_factor[fit]
+        return np.asarray(self.residuals[fit] * np.where(factors, factors, np.nan))
 
     def errors(self, fit: int, out: Array | None = None) -> Array:
         """Compute one fit's ℓ_j e_j / √(1 − h_j), which is zero at leverage one."""
         factors = self.unit_weights[fit] * np.sqrt(self.loo_factor[fit])
-        return np.asarray(
-            np.multiply(self.residuals[:, fit], np.where(np.isnan(factors), 0, factors), out=out)
-        )
-
-
-class UnitVariance(NamedTuple):
-    """σ²_j as a product, so that what all outcomes share is worked out once."""
-
-    by_outcome: Array
-    shared: Array  # NaN where σ²_j is the regression's mse, which is known only afterwards.
-
-
-UNIT_VARIANCES: dict[str, Callable[[UnitValues], UnitVariance]] = {
-    "crossfit": lambda unit: UnitVariance(unit.partner_products, unit.loo_factor),
-    "hc2": lambda unit: UnitVariance(unit.squares, unit.loo_factor),
-    "hc3": lambda unit: UnitVariance(unit.squares, unit.loo_factor**2),
-    "homoskedastic": lambda unit: UnitVariance(unit.squares, np.full_like(unit.loo_factor, np.nan)),
-}
+        return np.asarray(np.multiply(self.residuals[fit], factors, out=out))
 
 
 class UnitSums(NamedTuple):
@@ -126,6 +109,8 @@ def measure(
     leverage[:] = own_share
     noise[:] = stratum_weight * own_share
     orthonormal: list[Array | None] = [None] * len(projections)
+    partners = orthonormal.copy()
+    residuals = [y := outcomes.transpose(3, 0, 1, 2)] * len(projections)
     for d, fit in enumerate(projections):
         if fit is None:
             continue
@@ -139,16 +124,18 @@ def measure(
         by_cell = U.reshape(*shape, -1)
         noise[d] -= times(by_cell, 2 * stratum_weight * fit.shifts)
         orthonormal[d] = by_cell
+        residuals[d] = _less_fitted(y, rows, fit.slopes, buffer(f"e{d}", y.shape))
+        partners[d] = _less_fitted(y, rows, fit.partner_slopes, buffer(f"q{d}", y.shape))
     if padding:
         unit_weights[:, *padding] = 0
         leverage[:, *padding] = 0
     noise -= n * unit_weights**2
 
     room = np.subtract(1, leverage, out=loo_factor)
-    room[room < LEVERAGE_ONE_TOLERANCE] = np.nan
+    if room.min() < LEVERAGE_ONE_TOLERANCE:
+        room[room < LEVERAGE_ONE_TOLERANCE] = np.inf
     np.divide(1, room, out=loo_factor)
-    by_outcome = _residuals(features, outcomes, projections, buffer)
-    return UnitValues(unit_weights, leverage, loo_factor, noise, orthonormal, *by_outcome)
+    return UnitValues(unit_weights, leverage, loo_factor, noise, orthonormal, residuals, partners)
 
 
 def _quadratic_forms(U: Array, noise_form: Array, scratch: Array) -> tuple[Array, Array]:
@@ -160,26 +147,11 @@ def _quadratic_forms(U: Array, noise_form: Array, scratch: Array) -> tuple[Array
     return _dot(U, U), _dot(product(U, noise_form, scratch), U)
 
 
-def _residuals(
-    features: Array, outcomes: Array, projections: Sequence[Projection | None], buffer: Buffer
-) -> tuple[Array, Array, Array]:
-    """Compute e = y − xᵀ β, then e² and q e, each as (m, fits, arms, strata, units)."""
-    y = outcomes.transpose(3, 0, 1, 2)
-    shape = len(projections), *y.shape
-    residuals, squares, products = buffer("by outcome", (3, *shape))
-    for d, fit in enumerate(projections):
-        if fit is None:
-            residuals[d] = y
-            products[d] = np.square(y, out=squares[d])
-            continue
-        rows = transposed(in_blocks(features, fit.slopes.shape[1])[..., fit.columns])
-        for slopes, target in (fit.slopes, residuals[d]), (fit.partner_slopes, products[d]):
-            by_block = target.reshape(len(y), *rows.shape[:2], -1).transpose(1, 2, 0, 3)
-            product(transposed(slopes), rows, by_block)
-            np.subtract(y, target, out=target)
-        products[d] *= residuals[d]
-        np.square(residuals[d], out=squares[d])
-    return residuals.swapaxes(0, 1), squares.swapaxes(0, 1), products.swapaxes(0, 1)
+def _less_fitted(y: Array, rows: Array, slopes: Array, out: Array) -> Array:
+    """Compute y − xᵀ β as (m, arms, strata, units), for ``rows`` x of (arms, blocks, units, f)."""
+    by_block = out.reshape(len(y), *rows.shape[:3]).transpose(1, 2, 0, 3)
+    product(transposed(slopes), transposed(rows), by_block)
+    return np.asarray(np.subtract(y, out, out=out))
 
 
 def add_up(
@@ -188,51 +160,76 @@ def add_up(
     n_features: int,
     variance_ratios: Array | None,
     inflations: Array | None,
+    buffer: Buffer,
 ) -> UnitSums:
     """Take the sums over units that the covariance, the bias and the skewness need.
 
-    A unit's variance σ²_j is never stored: ``_total`` multiplies its two factors as it sums.
+    σ²_j is q e / (1 − h) by cross-fitting, e² / (1 − h) by HC2, and e² / (1 − h)² by HC3. At
+    leverage one, or if errors are taken as homoskedastic, it is the regression's mse. All outcomes
+    share the factors of q e and of e², so the sums are products of matrices.
     """
+    n_fits, *cells, _ = unit.leverage.shape
     weight_products = unit.unit_weights[:, None] * unit.unit_weights  # ℓ^d ℓ^e
+    weight_squares = np.einsum("dd...j->d...", weight_products)
     if inflations is not None:
         weight_products *= inflations
-    noise, noise_per_mse = _total(weight_products, UNIT_VARIANCES[request.variance](unit))
-    hc2_noise, hc2_per_mse = _total(weight_products, UNIT_VARIANCES["hc2"](unit))
-    fitted_noise, fitted_per_mse = _total(unit.fitted_noise[None], UNIT_VARIANCES["crossfit"](unit))
-    hc3_noise = None
-    if request.hc3_share:
-        hc3_noise, _ = _total(weight_products, UNIT_VARIANCES["hc3"](unit))
-    at_one = np.isnan(unit.loo_factor[-1])
+    has_hc3 = request.variance == "hc3" or request.hc3_share > 0
+    # For each fit e: B / (1 − h), then ℓ^d ℓ^e / (1 − h) for each d, then 1, and then any for HC3.
+    factors = buffer("factors", (n_fits, 2 + n_fits * (1 + has_hc3), *unit.leverage.shape[1:]))
+    of_hc2, of_hc3 = factors[:, 1 : 1 + n_fits], factors[:, 2 + n_fits :]
+    np.multiply(unit.fitted_noise, unit.loo_factor, out=factors[:, 0])
+    np.multiply(weight_products, unit.loo_factor[:, None], out=of_hc2)
+    factors[:, 1 + n_fits] = 1
+    if has_hc3:
+        np.multiply(of_hc2, unit.loo_factor[:, None], out=of_hc3)
+    tilt = np.minimum(unit.leverage, _LARGEST_TILTING_LEVERAGE)  # t = h / (1 − h)
+    tilt /= 1 - tilt
+
+    by_fit = []
+    coordinates = np.zeros((n_fits, n_features, *cells))
+    for d, (e, q, U) in enumerate(
+        zip(unit.residuals, unit.partners, unit.orthonormal, strict=True)
+    ):
+        squares = np.square(e, out=buffer("squares", e.shape))
+        products = squares if q is None else np.multiply(q, e, out=q)
+        sums = _sums(products, factors[d, : 1 + n_fits]), _sums(squares, factors[d, 1:])
+        by_fit.append((*sums, _dot(squares, e), _sums(e, tilt[d, None])[:, 0]))
+        if U is not None:
+            coordinates[d, : U.shape[-1]] = times(transposed(U), tilt[d]).transpose(2, 0, 1)
+    of_products, of_squares, cubes, tilted = (np.stack(v, -3) for v in zip(*by_fit, strict=True))
+
+    at_one = unit.loo_factor == 0
+    per_mse, fitted_per_mse = np.zeros((n_fits, n_fits, *cells)), np.zeros((n_fits, *cells))
+    if at_one.any():
+        per_mse, fitted_per_mse = _dot(weight_products, at_one), _dot(unit.fitted_noise, at_one)
+    hc2, hc3 = of_squares[:, :n_fits], of_squares[:, 1 + n_fits :]
+    noise = {"crossfit": of_products[:, 1:], "hc2": hc2, "hc3": hc3}.get(request.variance)
     return UnitSums(
-        noise=noise,
-        noise_per_mse=noise_per_mse,
-        hc2_noise=hc2_noise,
-        hc2_noise_per_mse=hc2_per_mse,
-        hc3_noise=hc3_noise,
-        fitted_noise=fitted_noise[:, 0],
-        fitted_noise_per_mse=fitted_per_mse[0],
-        residual_squares=np.einsum("...j->...", unit.squares),
-        weight_squares=_dot(unit.unit_weights, unit.unit_weights),
+        noise=np.zeros_like(hc2) if noise is None else noise.copy(),
+        noise_per_mse=weight_products.sum(axis=-1) if noise is None else per_mse.copy(),
+        hc2_noise=hc2,
+        hc2_noise_per_mse=per_mse,
+        hc3_noise=hc3 if request.hc3_share else None,
+        fitted_noise=of_products[:, 0],
+        fitted_noise_per_mse=fitted_per_mse,
+        residual_squares=of_squares[:, n_fits],
+        residual_cubes=cubes,
+        tilt_residuals=tilted,
+        weight_squares=weight_squares,
+        weight_cubes=_dot(unit.unit_weights**2, unit.unit_weights),
+        tilt=tilt.sum(axis=-1),
+        tilt_squares=_dot(tilt, tilt),
+        tilt_coordinates=coordinates,
         unequal_sums=None if variance_ratios is None else _unequal_sums(unit, variance_ratios),
-        interpolated=at_one.sum(axis=-1),
-        largest_below_one=np.where(at_one, 0, unit.leverage[-1]).max(axis=-1),
-        **_for_bias_and_skew(unit, n_features),
+        interpolated=np.count_nonzero(at_one[-1], axis=-1),
+        largest_below_one=unit.leverage[-1].max(axis=-1, where=~at_one[-1], initial=0),
     )
 
 
-def _total(weights: Array, variance: UnitVariance) -> tuple[Array, Array]:
-    """Compute Σ_j w_j σ²_j where σ²_j is known, and Σ_j w_j where it is the mse.
-
-    ``weights`` is (w, fits, arms, strata, units), for w sets of them. The results are
-    (m, w, fits, arms, strata) and (w, fits, arms, strata).
-    """
-    shared = variance.shared
-    per_mse = np.zeros(weights.shape[:-1])
-    unknown = np.isnan(shared)
-    if unknown.any():
-        shared = np.where(unknown, 0, shared)
-        per_mse = np.where(unknown, weights, 0).sum(axis=-1)
-    return _dot(variance.by_outcome[:, None], weights * shared), per_mse
+def _sums(values: Array, factors: Array) -> Array:
+    """Sum (m, arms, strata, units) times each of w such ``factors``: (m, w, arms, strata)."""
+    found = product(values.transpose(1, 2, 0, 3), factors.transpose(1, 2, 3, 0))
+    return found.transpose(2, 3, 0, 1)
 
 
 def _unequal_sums(unit: UnitValues, variance_ratios: Array) -> Array:
@@ -240,25 +237,6 @@ def _unequal_sums(unit: UnitValues, variance_ratios: Array) -> Array:
     plain = unit.unit_weights**2
     sized = plain * variance_ratios
     return np.array([plain.sum(-1), _dot(plain, plain), sized.sum(-1), _dot(sized, sized)])
-
-
-def _for_bias_and_skew(unit: UnitValues, n_features: int) -> dict[str, Array]:
-    """Take the sums behind the bias and the skewness, with t = h / (1 − h) for h capped at 0.8."""
-    tilt = np.minimum(unit.leverage, _LARGEST_TILTING_LEVERAGE)
-    tilt /= 1 - tilt
-    n_fits, n_arms, n_strata, _ = tilt.shape
-    coordinates = np.zeros((n_fits, n_features, n_arms, n_strata))
-    for d, U in enumerate(unit.orthonormal):
-        if U is not None:
-            coordinates[d, : U.shape[-1]] = times(transposed(U), tilt[d]).transpose(2, 0, 1)
-    return {
-        "residual_cubes": _dot(unit.squares, unit.residuals),
-        "weight_cubes": _dot(unit.unit_weights**2, unit.unit_weights),
-        "tilt_residuals": _dot(tilt, unit.residuals),
-        "tilt": tilt.sum(axis=-1),
-        "tilt_squares": _dot(tilt, tilt),
-        "tilt_coordinates": coordinates,
-    }
 
 
 def _dot(left: Array, right: Array) -> Array:

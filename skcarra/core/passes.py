@@ -18,7 +18,7 @@ from skcarra.core.units import Request, Specification, Units
 
 # What a record can keep of one fit. The first three have a row for each outcome.
 _KEEPABLE: dict[str, Callable[[UnitValues, int], Array]] = {
-    "residuals": lambda unit, fit: unit.residuals[:, fit],
+    "residuals": lambda unit, fit: unit.residuals[fit],
     "loo_residuals": UnitValues.loo_residuals,
     "errors": UnitValues.errors,
     "leverage": lambda unit, fit: np.minimum(unit.leverage[fit], 1),
@@ -67,10 +67,11 @@ class UnitRecord:
         self, sums: Array, chunk: Chunk, measured: UnitValues, scratch: Scratch
     ) -> None:
         _, n_outcomes, n_fits, *_ = sums.shape
-        errors = scratch.array("errors", (n_outcomes, n_fits, *chunk.positions.shape))
+        n_arms, *others = chunk.positions.shape
+        errors = scratch.array("errors", (n_arms, n_outcomes, n_fits, *others))
         for fit in range(n_fits):
-            measured.errors(fit, out=errors[:, fit])
-        by_arm = errors.reshape(n_outcomes * n_fits, len(chunk.positions), -1).swapaxes(0, 1)
+            measured.errors(fit, out=errors[:, :, fit].swapaxes(0, 1))
+        by_arm = errors.reshape(n_arms, n_outcomes * n_fits, -1)
         products = np.array([np.dot(of_arm, of_arm.T) for of_arm in by_arm])
         with self._lock:
             sums[chunk.cut.cells[0]] += products.reshape(-1, *sums.shape[1:])
@@ -154,7 +155,9 @@ def measure_piece(
             None if by_unit is None else by_unit[chunk.positions]
             for by_unit in (units.variance_ratios, units.inflations)
         )
-        found = add_up(values, request, cells.n_features, ratios, inflations)
+        found = add_up(
+            values, request, cells.n_features, ratios, inflations, piece.layout.scratch.array
+        )
         if sums is None and chunk.cut.sizes.shape == piece.shape:
             sums = found
             continue

@@ -17,7 +17,6 @@ from skcarra.adjustment.learner import is_ridge, rises_in_each
 from skcarra.adjustment.ridge import ReassignedRidge
 from skcarra.core.crossfit import crossfit_inference
 from skcarra.core.inference import Contrasts, Pair
-from skcarra.core.measure import UNIT_VARIANCES
 from skcarra.core.passes import totals_of_each, trials_per_stack
 from skcarra.core.units import Request, Specification, Units, list_fits
 from skcarra.estimands.base import InfiniteEffectError, Mean
@@ -80,7 +79,7 @@ class Refits:
         can_stack = (
             not self.question.is_a_search
             and (options.learner is None or has_one_score)
-            and options.variance in UNIT_VARIANCES
+            and options.variance not in ("published", "cjn")
             and sample.weighting is None
             and sample.design.any_clusters is None
             and not has_small_strata(sample.trial)
