@@ -1,7 +1,6 @@
 """One call from a trial's data to its analysis. It only chooses the estimator's parameters."""
 
 from collections.abc import Mapping
-from dataclasses import replace
 from itertools import chain
 from typing import Any
 
@@ -11,8 +10,10 @@ from sklearn.base import clone
 from sklearn.pipeline import make_pipeline
 
 from skcarra._notices import gathering, warn
+from skcarra._validation import check_n_jobs
 from skcarra._wording import listed
 from skcarra.adjustment import PolynomialSieve, SaturatedDummies, SplineSieve, TidyFeatures
+from skcarra.adjustment.expansion import Expansion
 from skcarra.adjustment.feature_map import FeatureMap
 from skcarra.estimands.proportion import Proportion, are_events
 from skcarra.estimator import CARTreatmentEffect
@@ -36,7 +37,6 @@ from skcarra.questions.outcomes import fit_outcomes
 _PARTS = "adjustment", "learner"
 _UNITS_PER_FEATURE = 200  # From here on, a linear fit is as precise as the ridge score.
 _ROWS_TO_COUNT_FEATURES = 20_000
-_ROWS_AT_FIRST = 2_000
 
 
 def analyze(
@@ -114,7 +114,7 @@ def analyze(
         "cluster": cluster,
         "sampling_weight": sampling_weight,
     }
-    covariates = _check_columns(data, outcome, design, covariates)
+    covariates, of_y = _check_columns(data, outcome, design, covariates)
     has_several = isinstance(outcome, Mapping)
     if estimand is None and not has_several and len(as_list(outcome)) > 1:
         raise SkcarraError(
@@ -153,18 +153,15 @@ def analyze(
     if "learner" not in options and _needs_a_learner(model, data):
         model.set_params(learner="ridge")
 
-    fitted: Any
+    check_n_jobs(model.n_jobs)
+    shared = [*covariates, *chain(*map(as_list, design.values()))]
+    source = Source.of(data, shared, of_y, model.n_jobs)
     with gathering() as met:
         if has_several:
-            fitted = fit_outcomes(model, data, outcome, estimands=estimands)
+            fitted: Any = fit_outcomes(model, source, outcome, estimands=estimands)
         else:
             fitted = model.fit(data, outcome)
-    covariates_and_design = [*covariates, *chain(*map(as_list, design.values()))]
-    of_models = [(fitted[t], outcome[t]) for t in fitted] if has_several else [(fitted, outcome)]
-    shared = Source.of(data, None, covariates_and_design)
-    for each, names in of_models:
-        own = Source.of(data, names, as_list(names))
-        each._source = replace(own, checksums=shared.checksums | own.checksums)
+            fitted._source = source.with_outcome(outcome)
     for warning in met:
         warn(warning, stacklevel=2)
     return fitted
@@ -172,7 +169,8 @@ def analyze(
 
 def _check_columns(
     data: Any, outcome: Any, design: Mapping[str, Any], covariates: Any
-) -> list[Any]:
+) -> tuple[list[Any], list[Any]]:
+    """List the columns of the covariates, and those of all the outcomes."""
     if (available := names_in(data)) is None:
         remedy = "Read the file first, as with pandas.read_csv."
         if hasattr(data, "collect"):
@@ -199,7 +197,7 @@ def _check_columns(
             raise SkcarraError(f"{listed(both)} is given as both the outcome and the {role}.")
     listing = check_names(available, covariates, "covariates")
     refuse_other_roles(listing, by_role, "covariates")
-    return listing
+    return listing, by_role["outcome"]
 
 
 def _estimand_for(data: Any, outcome: Any) -> Proportion | None:
@@ -252,17 +250,14 @@ def _needs_a_learner(model: CARTreatmentEffect, data: Any) -> bool:
         if model.cluster_column is not None and model.randomized != "rows":
             trial = read_trial(data, None, {}, {"cluster": model.cluster_column}, [])
             n_units = len(trial.labels["cluster"].values)
-        enough = names[: 1 + n_units // _UNITS_PER_FEATURE]  # As a rule, each gives a feature.
-        # A first look at a few columns and rows often settles it, before many dummies are made.
-        is_large = len(enough) < len(names) or n_rows > _ROWS_AT_FIRST
-        first = [(enough, _ROWS_AT_FIRST)] * (type(adjustment) is TidyFeatures and is_large)
-        for tried, most in [*first, (names, _ROWS_TO_COUNT_FEATURES)]:
-            table = as_table(select_columns(data, tried)) if n_rows else None
-            some = take_rows(table, np.arange(0, n_rows, 1 + n_rows // most))
-            try:
-                feature_map, _ = FeatureMap.fit(adjustment, read_trial(some, None, {}, {}))
-            except ValueError:  # The user's own adjustment may need some rows to be dropped first.
-                return True
-            if n_units < _UNITS_PER_FEATURE * len(feature_map.names):
-                return True
-    return False
+        rows = np.arange(0, n_rows, 1 + n_rows // _ROWS_TO_COUNT_FEATURES)
+        some = take_rows(as_table(select_columns(data, names)) if n_rows else None, rows)
+        trial = read_trial(some, None, {}, {})
+        try:
+            if isinstance(adjustment, Expansion):  # It knows its features before it makes any.
+                n_features = clone(adjustment).fit(trial.covariates).n_features_out_
+            else:
+                n_features = len(FeatureMap.fit(adjustment, trial)[0].names)
+        except ValueError:  # The user's own adjustment may need some rows to be dropped first.
+            return True
+    return bool(n_units < _UNITS_PER_FEATURE * n_features)

@@ -2,12 +2,14 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from typing import Any, ClassVar, Self
 
 import numpy as np
 from sklearn.base import BaseEstimator, RegressorMixin
+from sklearn.exceptions import NotFittedError
 from sklearn.metrics import r2_score
 from sklearn.pipeline import Pipeline
 from sklearn.utils import Tags
@@ -18,6 +20,7 @@ from skcarra._score import rows_to_score
 from skcarra._steps import conclude, results_of
 from skcarra._typing import Array
 from skcarra.core.effects import Effect, JointTest
+from skcarra.core.inference import Analysis
 from skcarra.exceptions import SkcarraError
 from skcarra.fitting.options import estimand_of
 from skcarra.fitting.prediction import check_can_predict, predict_with
@@ -26,6 +29,7 @@ from skcarra.fitting.sample import Sample
 from skcarra.inputs.containers import match_columns
 from skcarra.inputs.labels import label_array
 from skcarra.inputs.selection import with_stand_ins
+from skcarra.inputs.source import Source, source_of
 from skcarra.inputs.trial import ROLES, WEIGHT, Header, Trial, by_role, named_columns
 from skcarra.inputs.variables import Outcomes
 from skcarra.sources.memory import InMemory, with_rows
@@ -40,6 +44,7 @@ Refit = Callable[..., Sample]  # It takes some of a trial's rows, and any change
 class EffectEstimator(RegressorMixin, BaseEstimator, ABC):
     """A regressor that also estimates treatment effects."""
 
+    _source: Source  # Only a model from analyze has one.
     __metadata_request__fit: ClassVar[dict[str, Any]] = {**_DESIGN, WEIGHT: True}
     __metadata_request__predict: ClassVar[dict[str, Any]] = _DESIGN
     # Pipeline.score always passes sample_weight, if only as None.
@@ -56,6 +61,8 @@ class EffectEstimator(RegressorMixin, BaseEstimator, ABC):
 
     def __getstate__(self) -> dict[str, Any]:
         """Leave out the frame, since patients' rows must not travel with a model."""
+        with suppress(SkcarraError, NotFittedError):  # The frame may have changed.
+            self._with_residuals()
         return {name: value for name, value in super().__getstate__().items() if name != "_source"}
 
     def __sklearn_is_fitted__(self) -> bool:
@@ -193,12 +200,25 @@ class EffectEstimator(RegressorMixin, BaseEstimator, ABC):
     @property
     def loo_residuals_(self) -> Any:
         """The largest fit's leave-one-out residuals, of rows or of clusters' totals."""
-        return self._result.by_input_unit(self._result.analysis.loo_residuals)
+        return self._result.by_input_unit(self._with_residuals().loo_residuals)
 
     @property
     def leverage_(self) -> Any:
         """The leverages of the largest fit."""
-        return self._result.by_input_unit(self._result.analysis.leverage)
+        return self._result.by_input_unit(self._with_residuals().leverage)
+
+    def _with_residuals(self) -> Analysis:
+        """Give the analysis, with any residuals that were left until someone asked for them."""
+        result = self._result
+        if result.analysis.leverage is None and hasattr(self, "_source"):
+            source, options = source_of(self), replace(result.options, keep_residuals=True)
+            y = {"y": outcome_argument(options.estimand, source.outcome)}
+            with gathering():
+                sample = self._read_again(source.frame, y, {}).sample(options)
+            again = sample.regress([sample.derive()])[0].analysis
+            found = {"leverage": again.leverage, "loo_residuals": again.loo_residuals}
+            self._stored = replace(result, analysis=replace(result.analysis, **found))
+        return self._stored.analysis
 
     def effect(
         self,

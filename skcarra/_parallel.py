@@ -19,7 +19,7 @@ from skcarra._compat import require
 T = TypeVar("T")
 
 IN_TURN = 0  # For job_map: no workers, and no limit on the threads that a task may use.
-_TALL_ROWS = 2**16
+ROWS_FOR_THREADS = 2**16  # With fewer, starting threads costs more than they save.
 _TALL_COLUMNS = 300
 
 
@@ -108,7 +108,7 @@ def threads_for(n_jobs: int | None, shape: tuple[int, ...]) -> Iterator[ThreadMa
     If it is tall, BLAS is held to one thread between the passes too. Its idle threads spin
     for a while after any call, and would take cores from the next pass.
     """
-    if shape[0] < _TALL_ROWS or shape[1] > _TALL_COLUMNS:
+    if shape[0] < ROWS_FOR_THREADS or shape[1] > _TALL_COLUMNS:
         yield ThreadMap(n_jobs)
         return
     mapper = ThreadMap(n_jobs or _blas_threads())

@@ -5,7 +5,6 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
-from skcarra._parallel import ThreadMap
 from skcarra.core.effects import Effect, not_estimable
 from skcarra.core.inference import Pair
 from skcarra.core.intervals import Intervals
@@ -22,8 +21,6 @@ from skcarra.inputs.columns import covariate_names
 from skcarra.inputs.trial import Trial
 from skcarra.sources.memory import InMemory
 
-_ROWS_FOR_THREADS = 2**17
-
 
 def results_of(sample: Sample, outcomes: Sequence[DerivedOutcome] | None = None) -> list[Result]:
     """Regress some derived outcomes, and check their rows. The default is y alone."""
@@ -32,9 +29,7 @@ def results_of(sample: Sample, outcomes: Sequence[DerivedOutcome] | None = None)
 
 
 def unchecked(sample: Sample, outcomes: Sequence[DerivedOutcome]) -> list[Result]:
-    regressed = list(zip(outcomes, sample.regress(outcomes), strict=True))
-    mapper = ThreadMap(sample.options.n_jobs) if len(sample.trial.rows) > _ROWS_FOR_THREADS else map
-    return list(mapper(lambda each: labelled(sample, *each), regressed))
+    return list(map(partial(labelled, sample), outcomes, sample.regress(outcomes)))
 
 
 def labelled(sample: Sample, outcome: DerivedOutcome, regressed: Regressed) -> Result:

@@ -111,7 +111,8 @@ class CARTreatmentEffect(EffectEstimator):
         and the residual is NaN at leverage one. With assigned clusters there is one value for
         each of ``clusters_``, and the residual is that of the cluster's total. In a matched set it
         leaves out the whole set, and there is no leverage. Those of a Dask frame's rows are lazy
-        series, which a pickle leaves out.
+        series, which a pickle leaves out. After ``analyze`` of several outcomes with millions of
+        values, they are found from the frame when first asked for.
     adjustment_ : transformer or None
         The fitted adjustment; None without covariates.
     n_features_in_ : int

@@ -1,6 +1,8 @@
 """analyze and covariate_columns. Expected fits are the estimator's, with each option set."""
 
+import pickle
 import tracemalloc
+from functools import partial
 
 import dask.dataframe as dd
 import numpy as np
@@ -290,3 +292,30 @@ def test_dummies_past_the_memory_are_refused_before_they_are_made(monkeypatch):
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 150e6  # The dummies of a third of the rows would take 212 MB.
+
+
+@pytest.mark.parametrize("options", [{}, {"sampling_weight": "w"}, {"strata": "pair"}])
+def test_residuals_that_wait_are_those_of_a_single_fit(monkeypatch, options):
+    monkeypatch.setattr("skcarra.questions.outcomes._MOST_RESIDUALS", 0)
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame(rng.gamma(2, size=(200, 4)), columns=[*"xwab"])
+    data = data.assign(arm=np.arange(200) % 2, pair=np.arange(200) // 2)
+    fit = partial(analyze, data, treatment="arm", covariates=["x"], learner=None, **options)
+    models, alone = fit({"a": "a", "b": "b"}), fit("b")
+    assert (models["b"]._result.analysis.leverage is None) == ("strata" not in options)
+    for model in pickle.loads(pickle.dumps(fit({"a": "a", "b": "b"})))["b"], models["b"]:
+        model.set_params(slopes="stratum", covariate_columns=["w"])
+        np.testing.assert_allclose(model.loo_residuals_, alone.loo_residuals_, atol=1e-12)
+        np.testing.assert_allclose(model.leverage_, alone.leverage_)
+
+
+def test_residuals_that_wait_refuse_a_frame_that_has_changed(monkeypatch):
+    monkeypatch.setattr("skcarra.questions.outcomes._MOST_RESIDUALS", 0)
+    data = pd.DataFrame(np.random.default_rng(0).normal(size=(60, 2)), columns=[*"ab"])
+    data["arm"] = np.arange(60) % 2
+    models = analyze(data, {"a": "a", "b": "b"}, "arm", covariates=[])
+    data.loc[3, "a"] = 0
+    assert len(models["b"].loo_residuals_) == 60
+    with pytest.raises(SkcarraError, match="changed since this model was fitted, in 'a'"):
+        _ = models["a"].loo_residuals_
+    assert pickle.loads(pickle.dumps(models["a"])).ate_ == models["a"].ate_

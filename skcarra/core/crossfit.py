@@ -6,6 +6,7 @@ later costs nothing that grows with the sample. Arrays are (fits, arms), unless 
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, cg
@@ -13,6 +14,7 @@ from scipy.sparse.linalg import LinearOperator, cg
 from skcarra._typing import Array
 from skcarra.core import balance
 from skcarra.core.clusters import effective_share, less_baseline
+from skcarra.core.describe import ArmMoments
 from skcarra.core.effects import welch
 from skcarra.core.inference import (
     Analysis,
@@ -30,6 +32,7 @@ from skcarra.core.measure import LEVERAGE_ONE_TOLERANCE
 from skcarra.core.passes import Totals, UnitRecord, run_passes
 from skcarra.core.pieces import over_rows
 from skcarra.core.solve import OutcomeModel, against_first_arm
+from skcarra.core.summarise import CellMoments
 from skcarra.core.units import Request, Specification, Units, WorkingScale
 from skcarra.exceptions import SkcarraError
 
@@ -48,7 +51,7 @@ def infer(units: Units, scalings: Sequence[WorkingScale], request: Request) -> l
 
     # Keep only those values per unit that the request needs, each for so many of the last fits.
     every_fit = len(request.fits)
-    wanted = {"leverage": 1, "loo_residuals": 1}
+    wanted = {"leverage": 1, "loo_residuals": 1} if request.keep_residuals else {}
     is_by_unit = request.keep_errors == "by unit"
     if is_by_unit:
         wanted["errors"] = every_fit
@@ -66,17 +69,13 @@ def infer(units: Units, scalings: Sequence[WorkingScale], request: Request) -> l
     else:
         totals = run_passes(units, request, record)
 
-    loo_residuals = kept["loo_residuals"][-1]
-    loo_residuals *= [[scaling.divisor * scaling.mean_size] for scaling in scalings]
+    leverage, loo_residuals = None, [None] * len(scalings)
+    if request.keep_residuals:
+        kept["loo_residuals"] *= [[scaling.divisor * scaling.mean_size] for scaling in scalings]
+        leverage, loo_residuals = kept["leverage"][-1], list(kept["loo_residuals"][-1])
     differing = balance.count_differing(units, balance.lone_constants(totals.cells))
     analyses = analyses_from_totals(
-        totals,
-        scalings,
-        request,
-        differing,
-        kept["leverage"][-1],
-        list(loo_residuals),
-        kept.get("products"),
+        totals, scalings, request, differing, leverage, loo_residuals, kept.get("products")
     )
     if not is_by_unit:
         return analyses
@@ -148,8 +147,8 @@ def analyses_from_totals(
     scalings: Sequence[WorkingScale],
     request: Request,
     differing: Array,
-    leverage: Array,
-    loo_residuals: Sequence[Array],
+    leverage: Any,
+    loo_residuals: Sequence[Any],
     residual_products: Array | None = None,
 ) -> list[Analysis]:
     """Turn what the passes found, wherever they ran, into an analysis of each outcome.
@@ -191,19 +190,17 @@ def analyses_from_totals(
             error_products=error_products,
             position=outcome,
             is_standardised=cells.absent is not None,
-            between_cells=_spread(
-                cells.means[..., cells.n_features + outcome], cells.sizes, scaling
-            ),
+            by_cell=_by_cell(cells, cells.n_features + outcome, scaling),
         )
         for outcome, scaling in enumerate(scalings)
     ]
 
 
-def _spread(means: Array, sizes: Array, scaling: WorkingScale) -> float:
-    """Give the standard deviation over units of their cells' ``means``, in the outcome's units."""
-    levels = means + scaling.baseline[:, None]
-    variance = np.cov(levels.ravel(), fweights=sizes.ravel(), ddof=0)
-    return float(np.sqrt(variance) * scaling.divisor * scaling.mean_size)
+def _by_cell(cells: CellMoments, column: int, scaling: WorkingScale) -> ArmMoments:
+    """Describe an outcome in each cell, in its own units."""
+    means = scaling.arm_levels[:, None] + scaling.divisor * cells.means[..., column]
+    spreads = scaling.divisor * np.sqrt(cells.squares[..., column] / cells.sizes)
+    return ArmMoments(cells.sizes.ravel(), means.ravel(), spreads.ravel())
 
 
 def _fitted_products(totals: Totals) -> tuple[Array, Array]:

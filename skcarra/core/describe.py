@@ -8,9 +8,6 @@ import numpy as np
 from skcarra._typing import Array
 from skcarra.core.units import level_and_divisor
 
-_BLOCK_ROWS = 2**15
-_FEW_ARMS = 4
-
 
 @dataclass(frozen=True)
 class ArmMoments:
@@ -23,8 +20,6 @@ class ArmMoments:
     @classmethod
     def of(cls, values: Array, arms: Array, n_arms: int) -> "ArmMoments":
         """Describe values that have no missing values. An arm with none gets NaN."""
-        if len(values) > _BLOCK_ROWS and n_arms <= _FEW_ARMS:
-            return cls._in_blocks(values, arms, n_arms)
         level, divisor = level_and_divisor(values.min(), values.max()) if len(values) else (0, 1)
         counts = np.bincount(arms, minlength=n_arms)
         working = (values - level) / divisor
@@ -35,27 +30,12 @@ class ArmMoments:
         spreads = np.sqrt(np.bincount(arms, working, n_arms) * shares)
         return cls(counts, level + divisor * means, divisor * spreads)
 
-    @classmethod
-    def _in_blocks(cls, values: Array, arms: Array, n_arms: int) -> "ArmMoments":
-        """Do the same by products with the arms' indicators, on blocks that stay in the cache."""
-        parts = []
-        for start in range(0, len(values), _BLOCK_ROWS):
-            block = values[start : start + _BLOCK_ROWS]
-            in_arm = np.equal(arms[start : start + _BLOCK_ROWS], np.arange(n_arms)[:, None])
-            counts = np.array([np.count_nonzero(marks) for marks in in_arm])
-            indicators = in_arm.astype(np.float64)
-            level, divisor = level_and_divisor(block.min(), block.max())
-            working = block - level
-            working /= divisor
-            means = np.dot(indicators, working) / np.maximum(counts, 1)
-            working -= np.dot(means, indicators)
-            spreads = np.sqrt(np.dot(indicators, working**2) / np.maximum(counts, 1))
-            parts.append([counts, level + divisor * means, divisor * spreads])
-        with np.errstate(invalid="ignore"):  # An arm with no values gets NaN.
-            return cls(*np.hstack(parts)).merged(np.tile(np.arange(n_arms), len(parts)), n_arms)
+    def merged(self, n_arms: int, arms: Array | None = None) -> "ArmMoments":
+        """Join an arm's parts, with shares p: spread² = Σ p (spread_p² + (mean_p − mean)²).
 
-    def merged(self, arms: Array, n_arms: int) -> "ArmMoments":
-        """Join an arm's parts, with shares p: spread² = Σ p (spread_p² + (mean_p − mean)²)."""
+        Unless the parts' ``arms`` are given, each arm has an equal run of them.
+        """
+        arms = np.arange(n_arms).repeat(len(self.counts) // n_arms) if arms is None else arms
         counts = np.bincount(arms, self.counts, n_arms)
         shares = self.counts / counts[arms]
         means = np.bincount(arms, shares * self.means, n_arms)

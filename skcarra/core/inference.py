@@ -16,6 +16,7 @@ from scipy import special
 
 from skcarra._typing import Array
 from skcarra.core.balance import BalanceSums
+from skcarra.core.describe import ArmMoments
 from skcarra.core.effects import DIFFERENCE, Effect, RatioOfArms, Scale
 from skcarra.core.solve import OutcomeModel
 from skcarra.core.units import WorkingScale
@@ -271,8 +272,9 @@ class Analysis:
     cells: CellDiagnostics
     balance: BalanceSums
     caveats: Caveats
-    leverage: Array  # Of the largest fit, for each unit in the input's order.
-    loo_residuals: Array
+    # Of the largest fit, for each unit in the input's order: an array, a Dask series or None.
+    leverage: Any
+    loo_residuals: Any
     set_residuals: Array | None = None  # Of small strata left out: (arms − 1, small strata)
     set_slopes: Array | None = None  # Across small strata, on the working scale: (k,)
     # What the joint covariance needs, on request. It is either the products of the errors of a
@@ -281,7 +283,7 @@ class Analysis:
     position: int = 0
     unit_strata: Array | None = None  # or else the units' strata, beside the inference's errors.
     is_standardised: bool = False  # To a population that has units with no outcome.
-    between_cells: float = 0.0  # The spread of the cells' means, on the residuals' scale.
+    by_cell: ArmMoments | None = None  # Of the units' outcomes, if every cell is large: (cells,)
     score_noise: float = 0.0  # The share by which fits on a ridge score understate their variance.
 
     @property

@@ -124,8 +124,10 @@ def measure(
         by_cell = U.reshape(*shape, -1)
         noise[d] -= times(by_cell, 2 * stratum_weight * fit.shifts)
         orthonormal[d] = by_cell
-        residuals[d] = _less_fitted(y, rows, fit.slopes, buffer(f"e{d}", y.shape))
-        partners[d] = _less_fitted(y, rows, fit.partner_slopes, buffer(f"q{d}", y.shape))
+        both = buffer(f"e and q {d}", (2, *y.shape))
+        by_block = both.reshape(2 * len(y), *rows.shape[:3]).transpose(1, 2, 0, 3)
+        product(transposed(fit.slopes), transposed(rows), by_block)
+        residuals[d], partners[d] = np.subtract(y, both, out=both)
     if padding:
         unit_weights[:, *padding] = 0
         leverage[:, *padding] = 0
@@ -145,13 +147,6 @@ def _quadratic_forms(U: Array, noise_form: Array, scratch: Array) -> tuple[Array
         squares = np.square(U, out=scratch)
         return times(squares, np.ones(U.shape[-1])), times(squares, noise_form)
     return _dot(U, U), _dot(product(U, noise_form, scratch), U)
-
-
-def _less_fitted(y: Array, rows: Array, slopes: Array, out: Array) -> Array:
-    """Compute y − xᵀ β as (m, arms, strata, units), for ``rows`` x of (arms, blocks, units, f)."""
-    by_block = out.reshape(len(y), *rows.shape[:3]).transpose(1, 2, 0, 3)
-    product(transposed(slopes), transposed(rows), by_block)
-    return np.asarray(np.subtract(y, out, out=out))
 
 
 def add_up(
@@ -191,9 +186,9 @@ def add_up(
         zip(unit.residuals, unit.partners, unit.orthonormal, strict=True)
     ):
         squares = np.square(e, out=buffer("squares", e.shape))
-        products = squares if q is None else np.multiply(q, e, out=q)
-        sums = _sums(products, factors[d, : 1 + n_fits]), _sums(squares, factors[d, 1:])
-        by_fit.append((*sums, _dot(squares, e), _sums(e, tilt[d, None])[:, 0]))
+        sums = _sums(squares, factors[d])
+        paired = sums if q is None else _sums(np.multiply(q, e, out=q), factors[d])
+        by_fit.append((paired, sums, _dot(squares, e), _sums(e, tilt[d, None])[:, 0]))
         if U is not None:
             coordinates[d, : U.shape[-1]] = times(transposed(U), tilt[d]).transpose(2, 0, 1)
     of_products, of_squares, cubes, tilted = (np.stack(v, -3) for v in zip(*by_fit, strict=True))
@@ -202,8 +197,10 @@ def add_up(
     per_mse, fitted_per_mse = np.zeros((n_fits, n_fits, *cells)), np.zeros((n_fits, *cells))
     if at_one.any():
         per_mse, fitted_per_mse = _dot(weight_products, at_one), _dot(unit.fitted_noise, at_one)
-    hc2, hc3 = of_squares[:, :n_fits], of_squares[:, 1 + n_fits :]
-    noise = {"crossfit": of_products[:, 1:], "hc2": hc2, "hc3": hc3}.get(request.variance)
+    hc2, hc3 = of_squares[:, 1 : 1 + n_fits], of_squares[:, 2 + n_fits :]
+    noise = {"crossfit": of_products[:, 1 : 1 + n_fits], "hc2": hc2, "hc3": hc3}.get(
+        request.variance
+    )
     return UnitSums(
         noise=np.zeros_like(hc2) if noise is None else noise.copy(),
         noise_per_mse=weight_products.sum(axis=-1) if noise is None else per_mse.copy(),
@@ -212,7 +209,7 @@ def add_up(
         hc3_noise=hc3 if request.hc3_share else None,
         fitted_noise=of_products[:, 0],
         fitted_noise_per_mse=fitted_per_mse,
-        residual_squares=of_squares[:, n_fits],
+        residual_squares=of_squares[:, 1 + n_fits],
         residual_cubes=cubes,
         tilt_residuals=tilted,
         weight_squares=weight_squares,

@@ -19,13 +19,13 @@ from scipy import sparse
 from skcarra._compat import cached_property
 from skcarra._typing import Array, Mapper
 from skcarra.core.least_squares import Redundancy
-from skcarra.core.units import ColumnMatrix, Matrix, Units, take_into
+from skcarra.core.units import ColumnMatrix, Matrix, Units, totals_by_code
 
 CHUNK_VALUES = 2**19
 SLAB_ROWS = 2**17
 _MOST_PIECES = 64
 _FEW_OUTCOMES = 32  # With more, a slab has fewer rows, and so takes no more room.
-_NARROWEST = 30  # A row needs room to work in, however few its features, and more per outcome.
+_NARROWEST = 16  # A row needs room to work in, however few its columns.
 _TOO_FEW_TO_SORT = 2000  # Padded rows.
 T = TypeVar("T")
 
@@ -135,7 +135,7 @@ class Piece:
         n_arms, n_strata = self.shape
         rows = np.arange(rows.start, rows.stop) if isinstance(rows, range) else rows.astype(np.intp)
         codes = _narrow(self.layout.codes[rows] - self.strata.start * n_arms, n_arms * n_strata)
-        counts = np.bincount(codes, minlength=n_arms * n_strata)
+        counts = totals_by_code(codes, None, n_arms * n_strata)
         sizes = counts.reshape(n_strata, n_arms).T
         starts = (counts.cumsum() - counts).reshape(n_strata, n_arms).T
         limit = self.layout.chunk_rows
@@ -158,15 +158,30 @@ def _reader(matrix: Matrix, order: Array, scratch: Scratch, name: str) -> Callab
     """Prepare to copy a slab's chunks as (arms, strata, rows, columns)."""
     if isinstance(matrix, ColumnMatrix):
         # Columns stay columns: BLAS takes either order, and transposing costs time.
-        slab = matrix.fill(order, scratch.array(name, (matrix.shape[1], len(order))))
-        return lambda cut: cut.of(slab).transpose(1, 2, 3, 0)
+        slab = scratch.array(f"slab of {name}", (matrix.shape[1], len(order)))
+        for column, target in zip(matrix.columns, slab, strict=True):
+            _take_into(column, order, target)
+
+        def read(cut: _Cut) -> Array:
+            stored = cut.of(slab).transpose(1, 2, 3, 0)
+            room = scratch.array(name, (len(slab), *stored.shape[:3]))
+            return matrix.as_read(stored, room.transpose(1, 2, 3, 0))
+
+        return read
 
     def gather(cut: _Cut) -> Array:
         positions = cut.of(order)
         rows = scratch.array(name, (*positions.shape, matrix.shape[1]))
-        return take_into(np.asarray(matrix), positions, rows)
+        return _take_into(np.asarray(matrix), positions, rows)
 
     return gather
+
+
+def _take_into(values: Array, rows: Array, target: Array) -> Array:
+    if values.dtype == np.float64 and values.flags.c_contiguous:
+        return values.take(rows, axis=0, out=target, mode="clip")  # "raise" copies twice.
+    target[:] = values[rows]
+    return target
 
 
 @dataclass(frozen=True)
@@ -232,7 +247,7 @@ class Layout:
 
 def rows_per_chunk(k: int, m: int) -> int:
     """Size a chunk of k features and m outcomes. Under three rows per column, products are slow."""
-    width = max(k, _NARROWEST + 2 * m)
+    width = max(k, m, _NARROWEST)
     return max(CHUNK_VALUES // width, 3 * k, 1)
 
 

@@ -48,8 +48,7 @@ class Projection:
 
     columns: slice | list[int]  # The fit's features, of which there are f.
     basis: Array  # T: (arms, blocks, f, u)
-    slopes: Array  # e_j = y − xᵀ slopes: (arms, blocks, f, m)
-    partner_slopes: Array  # The partner q_j = y − xᵀ partner_slopes
+    slopes: Array  # y − xᵀ slopes is each e_j, and then each partner q_j: (arms, blocks, f, 2 m)
     shifts: Array  # x̄_sᵀ W_j = shifts_s · U_j: (arms, strata, u)
     mean_shift: Array  # Σ_s p_s shifts_s: (arms, blocks, u)
     # U_j noise_form U_jᵀ = W_jᵀ Γ W_j + n Σ_s p_s (x̄_sᵀ W_j)². A vector stands for a diagonal.
@@ -64,7 +63,6 @@ class Projection:
             columns=self.columns,
             basis=self.basis[regressions],
             slopes=self.slopes[regressions],
-            partner_slopes=self.partner_slopes[regressions],
             shifts=self.shifts[cells],
             mean_shift=self.mean_shift[regressions],
             noise_form=self.noise_form[regressions],
@@ -150,6 +148,7 @@ def solve(moments: Moments, fit: Specification, n: int, n_trials: int = 1) -> So
     )
 
     outcome_squares = in_blocks(cells.squares[..., k:], n_blocks).sum(axis=2)
+    partner_slopes = _partner_slopes(factors.to_features(other_slopes), root, outcome_squares)
     shifts = imbalance @ basis
     noise_form = transposed(basis) @ factors.scatter @ basis
     noise_form += transposed(shifts) @ (stratum_sizes[..., None] * shifts)
@@ -161,8 +160,7 @@ def solve(moments: Moments, fit: Specification, n: int, n_trials: int = 1) -> So
     projection = Projection(
         columns=columns,
         basis=factors.to_features(basis),
-        slopes=feature_slopes,
-        partner_slopes=_partner_slopes(factors.to_features(other_slopes), root, outcome_squares),
+        slopes=np.concatenate([feature_slopes, partner_slopes], axis=-1),
         shifts=shifts.reshape(n_arms, n_strata, -1),
         mean_shift=times(transposed(basis), mean_imbalance),
         noise_form=noise_form,

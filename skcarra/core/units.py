@@ -15,6 +15,7 @@ from skcarra._typing import Array, Mapper
 KeptErrors = Literal["by unit", "products"] | None
 # A total's variance grows as N with no correlation in clusters, and as N² with a perfect one.
 _SIZE_EXPONENT = 1.5
+_FEW_CODES = 6  # Up to here, comparing with each code is quicker than bincount.
 
 
 @dataclass(frozen=True)
@@ -40,10 +41,9 @@ class ColumnMatrix:
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
         return np.asarray(self[:], dtype)
 
-    def fill(self, rows: Array, transposed: Array) -> Array:
-        for column, target in zip(self.columns, transposed, strict=True):
-            take_into(column, rows, target)
-        return transposed
+    def as_read(self, stored: Array, out: Array | None = None) -> Array:
+        """Turn rows of the stored values, (..., columns), into this matrix's."""
+        return stored
 
 
 @dataclass(frozen=True)
@@ -55,26 +55,15 @@ class ScaledColumns(ColumnMatrix):
 
     def __getitem__(self, key: Any) -> Any:
         if not isinstance(key, tuple):
-            return (super().__getitem__(key) - self.levels) / self.divisors
+            return self.as_read(super().__getitem__(key))
         rows, chosen = key
         if isinstance(chosen, list):
             return self[rows][..., chosen]
         return (super().__getitem__(key) - self.levels[chosen]) / self.divisors[chosen]
 
-    def fill(self, rows: Array, transposed: Array) -> Array:
-        scales = zip(self.columns, self.levels, self.divisors, transposed, strict=True)
-        for column, level, divisor, target in scales:
-            take_into(column, rows, target)
-            target -= level
-            target /= divisor
-        return transposed
-
-
-def take_into(values: Array, rows: Array, target: Array) -> Array:
-    if values.dtype == np.float64 and values.flags.c_contiguous:
-        return values.take(rows, axis=0, out=target, mode="clip")  # "raise" copies twice.
-    target[:] = values[rows]
-    return target
+    def as_read(self, stored: Array, out: Array | None = None) -> Array:
+        out = np.subtract(stored, self.levels, out=out)
+        return np.asarray(np.divide(out, self.divisors, out=out))
 
 
 Matrix = Array | ColumnMatrix
@@ -102,6 +91,15 @@ def level_and_divisor(lowest: float, highest: float) -> tuple[float, float]:
 def power_of_two(size: float) -> float:
     """Choose a divisor near ``size`` that divides without rounding."""
     return math.ldexp(1.0, math.frexp(size)[1] - 1)
+
+
+def totals_by_code(codes: Array, values: Array | None, n_codes: int) -> Array:
+    """Total some values, or else count the rows, for each code from 0. Rows of −1 are left out."""
+    if values is None and 0 < n_codes <= _FEW_CODES:
+        return np.array([np.count_nonzero(codes == code) for code in range(n_codes)])
+    if codes.min(initial=0) < 0:
+        return np.bincount(codes + 1, values, n_codes + 1)[1:]
+    return np.bincount(codes, values, n_codes)
 
 
 class Absent(NamedTuple):
@@ -186,9 +184,8 @@ class Units:
         return self.cell_sums(None)
 
     def cell_sums(self, values: Array | None) -> Array:
-        cells = self.arms * self.shape[1]
-        cells += self.strata
-        return np.bincount(cells, values, self.shape[0] * self.shape[1]).reshape(self.shape)
+        cells = self.arms * self.shape[1] + self.strata if self.shape[1] > 1 else self.arms
+        return totals_by_code(cells, values, self.shape[0] * self.shape[1]).reshape(self.shape)
 
     def cell_rows(self) -> list[Array]:
         return np.split(np.lexsort((self.strata, self.arms)), self.sizes.cumsum()[:-1])
@@ -255,5 +252,6 @@ class Request:
     variance: str
     mapper: Mapper
     keep_errors: KeptErrors = None
+    keep_residuals: bool = True  # And the leverages.
     hc3_share: float = 0.0  # f, for the covariance (1 − f) V + f V_hc3.
     share_noise: Array | None = None  # What sampling weights add to each n_s in H: (strata,)

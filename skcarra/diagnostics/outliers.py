@@ -43,7 +43,7 @@ def extreme_outcomes(fit: Fit) -> Findings:
         if is_averaged:
             yield from _one_row_dominates(outcome.rows, position, values, examples.rows, name)
         is_a_leak = len(outcome.rows.labels) > 1  # A mere regression may well be exact.
-        if is_a_leak and (copies := _copies(values, extremes[1], known, examples, features)):
+        if is_a_leak and (copies := _copies(values, known, examples, features)):
             raise SkcarraError(
                 f"{listed(names[c] for c in copies)} appears to be the outcome itself, rescaled or "
                 f"rounded: within cells their correlation is above {_OUTCOME_CORRELATION}. If so, "
@@ -81,15 +81,16 @@ def _far_rows(values: Array, extremes: tuple[float, float]) -> Array:
     """Find a few values that lie far beyond the tail of the others, or that are their totals."""
     none = np.arange(0)
     lowest, highest = extremes
-    apart = values > lowest / 2 + highest / 2
-    if 2 * np.count_nonzero(apart) > len(values):
-        apart = ~apart
-    if not 0 < np.count_nonzero(apart) <= len(values) / 10:
+    middle, first = lowest / 2 + highest / 2, values[:_ROWS_TO_TRY_FIRST]
+    sides = first[first <= middle], first[first > middle]
+    is_wide = [len(some) and np.ptp(some) > highest / 3 - lowest / 3 for some in sides]
+    if all(is_wide):
         return none
-    some = values[:_ROWS_TO_TRY_FIRST][~apart[:_ROWS_TO_TRY_FIRST]]
-    if len(some) and np.ptp(some) > highest / 3 - lowest / 3:
+    apart = values > middle
+    if most_are_high := 2 * np.count_nonzero(apart) > len(values):
+        apart = ~apart
+    if is_wide[int(most_are_high)] or not 0 < np.count_nonzero(apart) <= len(values) / 10:
         return none  # The rest are too wide already, as with any ordinary skew.
-
     rest = values[~apart]
     rows = np.flatnonzero(apart)
     width = np.ptp(rest)
@@ -109,7 +110,7 @@ def _one_row_dominates(
     moments = rows.moments(column)
     if moments.counts.sum() < _FEWEST_ROWS_FOR_A_SHARE or not moments.counts.all():
         return
-    whole = moments.merged(np.zeros(len(moments.counts), dtype=np.intp), 1)
+    whole = moments.merged(1)
     (n,), (mean,), (spread,) = whole.counts, whole.means, whole.spreads
     if not spread:
         return
@@ -125,9 +126,7 @@ def _one_row_dominates(
         )
 
 
-def _copies(
-    values: Array, highest: float, known: Array | slice, trial: Trial, features: Any
-) -> list[int]:
+def _copies(values: Array, known: Array | slice, trial: Trial, features: Any) -> list[int]:
     """Find the features that track an outcome within cells, among the rows that have it."""
     outcome = values[known]
     if not (features.shape[1] and len(outcome)):
@@ -135,7 +134,8 @@ def _copies(
     arms = trial.group("treatment").codes[known]
     strata = trial.group("strata").codes[known]
 
-    top = int((outcome == highest).argmax())  # With it, even a rare event varies in a few rows.
+    first = outcome[:_ROWS_TO_TRY_FIRST]
+    top = int((first if np.ptp(first / 2) else outcome).argmax())  # So that a rare event varies.
     few = _rows_like(top, arms, strata)
     if len(few) <= _FEWEST_DF:
         few = _rows_like(top, arms)

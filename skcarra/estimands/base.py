@@ -153,6 +153,10 @@ class DerivedOutcome:
     z: Array
     warnings: tuple[SkcarraWarning, ...]
 
+    @property
+    def is_y(self) -> bool:
+        return self.z is self.rows.y.columns[0]
+
 
 class ArmEstimand(Estimand):
     """The base class for an estimand of your own, which has a value in each arm.

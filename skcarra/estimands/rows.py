@@ -9,6 +9,7 @@ import numpy as np
 from skcarra._compat import cached_property
 from skcarra._typing import Array
 from skcarra.core.describe import ArmMoments, weighted_moments
+from skcarra.core.units import totals_by_code
 from skcarra.estimands.kaplan_meier import AverageCurve, KaplanMeier
 from skcarra.estimands.weights import Weighting, effective_counts, poststratification_weights
 from skcarra.inputs.design import Design
@@ -40,6 +41,9 @@ class Rows:
     weighting: Weighting | None = None  # By any sampling weights, and any other arms' rows.
     predictors: Predictors | None = None
     sampling_weights: Array | None = None  # (n,), of which the largest is 1.
+    examples: Variable | None = None  # Beside ``repeats``, some real rows, with the extremes.
+    # By column of y, what has been found so far, here or by a pass that read the rows anyway.
+    known_moments: dict[int, ArmMoments] = field(default_factory=dict, init=False)
 
     @property
     def arms(self) -> Array:
@@ -74,7 +78,7 @@ class Rows:
 
     def arm_sums(self, values: Array | None) -> Array:
         """Add up a value per row, arm by arm. None counts the rows."""
-        return np.bincount(self.arms, values, len(self.labels))
+        return totals_by_code(self.arms, values, len(self.labels))
 
     @cached_property
     def counts(self) -> Array:
@@ -114,22 +118,16 @@ class Rows:
 
     def extremes(self, column: int) -> tuple[float, float]:
         """Give the least and the greatest value of one of y's columns."""
-        return self._extremes[column]
-
-    @cached_property
-    def _extremes(self) -> list[tuple[float, float]]:
-        return [(float(np.fmin.reduce(y)), float(np.fmax.reduce(y))) for y in self.y.columns]
+        return (self.examples or self.y).extremes[column]
 
     def moments(self, column: int) -> ArmMoments:
-        return self._moments[column]
-
-    @cached_property
-    def _moments(self) -> list[ArmMoments]:
-        found = []
-        for values in self.y.columns:
-            known = slice(None) if self.y.needs == "all" else ~np.isnan(values)
-            found.append(ArmMoments.of(values[known], self.arms[known], len(self.labels)))
-        return found
+        column %= len(self.y.columns)
+        if column not in self.known_moments:
+            values = self.y.columns[column]
+            seen = slice(None) if self.y.needs == "all" else ~np.isnan(values)
+            found = ArmMoments.of(values[seen], self.arms[seen], len(self.labels))
+            self.known_moments[column] = found
+        return self.known_moments[column]
 
 
 @dataclass(frozen=True)

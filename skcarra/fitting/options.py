@@ -1,7 +1,7 @@
 """An estimator's parameters, checked once."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass, fields, replace
+from dataclasses import MISSING, dataclass, fields, replace
 from typing import Any, Literal, get_args
 
 import numpy as np
@@ -56,6 +56,7 @@ class Options:
     estimand: Estimand
     randomized: Randomized
     keep_errors: KeptErrors = None  # No parameter: a question sets it, to relate its estimates.
+    keep_residuals: bool = True  # Nor this. A model that refers to its frame can find them later.
 
     @classmethod
     def of(cls, estimator: Any) -> "Options":
@@ -72,10 +73,9 @@ class Options:
             "prior": prior,
             "covariate_columns": None if listing is None else as_list(listing),
             "seed": seed,
-            "keep_errors": None,
             "estimand": estimand_of(estimator),
         }
-        rest = (field.name for field in fields(cls) if field.name not in read)
+        rest = (f.name for f in fields(cls) if f.name not in read and f.default is MISSING)
         return cls(**read, **{name: getattr(estimator, name) for name in rest})
 
     def __post_init__(self) -> None:

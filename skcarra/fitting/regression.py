@@ -55,15 +55,17 @@ class Regression:
     absent: Absent | None = None
     n_kept: int = 0
 
-    def by_unit(self, outcomes: Sequence[Array]) -> tuple[Matrix, list[WorkingScale]]:
+    def by_unit(
+        self, outcomes: Sequence[Array], extremes: Sequence[Array] = ()
+    ) -> tuple[Matrix, list[WorkingScale]]:
         """Weight outcomes that have a value for each row, scale them, and total any clusters.
 
         Without clusters nothing is copied: ``ScaledColumns`` scales each value as it is read.
         """
         with within_cores(self.options.n_jobs):
             if self.weighting is not None:
-                outcomes = [self.weighting.outcome(outcome) for outcome in outcomes]
-            scalings = [working_scale(outcome, self.design) for outcome in outcomes]
+                outcomes = extremes = [self.weighting.outcome(outcome) for outcome in outcomes]
+            scalings = [working_scale(values, self.design) for values in extremes or outcomes]
             return self.assignment.outcomes(self.design, outcomes, scalings), scalings
 
     def run(self, outcomes: Matrix, scalings: Sequence[WorkingScale]) -> list[Regressed]:
@@ -127,6 +129,7 @@ def infer_from_units(
             variance=options.variance,
             mapper=mapper,
             keep_errors=keep_errors,
+            keep_residuals=options.keep_residuals or keep_errors != "products",
             hc3_share=0.0 if weighting is None else weighting.hc3_share,
             share_noise=None if weighting is None else weighting.share_noise,
         )

@@ -138,8 +138,8 @@ class Result:
         """Align values per unit with the input's rows; those per cluster stay as they are."""
         if values is None:
             raise AttributeError(
-                "A pickle leaves out the values for a Dask frame's rows, since they would hold the "
-                "frame itself. Compute them before pickling, or fit the model again."
+                "These values were to be found from the frame when asked for, and a pickle leaves "
+                "the frame out. Compute them before pickling, or fit the model again."
             )
         if self.rows is None:
             return values

@@ -97,7 +97,6 @@ def read_outcome(column: Any, name: str = "y") -> Array:
                 f"{_conversion(name, values.order or values.values)}"
             )
         values = np.array([*values.values, np.nan], dtype=np.float64)[values.codes]
-    refuse_infinity(values, name)
     return np.asarray(values, dtype=np.float64)
 
 

@@ -14,7 +14,7 @@ from skcarra._notices import warn
 from skcarra._typing import Array
 from skcarra._validation import check_number
 from skcarra._wording import counted, listed
-from skcarra.core.units import small_strata
+from skcarra.core.units import small_strata, totals_by_code
 from skcarra.exceptions import LikelyMistakeWarning, SkcarraError
 from skcarra.inputs.labels import MISSING, Labels, combinations_of
 from skcarra.inputs.trial import SAMPLED, Trial
@@ -62,11 +62,14 @@ class Design:
 
     def cell_sizes(self, repeats: Array | None = None) -> Array:
         """Count the assigned units n_c, where a row may stand for ``repeats``: (arms, strata)."""
-        n_cells = self.shape[0] * self.shape[1]
-        if self.clusters is None:
-            return np.bincount(self.cells, repeats, n_cells).reshape(self.shape)
-        cells = per_cluster(self.cells, self.clusters)
-        return np.bincount(cells, None, n_cells).reshape(self.shape)
+        if self.clusters is None and repeats is not None:
+            return np.bincount(self.cells, repeats, self._sizes.size).reshape(self.shape)
+        return self._sizes
+
+    @cached_property
+    def _sizes(self) -> Array:
+        cells = self.cells if self.clusters is None else per_cluster(self.cells, self.clusters)
+        return totals_by_code(cells, None, self.shape[0] * self.shape[1]).reshape(self.shape)
 
     def take(self, positions: Array) -> "Design":
         others = self.clusters, self.sampled, self.given_strata
@@ -76,7 +79,8 @@ class Design:
     @cached_property
     def cells(self) -> Array:
         """Each row's cell, as a position in a flattened array of that shape."""
-        return self.arms.codes * len(self.strata.values) + self.strata.codes
+        n_strata = len(self.strata.values)
+        return self.arms.codes * n_strata + self.strata.codes if n_strata > 1 else self.arms.codes
 
 
 def refuse_too_many_arms(arms: Labels) -> None:

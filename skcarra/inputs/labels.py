@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from skcarra._typing import Array
+from skcarra.core.units import totals_by_code
 from skcarra.exceptions import SkcarraError
 from skcarra.inputs import spelling
 from skcarra.inputs.containers import declared_order, factorise, is_categorical, plain_numbers
@@ -52,7 +53,7 @@ class Labels:
 
     def take(self, rows: Array) -> "Labels":
         codes = self.codes[rows]
-        counts = np.bincount(codes + 1, minlength=len(self.values) + 1)[1:]
+        counts = totals_by_code(codes, None, len(self.values))
         return replace(self, codes=codes).reordered(np.flatnonzero(counts))
 
     def reordered(self, order: Sequence[int] | Array) -> "Labels":
@@ -80,7 +81,7 @@ class Labels:
         return sorted(range(len(self.values)), key=lambda i: place.get(self.values[i], len(place)))
 
     def counts(self, repeats: Array | None = None) -> dict[Any, int]:
-        found = np.bincount(self.codes + 1, repeats, len(self.values) + 1)[1:].astype(int)
+        found = totals_by_code(self.codes, repeats, len(self.values)).astype(int)
         return dict(zip(self.values, found.tolist(), strict=True))
 
 
@@ -170,11 +171,11 @@ def combinations_of(codes: Sequence[Array]) -> tuple[Array, Array]:
 
 
 def _integer_labels(numbers: Array) -> Labels:
-    if not len(numbers) or numbers.min() < 0 or numbers.max() > 4 * len(numbers):
+    if not len(numbers) or numbers.min() < 0 or (highest := int(numbers.max())) > 4 * len(numbers):
         values, codes = np.unique(numbers, return_inverse=True)
         return Labels(codes, values.tolist())
     positions = numbers.astype(np.intp, copy=False)  # Counting beats sorting.
-    present = np.bincount(positions) > 0
+    present = totals_by_code(positions, None, highest + 1) > 0
     values = np.flatnonzero(present).astype(numbers.dtype)
     return Labels(
         positions if present.all() else (present.cumsum() - 1)[positions], values.tolist()

@@ -2,15 +2,17 @@
 
 import zlib
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 from narwhals.dependencies import is_pandas_dataframe, is_polars_dataframe
 
 from skcarra._compat import require
+from skcarra._parallel import ROWS_FOR_THREADS, ThreadMap
 from skcarra._wording import listed
 from skcarra.exceptions import SkcarraError
-from skcarra.inputs.selection import names_in
+from skcarra.inputs.selection import as_list, names_in
 
 
 @dataclass(frozen=True)
@@ -22,9 +24,18 @@ class Source:
     checksums: dict[Any, Any]
 
     @classmethod
-    def of(cls, frame: Any, outcome: Any, fitted: list[Any]) -> "Source":
-        """Refer to a frame, and note what the ``fitted`` columns hold now."""
-        return cls(frame, outcome, {name: _checksum(frame, name) for name in fitted})
+    def of(cls, frame: Any, shared: list[Any], outcomes: list[Any], n_jobs: int | None) -> "Source":
+        """Refer to a frame, and note what the covariates, the design and the outcomes hold now."""
+        names = [*shared, *outcomes]
+        is_large = is_pandas_dataframe(frame) and len(frame) > ROWS_FOR_THREADS
+        checksums = (ThreadMap(n_jobs) if is_large else map)(partial(_checksum, frame), names)
+        return cls(frame, outcomes, dict(zip(names, checksums, strict=True)))
+
+    def with_outcome(self, outcome: Any) -> "Source":
+        """Keep one of the outcomes."""
+        others = set(self.outcome).difference(as_list(outcome))
+        own = {name: found for name, found in self.checksums.items() if name not in others}
+        return Source(self.frame, outcome, own)
 
 
 def source_of(model: Any) -> Source:

@@ -1,8 +1,10 @@
 """The numbers that a trial carries beside its labels: outcomes, weights, treatment received."""
 
 import hashlib
+import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import reduce
 from typing import Any, Literal
 
 import numpy as np
@@ -40,19 +42,31 @@ class Variable:
         return ["y"] if len(self.keys) == 1 else [f"column {key} of y" for key in self.keys]
 
     @cached_property
+    def _bounds(self) -> Array:
+        """Each column's least and greatest value, or NaN if any is missing: (columns, 2)."""
+        return np.array([(c.min(initial=np.inf), c.max(initial=-np.inf)) for c in self.columns])
+
+    @cached_property
+    def extremes(self) -> list[tuple[float, float]]:
+        """The same, among the values that are not missing."""
+        return [
+            (float(np.fmin.reduce(c)), float(np.fmax.reduce(c))) if math.isnan(low) else (low, high)
+            for c, (low, high) in zip(self.columns, self._bounds.tolist(), strict=True)
+        ]
+
+    @cached_property
     def missing(self) -> Array:
-        if self.needs == "none":
+        if self.needs == "none" or not np.isnan(self._bounds).any():
             return np.zeros(len(self.columns[0]), dtype=bool)
         join = np.logical_or if self.needs == "all" else np.logical_and
-        missing: Array = np.isnan(self.columns[0])
-        for column in self.columns[1:]:
-            join(missing, np.isnan(column), out=missing)
-        return missing
+        return np.asarray(reduce(join, map(np.isnan, self.columns)))
 
     @property
     def missing_key(self) -> bytes:
         """A digest that two variables share if they are missing in the same rows."""
-        return hashlib.blake2b(np.packbits(self.missing).tobytes(), digest_size=16).digest()
+        has_any = np.isnan(self._bounds).any() and self.missing.any()
+        marks = np.packbits(self.missing).tobytes() if has_any else b""
+        return hashlib.blake2b(marks, digest_size=16).digest()
 
     def take(self, positions: Array) -> "Variable":
         return replace(self, columns=tuple(column[positions] for column in self.columns))
@@ -86,7 +100,11 @@ Reader = Callable[[RawColumns], Variable]
 
 def read_numbers(raw: RawColumns) -> Variable:
     columns = tuple(map(read_outcome, raw.columns, raw.names))
-    return Variable(columns, raw.names, tuple(raw.keys))
+    y = Variable(columns, raw.names, tuple(raw.keys))
+    for column, name, extremes in zip(columns, y.names, y.extremes, strict=True):
+        if np.isinf(extremes).any():
+            refuse_infinity(column, name)
+    return y
 
 
 def read_one_outcome(raw: RawColumns) -> Variable:

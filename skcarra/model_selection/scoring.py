@@ -139,7 +139,11 @@ def prediction_errors(attempts: Sequence[Attempt]) -> Errors:
         analysis = first.bare.regress([first.bare.derive()])[0].analysis
         residuals = [attempt.residuals[0] for attempt in working]
         both = comparable_errors(residuals, *left_out(analysis), analysis.n_units)
-        found, of_the_mean = both[:-1, None], float(np.hypot(both[-1], analysis.between_cells))
+        between = 0.0
+        if (cells := analysis.by_cell) is not None:
+            between = replace(cells, spreads=0 * cells.spreads).merged(1).spreads[0]
+        found = both[:-1, None]
+        of_the_mean = float(np.hypot(both[-1], between * analysis.scaling.mean_size))
     errors = np.full((len(attempts), found.shape[1]), np.nan)
     errors[[attempt.failure is None for attempt in attempts]] = found
     return Errors(errors, of_the_mean)

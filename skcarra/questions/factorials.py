@@ -151,7 +151,7 @@ def _margins(result: Result, g: Array) -> Iterator[Observed]:
         observed = Observed(int(counts.sum()))
         if arms.sds is not None and result.effective_sizes is None:
             spreads = np.nan_to_num(arms.sds[own]) * np.sqrt(1 - 1 / counts)
-            merged = ArmMoments(counts, arms.values[own], spreads).merged(0 * counts, 1)
+            merged = ArmMoments(counts, arms.values[own], spreads).merged(1)
             events = None if arms.events is None else int(arms.events[own].sum())
             value, sd = float(merged.means[0]), float(merged.sds[0])
             observed = replace(observed, name=arms.name, value=value, sd=sd, events=events)

@@ -24,6 +24,7 @@ from skcarra.fitting.options import estimand_of
 from skcarra.fitting.result import Result
 from skcarra.fitting.sample import Sample
 from skcarra.inputs import containers
+from skcarra.inputs.source import Source
 from skcarra.inputs.trial import IncompleteRowsError, Trial, by_role
 from skcarra.inputs.variables import as_names
 from skcarra.model_selection.search import CARTreatmentEffectCV
@@ -32,6 +33,8 @@ from skcarra.questions.family import MOST_CORRELATED_EFFECTS, OutcomeModels, cor
 from skcarra.sources.reading import outcome_argument, read_rows
 from skcarra.sources.row_source import DifferentMissingRowsError, RowSource
 from skcarra.summary.entries import NotEstimable
+
+_MOST_RESIDUALS = 2**21  # More cost time and memory, so they wait until they are asked for.
 
 
 def fit_outcomes(
@@ -67,6 +70,7 @@ def fit_outcomes(
         Whether to show a progress bar; needs tqdm.
     """
     estimator = unfitted(estimator)
+    source, X = (X, X.frame) if isinstance(X, Source) else (None, X)  # From analyze.
     given = _by_name(y)
     outcomes = _outcomes(estimator, list(given), estimands)
     unread = {o.role: outcome_argument(o.estimand, given[o.name], o.title) for o in outcomes}
@@ -78,7 +82,7 @@ def fit_outcomes(
         outcome.model._note_columns(rows.header)
         with about(outcome.title):
             rows.check(outcome.model._settings(), outcome.estimand)
-    family = _Family(outcomes, rows)
+    family = _Family(outcomes, rows, refers_to_its_frame=source is not None)
     finished = (item for run in family.runs() for item in run.items())
     results = dict(with_progress(finished, len(outcomes), "outcome", progress))
     if not results:
@@ -98,6 +102,8 @@ def fit_outcomes(
     for outcome in fitted:
         result = results[outcome].without_errors()
         outcome.model._adopt(replace(result, warnings=(*of_the_input, *result.warnings)))
+        if source is not None:
+            outcome.model._source = source.with_outcome(given[outcome.name])
     models = {outcome.name: outcome.model for outcome in fitted}
     lines = {outcome.name: missed.get(outcome.name, outcome.model) for outcome in outcomes}
     return OutcomeModels(_by_name=models, _correlation=correlation, _lines=lines)
@@ -192,6 +198,7 @@ class _Family:
 
     outcomes: list[_Outcome]
     rows: RowSource
+    refers_to_its_frame: bool
     failures: dict[_Outcome, _Failure] = field(default_factory=dict)
 
     def can_correlate(self, n_arms: int) -> bool:
@@ -240,7 +247,9 @@ class _Family:
             is_tall = sample.trial.count() > 4 * n_arms * len(group)
             if self.can_correlate(n_arms):
                 kept = "products" if is_one_run and is_tall else "by unit"
-                sample = sample.with_options(keep_errors=kept)
+                is_large = len(sample.trial.rows) * len(group) > _MOST_RESIDUALS
+                can_wait = is_large and self.refers_to_its_frame
+                sample = sample.with_options(keep_errors=kept, keep_residuals=not can_wait)
 
             for together in [[outcome] for outcome in group] if has_learner else [group]:
                 derived = {}

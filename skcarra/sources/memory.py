@@ -122,7 +122,13 @@ class _Passes(Passes):
 
     def regress(self, sample: Sample, outcomes: Sequence[DerivedOutcome]) -> list[Regressed]:
         regression = regression_on(sample, {"y": outcomes[0].z})
-        return regression.run(*regression.by_unit([outcome.z for outcome in outcomes]))
+        extremes = [np.array(o.rows.extremes(0)) if o.is_y else o.z for o in outcomes]
+        regressed = regression.run(*regression.by_unit([o.z for o in outcomes], extremes))
+        are_plain_rows = regression.weighting is None and sample.design.clusters is None
+        for outcome, (analysis, *_) in zip(outcomes, regressed, strict=True):
+            if are_plain_rows and analysis.by_cell and outcome.is_y:
+                outcome.rows.known_moments[0] = analysis.by_cell.merged(sample.design.shape[0])
+        return regressed
 
 
 def with_rows(sample: Sample, trial: Trial, **options: Any) -> Sample:

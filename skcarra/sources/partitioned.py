@@ -16,7 +16,6 @@ from skcarra.adjustment.feature_map import FeatureMap
 from skcarra.adjustment.missing import missing_behind, without_missing_covariates
 from skcarra.core.clusters import feature_origin, without_rounding
 from skcarra.core.crossfit import analyses_from_totals
-from skcarra.core.describe import ArmMoments
 from skcarra.core.passes import Totals, needs_stratum_roots
 from skcarra.core.reach import Reach
 from skcarra.core.solve import solve
@@ -179,21 +178,6 @@ class Partitioned(RowSource):
         return by_row(lambda part: work(rules.read(part)), self.partitions.frame, [name])[name]
 
 
-@dataclass(frozen=True, kw_only=True)
-class TalliedRows(Rows):
-    """Rows that are each the mean of many, with what the survey saw of those many."""
-
-    examples: Variable  # They include the extremes.
-    surveyed: Sequence[ArmMoments]
-
-    def extremes(self, column: int) -> tuple[float, float]:
-        values = self.examples.columns[column]
-        return float(values.min()), float(values.max())
-
-    def moments(self, column: int) -> ArmMoments:
-        return self.surveyed[column]
-
-
 @dataclass(frozen=True)
 class _Passes(Passes):
     """The passes over a frame that has been surveyed."""
@@ -204,20 +188,13 @@ class _Passes(Passes):
     in_memory = False
 
     def rows(self, sample: Sample, role: str) -> Rows:
-        tally = sample.trial
+        tally, examples = sample.trial, sample.examples.variables[role]
+        rows = Rows(tally.variables[role], sample.design, tally.repeats, examples=examples)
         roles = [name for name, variable in tally.variables.items() for _ in variable.columns]
-        surveyed = [
-            self.survey.arm_moments(column, sample.design.arms.values)
-            for column, name in enumerate(roles)
-            if name == role
-        ]
-        return TalliedRows(
-            y=tally.variables[role],
-            design=sample.design,
-            repeats=tally.repeats,
-            examples=sample.examples.variables[role],
-            surveyed=surveyed,
-        )
+        for column in range(len(examples.columns)):
+            moments = self.survey.arm_moments(roles.index(role) + column, rows.labels)
+            rows.known_moments[column] = moments
+        return rows
 
     def regress(self, sample: Sample, outcomes: Sequence[DerivedOutcome]) -> list[Regressed]:
         design = sample.design

@@ -153,7 +153,7 @@ class Survey:
         """Describe one of the outcomes' columns among the usable rows of each arm."""
         codes = np.array([arms.index(arm) for arm in self.arms])
         parts = np.hstack([moments[column] for moments in self.moments])
-        return ArmMoments(*parts).merged(codes, len(arms))
+        return ArmMoments(*parts).merged(len(arms), codes)
 
 
 @dataclass(frozen=True)
