@@ -20,7 +20,7 @@ from skcarra.adjustment import (
     TidyFeatures,
 )
 from skcarra.core.effects import Effect, JointTest, WaldTest
-from skcarra.core.signs import SignTest
+from skcarra.core.multiplicity import SignTest
 from skcarra.estimator import CARTreatmentEffect
 from skcarra.model_selection.scorer import DesignScorer
 from skcarra.model_selection.search import CARTreatmentEffectCV
@@ -32,12 +32,11 @@ from skcarra.questions.compliers import ComplierEffect, complier_effect
 from skcarra.questions.conditional import ConditionalEffects, conditional_effects
 from skcarra.questions.conventional import conventional_effect
 from skcarra.questions.factorials import FactorialEffects, factorial_effects
-from skcarra.questions.family import OutcomeModels
 from skcarra.questions.fisher import RandomizationTest, randomization_test
 from skcarra.questions.imbalance import BalanceTest, balance_test
 from skcarra.questions.logrank import LogRankTest, logrank_test
 from skcarra.questions.moderators import ModeratorEffects, moderator_effects
-from skcarra.questions.outcomes import fit_outcomes
+from skcarra.questions.outcomes import OutcomeModels, fit_outcomes
 from skcarra.questions.sensitivity import VisitEffects
 from skcarra.questions.subgroups import SubgroupEffects, subgroup_effects
 from skcarra.questions.visits import visit_effects

@@ -9,9 +9,8 @@ from narwhals.dependencies import is_dask_dataframe
 from sklearn.base import clone
 from sklearn.pipeline import make_pipeline
 
-from skcarra._notices import gathering, warn
+from skcarra._messages import gathering, listed, warn
 from skcarra._validation import check_n_jobs
-from skcarra._wording import listed
 from skcarra.adjustment import PolynomialSieve, SaturatedDummies, SplineSieve, TidyFeatures
 from skcarra.adjustment.expansion import Expansion
 from skcarra.adjustment.feature_map import FeatureMap

@@ -15,7 +15,7 @@ from sklearn.pipeline import Pipeline
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
-from skcarra._notices import gathering, warn
+from skcarra._messages import gathering, warn
 from skcarra._score import rows_to_score
 from skcarra._steps import conclude, results_of
 from skcarra._typing import Array
@@ -147,11 +147,9 @@ class EffectEstimator(RegressorMixin, BaseEstimator, ABC):
         self._stored = result
 
     def _forget(self) -> None:
-        for name in list(vars(self)):
-            if name in ("_stored", "_source", "_outcome_columns") or (
-                name.endswith("_") and not name.startswith("_")
-            ):
-                delattr(self, name)
+        fitted = [name for name in vars(self) if name.endswith("_") and not name.startswith("_")]
+        for name in *fitted, "_stored", "_source", "_outcome_columns":
+            self.__dict__.pop(name, None)
 
     def _note_columns(self, header: Header) -> None:
         self._outcome_columns = header.outcome_columns

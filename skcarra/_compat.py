@@ -1,20 +1,7 @@
-"""A cached property with no lock, and the import of an optional package."""
+"""The import of an optional package."""
 
-import functools
 from importlib import import_module
-from typing import Any, TypeVar
-
-T = TypeVar("T")
-
-
-class cached_property(functools.cached_property[T]):
-    """Compute a value on first use, and keep it. In Python 3.11, the usual one locks its class."""
-
-    def __get__(self, instance: Any, owner: Any = None) -> Any:
-        if instance is None:
-            return self
-        value = vars(instance)[self.attrname] = self.func(instance)
-        return value
+from typing import Any
 
 
 def require(module: str, extra: str) -> Any:

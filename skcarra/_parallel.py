@@ -56,11 +56,7 @@ class _SharedLimit:
                     pass  # Leaving lifts the limit.
 
 
-_LIMIT = _SharedLimit()
-
-
-def one_blas_thread() -> AbstractContextManager[None]:
-    return _LIMIT
+ONE_BLAS_THREAD = _SharedLimit()
 
 
 def count_cores(n_jobs: int) -> int:
@@ -68,14 +64,13 @@ def count_cores(n_jobs: int) -> int:
     return int(n_jobs if n_jobs > 0 else max(cpu_count() + 1 + n_jobs, 1))
 
 
-def within_cores(n_jobs: int | None) -> AbstractContextManager[None]:
-    """Where ``n_jobs`` asks for one core, hold BLAS and OpenMP to it as well."""
-    return _one_core() if n_jobs and count_cores(n_jobs) == 1 else nullcontext()
-
-
 @contextmanager
-def _one_core() -> Iterator[None]:
-    with one_blas_thread(), _libraries("openmp").limit(limits=1):
+def within_cores(n_jobs: int | None) -> Iterator[None]:
+    """Where ``n_jobs`` asks for one core, hold BLAS and OpenMP to it as well."""
+    if n_jobs and count_cores(n_jobs) == 1:
+        with ONE_BLAS_THREAD, _libraries("openmp").limit(limits=1):
+            yield
+    else:
         yield
 
 
@@ -97,7 +92,7 @@ class ThreadMap:
         if count == 1 or (self.n_jobs is None and 2 * len(tasks) <= count):
             with within_cores(self.n_jobs):
                 return list(map(function, tasks))
-        with one_blas_thread(), ThreadPoolExecutor(min(count, len(tasks))) as pool:
+        with ONE_BLAS_THREAD, ThreadPoolExecutor(min(count, len(tasks))) as pool:
             return list(pool.map(function, tasks))
 
 
@@ -112,7 +107,7 @@ def threads_for(n_jobs: int | None, shape: tuple[int, ...]) -> Iterator[ThreadMa
         yield ThreadMap(n_jobs)
         return
     mapper = ThreadMap(n_jobs or _blas_threads())
-    with one_blas_thread():
+    with ONE_BLAS_THREAD:
         yield mapper
 
 

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from skcarra._notices import gathering
+from skcarra._messages import gathering
 from skcarra._typing import Array
 from skcarra.core.groups import less_means
 from skcarra.estimands.base import Mean

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from skcarra._messages import listed
 from skcarra._typing import Seed
-from skcarra._wording import listed
 from skcarra.exceptions import SkcarraError
 
 MOST_DRAWS = 100_000_000
@@ -17,6 +17,7 @@ _MOST_JOBS = 100_000
 
 
 def check_choice(name: str, value: Any, choices: Collection[Any]) -> None:
+    value = value.item() if isinstance(value, np.bool_) else value
     if not any(isinstance(value, type(c)) and value == c for c in choices):
         raise SkcarraError(f"{name} must be one of {listed(choices, 10)}; got {value!r}.")
 

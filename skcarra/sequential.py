@@ -12,10 +12,9 @@ from typing import Any
 import numpy as np
 from scipy import optimize, special
 
-from skcarra._notices import warn
+from skcarra._messages import counted, listed, warn
 from skcarra._typing import Array
 from skcarra._validation import check_choice, check_number
-from skcarra._wording import counted, listed
 from skcarra.core.boundaries import (
     SPENDING,
     anytime_critical_value,

@@ -16,7 +16,7 @@ from sklearn.pipeline import make_pipeline
 
 import skcarra
 from skcarra import CARTreatmentEffect, CARTreatmentEffectCV, SplineSieve, TidyFeatures, analyze
-from skcarra._notices import gathering
+from skcarra._messages import gathering
 from skcarra.estimands import HazardRatio, Proportion, Quantile
 from skcarra.exceptions import LikelyMistakeWarning, SkcarraError, TreatmentLeakWarning
 from tests.designs import values

@@ -18,7 +18,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 import skcarra
 from skcarra import CARTreatmentEffect
-from skcarra._parallel import ThreadMap, job_map, one_blas_thread
+from skcarra._parallel import ONE_BLAS_THREAD, ThreadMap, job_map
 from skcarra.core import passes
 from skcarra.datasets import make_experiment
 from skcarra.simulation import run_study
@@ -70,9 +70,9 @@ def test_the_last_thread_out_lifts_the_limit():
     """The thread that set it lives on, as those of Dask's pool do."""
     before = blas_threads()
     with ThreadPoolExecutor(1) as pool:
-        pool.submit(one_blas_thread().__enter__).result()
-        with one_blas_thread():
-            pool.submit(one_blas_thread().__exit__, None, None, None).result()
+        pool.submit(ONE_BLAS_THREAD.__enter__).result()
+        with ONE_BLAS_THREAD:
+            pool.submit(ONE_BLAS_THREAD.__exit__, None, None, None).result()
             assert blas_threads() == 1
         assert blas_threads() == before
 

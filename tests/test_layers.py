@@ -11,8 +11,9 @@ import skcarra
 
 PACKAGE = Path(skcarra.__file__).parent
 LAYERS = [
-    {"_compat", "_typing", "_version", "_wording", "exceptions"},
-    {"_memory", "_notices", "_validation"},
+    {"_compat", "_typing", "_version", "exceptions"},
+    {"_messages"},
+    {"_memory", "_validation"},
     {"core", "_parallel"},
     {"inputs"},
     {"adjustment", "planning"},
@@ -31,6 +32,7 @@ LAYERS = [
 HEIGHT = {name: height for height, names in enumerate(LAYERS) for name in names}
 REQUIRED = {
     "dateutil",
+    "filelock",
     "joblib",
     "narwhals",
     "numpy",

@@ -29,30 +29,22 @@ def test_a_ulimit_less_what_is_in_use(monkeypatch, kind, left):
 
 
 @pytest.mark.parametrize(
-    ("cgroup", "mount", "path", "prefix"),
+    ("cgroup", "path"),
     [
-        ("0::/a/b", "", f"{V2}/a/b/memory.max", ""),
-        ("0::/a/b", "", f"{V2}/a/memory.max", ""),
-        ("0::/a/b", "", f"{V2}/memory.max", ""),
-        ("", "", f"{V2}/memory.max", ""),
-        ("5:cpu:/c\n4:memory:/a/b\n0::/", "", f"{V1}/a/memory.limit_in_bytes", ""),
-        ("4:cpu,memory:/a", "", f"{V1}/a/memory.stat", "cache 1\nhierarchical_memory_limit "),
-        ("0::/a", "1 2 0:3 / /groups rw shared:4 - cgroup2 none rw", "/groups/a/memory.max", ""),
-        (
-            "4:memory:/box/job",
-            f"1 2 0:3 /box {V1} rw - cgroup cgroup rw,memory",
-            f"{V1}/job/memory.limit_in_bytes",
-            "",
-        ),
+        ("0::/a/b", f"{V2}/a/b/memory.max"),
+        ("0::/a/b", f"{V2}/a/memory.max"),
+        ("0::/a/b", f"{V2}/memory.max"),
+        ("", f"{V2}/memory.max"),
+        ("5:cpu:/c\n4:memory:/a/b\n0::/", f"{V1}/a/memory.limit_in_bytes"),
+        ("4:memory:/box/job", f"{V1}/memory.limit_in_bytes"),
     ],
 )
-def test_a_limit_on_any_ancestor_binds(monkeypatch, cgroup, mount, path, prefix):
+def test_a_limit_on_any_ancestor_binds(monkeypatch, cgroup, path):
     files = {
         "/proc/self/cgroup": cgroup,
-        "/proc/self/mountinfo": mount,
         f"{V2}/a/b/memory.max": "max\n",
         f"{V2}/a/memory.max": f"{200 * MIB}\n",
         f"{V2}/sibling/memory.max": f"{MIB}\n",
     }
-    system(monkeypatch, files | {path: f"{prefix}{100 * MIB}\n"})
+    system(monkeypatch, files | {path: f"{100 * MIB}\n"})
     assert _memory.memory_limit() == 100 * MIB

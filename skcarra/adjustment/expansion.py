@@ -11,20 +11,18 @@ from itertools import islice
 from typing import Any, Protocol, Self
 
 import numpy as np
-from scipy import sparse
 from sklearn.base import BaseEstimator, TransformerMixin
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from skcarra._memory import require_memory
-from skcarra._notices import warn
+from skcarra._messages import counted, listed, warn
 from skcarra._parallel import ThreadMap
 from skcarra._typing import Array
-from skcarra._wording import counted, listed
 from skcarra.core.pieces import Scratch
 from skcarra.core.units import ColumnMatrix
 from skcarra.exceptions import IdentifierWarning, SkcarraError, SuspectCategoriesWarning
-from skcarra.inputs import spelling
+from skcarra.inputs import notation
 from skcarra.inputs.columns import (
     MissingValuesError,
     covariate_names,
@@ -35,14 +33,13 @@ from skcarra.inputs.columns import (
 from skcarra.inputs.containers import (
     as_table,
     columns_of,
-    densified,
+    dense,
     is_frame,
     match_columns,
     refuse_no_columns,
 )
 from skcarra.inputs.labels import MISSING, Labels, read_labels
-from skcarra.inputs.notation import looks_numeric
-from skcarra.inputs.spelling import is_number
+from skcarra.inputs.notation import is_number, looks_numeric
 from skcarra.inputs.untidy import Reading, is_identifier
 
 MOST_FEATURES = 20_000
@@ -139,17 +136,6 @@ def additive_terms(bases: Sequence[Basis], columns: Iterable[int]) -> Iterator[T
     return (((c, f),) for c in columns for f in range(len(bases[c].suffixes)))
 
 
-def _term_names(names: Sequence[str], bases: Sequence[Basis], terms: Iterable[Term]) -> list[str]:
-    suffixes = [basis.suffixes for basis in bases]
-    found: dict[str, None] = {}
-    for term in terms:
-        name = "*".join(names[c] + suffixes[c][f] for c, f in term)
-        while name in found:  # As when a column is named like another's indicator.
-            name += "_"
-        found[name] = None
-    return list(found)
-
-
 class Expansion(TransformerMixin, BaseEstimator):
     """A transformer defined by a basis for each column, and a list of terms."""
 
@@ -182,8 +168,7 @@ class Expansion(TransformerMixin, BaseEstimator):
         y : None
             Ignored.
         """
-        if self.__sklearn_is_fitted__():
-            del self.n_features_out_
+        self.__dict__.pop("n_features_out_", None)
         self._check_options()
         self._fit(self._validated(X, reset=True))
         return self
@@ -200,7 +185,7 @@ class Expansion(TransformerMixin, BaseEstimator):
         -------
         ndarray of shape (n_rows, n_features_out)
         """
-        self._require_fit()
+        check_is_fitted(self)
         return self._transform(self._validated(X, reset=False))
 
     def get_feature_names_out(self, input_features: Any = None) -> Array:
@@ -215,7 +200,7 @@ class Expansion(TransformerMixin, BaseEstimator):
         -------
         ndarray of str of shape (n_features_out,)
         """
-        self._require_fit()
+        check_is_fitted(self)
         names = self._names if input_features is None else list(input_features)
         if names != list(getattr(self, "feature_names_in_", names)):
             raise SkcarraError("input_features is not equal to feature_names_in_.")
@@ -226,12 +211,15 @@ class Expansion(TransformerMixin, BaseEstimator):
             )
         return np.array(self._feature_names(names), dtype=object)
 
-    def _require_fit(self) -> None:
-        if not self.__sklearn_is_fitted__():  # Asking scikit-learn is slow beside a small fit.
-            check_is_fitted(self)
-
     def _feature_names(self, names: Sequence[str]) -> list[str]:
-        return _term_names(names, self._bases, self._products)
+        suffixes = [basis.suffixes for basis in self._bases]
+        found: dict[str, None] = {}
+        for term in self._products:
+            name = "*".join(names[c] + suffixes[c][f] for c, f in term)
+            while name in found:  # As when a column is named like another's indicator.
+                name += "_"
+            found[name] = None
+        return list(found)
 
     def _used_columns(self) -> set[int]:
         """Find the columns whose missing values this transformer refuses or passes on."""
@@ -258,11 +246,7 @@ class Expansion(TransformerMixin, BaseEstimator):
                 columns.append(self._bases[position])
                 continue
             had_labels = fitted and isinstance(self._bases[position], Dummies)
-            column: Any
-            if had_labels:
-                column = read_labels(raw, name, is_covariate=True)
-            else:
-                column = read_covariate(raw, name)
+            column: Any = read_labels(raw, name, True) if had_labels else read_covariate(raw, name)
             if isinstance(column, Labels) and not fitted:
                 column = _vetted(raw, column, name)
             if isinstance(column, Labels) and fitted and not had_labels:
@@ -393,7 +377,7 @@ class RawFeatures(Expansion):
     def _transform(self, table: Any) -> Array:
         if not (is_numeric_matrix(table) and self._all_numeric):
             return super()._transform(table)
-        matrix = densified(table) if sparse.issparse(table) else table
+        matrix = dense(table)
         return matrix if matrix.dtype in (np.float32, np.float64) else matrix.astype(np.float64)
 
 
@@ -406,8 +390,8 @@ def _doubts(column: Any, labels: Labels, name: str) -> Iterator[str]:
             f"{name} holds {kind}, such as {listed(dict.fromkeys([*words[:1], *values[:2]]))}, and "
             f"each of its {len(values):,} values gets a dummy. To read them, use {TIDY}."
         )
-    twins = spelling.twins(values, lambda value: spelling.in_any_form(value).removesuffix("."))
-    if not labels.declared and (twins := twins or spelling.number_and_its_text(values)):
+    twins = notation.twins(values, lambda value: notation.in_any_form(value).removesuffix("."))
+    if not labels.declared and (twins := twins or notation.number_and_its_text(values)):
         yield (
             f"{name} has levels that look the same but get a dummy each: "
             f"{', '.join(map(ascii, twins))}. Make them the same. If they do differ, give the "

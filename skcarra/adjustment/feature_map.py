@@ -8,17 +8,16 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
-from sklearn import config_context, get_config
+from sklearn import config_context
 from sklearn.base import BaseEstimator, clone
 from sklearn.pipeline import Pipeline
 from sklearn.preprocessing import FunctionTransformer, PolynomialFeatures
 from sklearn.utils import get_tags
 
 from skcarra._memory import require_memory
-from skcarra._notices import gathering
+from skcarra._messages import counted, gathering, listed
 from skcarra._parallel import ThreadMap
 from skcarra._typing import Array
-from skcarra._wording import counted, listed
 from skcarra.adjustment.expansion import (
     MOST_FEATURES,
     Expansion,
@@ -36,7 +35,7 @@ from skcarra.inputs.columns import (
     numbered_categories,
     refuse_infinity,
 )
-from skcarra.inputs.containers import as_table, column_names, densified, is_frame, take_rows
+from skcarra.inputs.containers import as_table, column_names, dense, is_frame, take_rows
 from skcarra.inputs.labels import UnreadableValueError
 from skcarra.inputs.trial import Trial
 
@@ -105,15 +104,9 @@ class FeatureMap:
 
     def notes(self, with_counts: bool) -> list[str]:
         """Say what any ``TidyFeatures`` did to the covariates."""
-        if isinstance(self.adjustment, TidyFeatures):
-            return list(self.adjustment._notes(self.excluded, with_counts))
-        steps = _expansions([self.adjustment])
-        return [
-            note
-            for step in steps
-            if isinstance(step, TidyFeatures)
-            for note in step._notes((), with_counts)
-        ]
+        excluded = self.excluded if isinstance(self.adjustment, TidyFeatures) else ()
+        steps = _tidying_steps([self.adjustment])
+        return [note for step in steps for note in step._notes(excluded, with_counts)]
 
     def columns_that_must_be_complete(self, columns: list[int]) -> list[int] | None:
         """Pick those in which a missing value is an error, where that is known without trying."""
@@ -205,7 +198,7 @@ def _input_for(adjustment: Any, covariates: Any) -> Any:
         isinstance(adjustment, BaseEstimator) and get_tags(adjustment).input_tags.sparse
     ):
         refuse_too_many(covariates.shape[1], adjustment)
-        return densified(covariates)
+        return dense(covariates)
     return covariates.copy() if hasattr(covariates, "copy") else covariates
 
 
@@ -214,12 +207,11 @@ def _run(adjustment: Any, method: str, covariates: Any) -> Any:
     call = getattr(adjustment, method)
     arguments = [_input_for(adjustment, covariates)]
     if isinstance(adjustment, Expansion):
-        if get_config()["transform_output"] == "default":
-            return call(*arguments)
         with config_context(transform_output="default"):  # The fit has no use for a frame.
             return call(*arguments)
     try:
-        if method == "fit" and _requires_y(call):
+        y = inspect.signature(call).parameters.get("y") if method == "fit" else None
+        if y is not None and y.default is y.empty:
             arguments.append(None)
         return call(*arguments)
     except SkcarraError:
@@ -233,11 +225,6 @@ def _run(adjustment: Any, method: str, covariates: Any) -> Any:
         )
         kind = UnreadableValueError if isinstance(error, TypeError) else SkcarraError
         raise kind(message) from error
-
-
-def _requires_y(fit: Any) -> bool:
-    y = inspect.signature(fit).parameters.get("y")
-    return y is not None and y.default is y.empty
 
 
 def _fit_and_name(adjustment: Any, covariates: Any, for_learner: bool) -> list[str] | None:
@@ -303,7 +290,7 @@ def _to_matrix(output: Any, encoder: RawFeatures | None, for_learner: bool) -> A
         return output
     if encoder is not None:
         output = _run(encoder, "transform", output)
-    matrix = densified(output) if sparse.issparse(output) else output
+    matrix = dense(output)
     if isinstance(matrix, np.memmap):
         return np.asarray(matrix)
     # The core gathers whole rows, which is slow unless each row is contiguous.
@@ -311,11 +298,11 @@ def _to_matrix(output: Any, encoder: RawFeatures | None, for_learner: bool) -> A
     return matrix if matrix.strides[1] == matrix.itemsize else np.ascontiguousarray(matrix)
 
 
-def _expansions(parts: Sequence[Any]) -> Iterator[Expansion]:
-    """Find this library's transformers among some fitted ones, and their steps at any depth."""
+def _tidying_steps(parts: Sequence[Any]) -> Iterator[TidyFeatures]:
+    """Find them among some fitted transformers, and their steps at any depth."""
     for part in parts:
-        if isinstance(part, Expansion):
+        if isinstance(part, TidyFeatures):
             yield part
         elif part is not None:
             steps = getattr(part, "steps", None) or getattr(part, "transformers_", [])
-            yield from _expansions([step[1] for step in steps])
+            yield from _tidying_steps([step[1] for step in steps])

@@ -11,14 +11,13 @@ from sklearn.pipeline import Pipeline
 from sklearn.utils import InputTags, get_tags
 
 from skcarra._memory import require_memory
-from skcarra._notices import warn
+from skcarra._messages import counted, listed, warn
 from skcarra._parallel import IN_TURN, count_cores, job_map
 from skcarra._typing import Array
-from skcarra._wording import counted, listed
 from skcarra.adjustment.random_state import seeded
 from skcarra.core.groups import group_sums, less_means
 from skcarra.exceptions import OutcomeLeakWarning, SkcarraError
-from skcarra.inputs.containers import densified
+from skcarra.inputs.containers import dense
 from skcarra.inputs.design import refuse_too_many_folds
 
 _FEWEST_ROWS_FOR_A_DUMMY = 20
@@ -91,7 +90,7 @@ class LearnerInputs:
             )
             return np.hstack([features, *dummies], dtype=np.float64)
         joined = sparse.hstack([features, *map(sparse.csr_array, dummies)], "csr", np.float64)
-        return joined if self.keep_sparse else densified(joined)
+        return joined if self.keep_sparse else dense(joined)
 
 
 @dataclass(frozen=True)
@@ -145,6 +144,30 @@ class FoldModels:
         return np.asarray(np.mean([fold.score(features, strata) for fold in self.folds], axis=0))
 
 
+class _Training:
+    """A learner, and what any of its fits needs beside the rows' features."""
+
+    def __init__(self, learner: Any, outcome: Array, cells: tuple[Array, Array]) -> None:
+        self.learner = learner
+        self.outcome = outcome
+        self.arms, self.strata = cells
+        self.inputs = LearnerInputs.of(learner, *cells)
+        self.classes = _classes(learner, outcome)
+
+    def fit(self, features: Any, rows: Array) -> FoldModel:
+        y = self.outcome[rows]
+        if not np.ptp(y):
+            return FoldModel(self.inputs, None, y[:1])
+        model = clone(self.learner)
+        target = y if self.classes is None else (y == self.classes[1]).astype(int)
+        _run(model, "fit", self.inputs.table(features, self.arms[rows], self.strata[rows]), target)
+        return FoldModel(self.inputs, model, self.classes)
+
+    def fold(self, features: Any, held_out: Array) -> tuple[Array, FoldModel]:
+        model = self.fit(features[~held_out], ~held_out)
+        return model.score(features[held_out], self.strata[held_out]), model
+
+
 def out_of_fold(
     learner: Any,
     features: Any,
@@ -156,15 +179,19 @@ def out_of_fold(
 ) -> tuple[Array, FoldModels]:
     """Score each row by a clone that was fitted on the other folds. ``cells`` is (arms, strata)."""
     refuse_frozen(learner)
-    _warn_of_frozen_parts(learner)
+    for name, part in learner.get_params().items():
+        if isinstance(part, FrozenEstimator) and hasattr(part, "predict"):
+            message = (
+                f"The learner's {name!r} is a frozen {type(part.estimator).__name__}, which the "
+                "folds cannot refit. If it has seen this trial's outcomes, the estimate and its "
+                f"standard error are wrong. {_FROZEN_REMEDY}"
+            )
+            warn(OutcomeLeakWarning(message))
     n_folds = int(folds.max()) + 1
     refuse_too_many_folds("n_folds", n_folds, len(folds))
-    learner = seeded(learner, seed)
-    inputs = LearnerInputs.of(learner, *cells)
-    classes = _classes(learner, outcome)
-    shared = learner, inputs, classes, features, outcome, cells, folds
+    training = _Training(seeded(learner, seed), outcome, cells)
     workers = IN_TURN if n_jobs is None else min(count_cores(n_jobs), n_folds)
-    found = list(job_map(_fit_fold, [(*shared, fold) for fold in range(n_folds)], workers))
+    found = list(job_map(training.fold, ((features, folds == f) for f in range(n_folds)), workers))
     score = np.empty(len(outcome))
     score[folds.argsort(kind="stable")] = np.concatenate([values for values, _ in found])
     return score, FoldModels([model for _, model in found])
@@ -179,14 +206,11 @@ def takes_missing(learner: Any, features: Any, outcome: Array, cells: tuple[Arra
     refuse_frozen(learner)
     if accepted_input(learner).allow_nan:
         return True
-    arms, strata = cells
-    inputs = LearnerInputs.of(learner, arms, strata)
-    classes = _classes(learner, outcome)
+    training = _Training(learner, outcome, cells)
 
     def works(table: Any, rows: Array) -> bool:
         try:
-            model = _fit(learner, inputs, classes, table, outcome[rows], arms[rows], strata[rows])
-            model.score(table, strata[rows])
+            training.fit(table, rows).score(table, training.strata[rows])
         except SkcarraError:
             return False
         return True
@@ -212,42 +236,6 @@ def _filled(features: Any) -> Any:
     return np.where(np.isnan(features), largest, features)
 
 
-def _fit_fold(
-    learner: Any,
-    inputs: LearnerInputs,
-    classes: Array | None,
-    features: Any,
-    outcome: Array,
-    cells: tuple[Array, Array],
-    folds: Array,
-    fold: int,
-) -> tuple[Array, FoldModel]:
-    arms, strata = cells
-    held_out = folds == fold
-    train = ~held_out
-    model = _fit(
-        learner, inputs, classes, features[train], outcome[train], arms[train], strata[train]
-    )
-    return model.score(features[held_out], strata[held_out]), model
-
-
-def _fit(
-    learner: Any,
-    inputs: LearnerInputs,
-    classes: Array | None,
-    features: Any,
-    outcome: Array,
-    arms: Array,
-    strata: Array,
-) -> FoldModel:
-    if not np.ptp(outcome):
-        return FoldModel(inputs, None, outcome[:1])
-    model = clone(learner)
-    target = outcome if classes is None else (outcome == classes[1]).astype(int)
-    _run(model, "fit", inputs.table(features, arms, strata), target)
-    return FoldModel(inputs, model, classes)
-
-
 def refuse_frozen(learner: Any) -> None:
     """Raise for a model that the folds cannot refit, since it may have seen their outcomes."""
     if isinstance(learner, FrozenEstimator):
@@ -255,18 +243,6 @@ def refuse_frozen(learner: Any) -> None:
             f"learner is a frozen {type(learner.estimator).__name__}, but each fold must fit its "
             f"own. {_FROZEN_REMEDY}"
         )
-
-
-def _warn_of_frozen_parts(learner: Any) -> None:
-    """Warn of a frozen model in a pipeline or an ensemble. It is sound only from other data."""
-    for name, part in learner.get_params().items():
-        if isinstance(part, FrozenEstimator) and hasattr(part, "predict"):
-            message = (
-                f"The learner's {name!r} is a frozen {type(part.estimator).__name__}, which the "
-                "folds cannot refit. If it has seen this trial's outcomes, the estimate and its "
-                f"standard error are wrong. {_FROZEN_REMEDY}"
-            )
-            warn(OutcomeLeakWarning(message))
 
 
 def _classes(learner: Any, outcome: Array) -> Array | None:

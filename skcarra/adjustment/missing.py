@@ -7,18 +7,18 @@ So the adjustment is fitted with the missing values filled in, and shown them a 
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
-from skcarra._notices import gathering
+from skcarra._messages import counted, gathering
 from skcarra._typing import Array
-from skcarra._wording import counted
 from skcarra.adjustment.expansion import TIDY
 from skcarra.adjustment.feature_map import FeatureMap
 from skcarra.exceptions import LikelyMistakeWarning, SkcarraError, SkcarraWarning
 from skcarra.inputs.columns import MissingValuesError, covariate_names, missing_by_column
 from skcarra.inputs.containers import with_cells_from
-from skcarra.inputs.trial import Trial
+from skcarra.inputs.trial import NothingLeftError, Trial
 
 _KEEP = f"To keep them, impute with indicators: use {TIDY}."
 _MOST_ROWS_LOST = 0.02
@@ -83,9 +83,7 @@ def missing_behind(
             feature_map.transform(filled(everyone[:1], column))
         except MissingValuesError:
             return True
-        except (
-            ValueError
-        ):  # An encoder refuses NaN as an unseen category, though it could learn it.
+        except ValueError:  # An encoder refuses NaN as a new category, though it could learn it.
             try:
                 fit(some := filled(everyone, column)).transform(some)
             except ValueError:
@@ -107,3 +105,15 @@ def missing_behind(
     if not blocking:
         raise error
     return {column: missing_rows[column] for column in blocking}
+
+
+def with_features(trial: Trial, feature_map: FeatureMap, policy: str) -> tuple[Trial, Any] | None:
+    """Make the features of those new rows whose covariates the adjustment can use, if any."""
+    try:
+        return trial, feature_map.transform(trial)
+    except ValueError as error:
+        try:
+            trial = without_unusable_rows(trial, lambda _: feature_map, error, policy)
+        except NothingLeftError:
+            return None
+        return trial, feature_map.transform(trial)

@@ -24,7 +24,9 @@ def seeded(value: Any, seed: int) -> Any:
     if isinstance(value, dict):
         changes = _changes(value, seed)
         return value | changes if changes else value
-    if type(value) in (list, tuple) or _is_object_vector(value):
+    if type(value) in (list, tuple) or (
+        isinstance(value, np.ndarray) and value.dtype == object and value.ndim == 1
+    ):
         items = [seeded(item, seed) for item in value]
         if all(new is old for new, old in zip(items, value, strict=True)):
             return value
@@ -53,10 +55,6 @@ def _changes(parameters: dict[Any, Any], seed: int) -> dict[Any, Any]:
         if new is not old:
             changes[name] = new
     return changes
-
-
-def _is_object_vector(value: Any) -> bool:
-    return isinstance(value, np.ndarray) and value.dtype == object and value.ndim == 1
 
 
 def _is_unseeded_function(value: Any) -> bool:

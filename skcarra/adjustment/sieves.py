@@ -202,7 +202,7 @@ class SplineSieve(Expansion):
         check_integer("degree", self.degree, 1)
         check_choice("knots", self.knots, ("quantile", "uniform"))
         check_choice("extrapolation", self.extrapolation, ("linear", "constant", "continue"))
-        check_choice("tensor_product", self.tensor_product, (False, True, np.False_, np.True_))
+        check_choice("tensor_product", self.tensor_product, (False, True))
         refuse_too_many(self.n_knots + self.degree - 2, self)
 
     def _basis(self, column: Any, name: str) -> Basis:

@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 from sklearn.utils import Tags
 
+from skcarra._messages import counted, listed
 from skcarra._typing import Array
-from skcarra._wording import counted, listed
 from skcarra.adjustment.expansion import Basis, Expansion, Term, additive_terms
 from skcarra.inputs.containers import columns_of, plain_numbers
 from skcarra.inputs.untidy import Reading, as_labels

@@ -7,7 +7,7 @@ import numpy as np
 
 from skcarra._typing import Array
 from skcarra.core.groups import group_sums
-from skcarra.core.pieces import over_rows
+from skcarra.core.pieces import runs_of
 from skcarra.core.units import ColumnMatrix, Matrix, Units, WorkingScale
 
 
@@ -31,14 +31,11 @@ def cluster_totals(matrix: Matrix, clusters: Array, origin: Array) -> tuple[Arra
     sizes = np.bincount(clusters)
     totals, magnitudes = np.zeros((2, len(sizes), matrix.shape[1] + 1))
     totals[:, 0] = sizes
-
-    def add(run: slice) -> None:
+    for run in runs_of(matrix.shape, chunks=8):
         present, codes = np.unique(clusters[run], return_inverse=True)
         rows = matrix[run] - origin
         totals[present, 1:] += group_sums(rows, codes)
         magnitudes[present, 1:] += group_sums(np.abs(rows), codes)
-
-    over_rows(add, matrix.shape, chunks=8)
     return totals, magnitudes
 
 

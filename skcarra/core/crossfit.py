@@ -30,7 +30,7 @@ from skcarra.core.inference import (
 from skcarra.core.least_squares import times, transposed
 from skcarra.core.measure import LEVERAGE_ONE_TOLERANCE
 from skcarra.core.passes import Totals, UnitRecord, run_passes
-from skcarra.core.pieces import over_rows
+from skcarra.core.pieces import runs_of
 from skcarra.core.solve import OutcomeModel, against_first_arm
 from skcarra.core.summarise import CellMoments
 from skcarra.core.units import Request, Specification, Units, WorkingScale
@@ -45,7 +45,6 @@ _HARMLESS_BIAS = 0.1  # In the fit's standard errors.
 
 def infer(units: Units, scalings: Sequence[WorkingScale], request: Request) -> list[Analysis]:
     """Analyse each outcome, on its working scale, doing the work on the features once."""
-    units.check_count(scalings)
     if units.has_baselines:
         units, scalings = less_baseline(units, scalings, _smallest_fit_weights(units, request))
 
@@ -119,27 +118,17 @@ def _with_influence(analysis: Analysis, units: Units, errors: Array, totals: Tot
     fitted = about_means[..., units.strata]
     if units.relative_weights is not None:  # A unit bears on its stratum's share by these.
         fitted *= units.relative_weights
-    for of_fit, fit in zip(fitted, totals.fits, strict=True):
-        _add_slopes(of_fit, units, totals, fit.slopes[..., analysis.position])
+    for of_fit, fit in zip(fitted, totals.fits, strict=True):  # Add x̆ᵀ β_a, in every arm.
+        slopes = fit.slopes[..., analysis.position]
+        for rows in runs_of(units.features.shape) if slopes.any() else ():
+            strata = units.strata[rows]
+            centred = units.features[rows] - totals.cells.stratum_means[strata]
+            for values, of_arm in zip(of_fit, slopes, strict=True):  # A pooled fit has one block.
+                values[rows] += np.einsum("ik,ik->i", centred, of_arm.take(strata, 0, mode="clip"))
     fitted /= len(units)
     shares = totals.cells.stratum_sizes / len(units)
     kept = UnitErrors(units.arms, errors, shares * about_means, fitted)
     return replace(analysis, inference=replace(inference, unit_errors=kept))
-
-
-def _add_slopes(fitted: Array, units: Units, totals: Totals, slopes: Array) -> None:
-    """Add x̆ᵀ β_a to every unit's value in every arm, (arms, n), for β of (arms, blocks, k)."""
-    if not slopes.any():
-        return
-    stratum_means = totals.cells.stratum_means
-    blocks = units.strata if slopes.shape[1] > 1 else np.zeros_like(units.strata)
-
-    def add(rows: slice) -> None:
-        centred = units.features[rows] - stratum_means[units.strata[rows]]
-        for values, of_arm in zip(fitted, slopes, strict=True):
-            values[rows] += np.einsum("ik,ik->i", centred, of_arm[blocks[rows]])
-
-    over_rows(add, units.features.shape)
 
 
 def analyses_from_totals(

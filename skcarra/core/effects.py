@@ -416,9 +416,8 @@ def welch(variances: Array, dfs: Array) -> tuple[float, float]:
     statistic is divided by 1 + 2 (G − 2) Λ / (G² − 1).
     """
     count = len(variances)
-    dfs = dfs * np.minimum(dfs / 5, 1) ** math.sqrt(
-        max(count - 2, 0) / 4
-    )  # Its series fails under 5.
+    power = math.sqrt(max(count - 2, 0) / 4)
+    dfs = dfs * np.minimum(dfs / 5, 1) ** power  # Its series fails under 5.
     precisions = 1 / np.maximum(variances / variances.max(), 1e-100)
     spread = float(((1 - precisions / precisions.sum()) ** 2 / dfs).sum()) / (count**2 - 1)
     return 1 / (3 * spread) if spread else math.inf, 1 + 2 * (count - 2) * spread

@@ -6,7 +6,6 @@ in the outcome's working units. g is scaled to a largest weight of one, so that 
 """
 
 import math
-from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from itertools import combinations
 from typing import Any, NamedTuple, Protocol
@@ -70,7 +69,9 @@ def optimal_weights(covariance: Array, ridge: float = 0.0) -> Array:
     weights = np.zeros(len(covariance))
     weights[0] = 1
     least = objective[0, 0]
-    for face in _faces(len(covariance)):
+    count = len(covariance)
+    for members in range(2, 2**count):
+        face = [fit for fit in range(count) if members >> fit & 1]
         solution = _solve_for_ones(objective, face)
         if not solution or min(solution) <= 0:
             continue
@@ -89,14 +90,6 @@ def few_units_factor(weights: Array, df: Array) -> float:
     """
     shortage = max(1 / df[weights > 0].min() - 1 / _AMPLE_DF, 0)
     return float(1 + 6 * (1 - weights @ weights) * shortage)
-
-
-def _faces(count: int) -> Iterator[list[int]]:
-    """List the sets of fits, but for the first alone, with those of smaller fits first."""
-    for largest in range(1, count):
-        for size in range(largest + 1):
-            for smaller in combinations(range(largest), size):
-                yield [*smaller, largest]
 
 
 def _solve_for_ones(matrix: Array, face: list[int]) -> list[float]:
@@ -123,12 +116,6 @@ def published_weights(covariance: Array, ridge: float = 0.0) -> Array:
         return np.array([1.0, 0.0])
     weight = (unadjusted - cross) / denominator
     return np.array([1 - weight, weight])
-
-
-def variance_between(covariance: Array, fit: int, weights: Array) -> Array:
-    """Compute (1 − w)² V_00 + 2 w (1 − w) V_0d + w² V_dd for fit d, at each weight w."""
-    both = np.stack([1 - weights, weights])
-    return np.einsum("dw,de,ew->w", both, covariance[np.ix_([0, fit], [0, fit])], both)
 
 
 class ZeroVarianceError(SkcarraError):
@@ -236,18 +223,14 @@ class CellDiagnostics:
         return np.where(self.interpolated > 0, 1.0, self.largest_below_one)
 
 
-def _no_cells() -> Array:
-    return np.zeros((0, 0), dtype=bool)
-
-
 @dataclass(frozen=True)
 class Caveats:
     """What a method met that its user should know. Masks mark cells, unless they say not."""
 
-    single_unit: Array = field(default_factory=_no_cells)
-    high_leverage: Array = field(default_factory=_no_cells)
-    rank_deficient: Array = field(default_factory=_no_cells)
-    no_residual_df: Array = field(default_factory=_no_cells)
+    single_unit: Array | np.bool_ = np.False_
+    high_leverage: Array | np.bool_ = np.False_
+    rank_deficient: Array | np.bool_ = np.False_
+    no_residual_df: Array | np.bool_ = np.False_
     fell_back: dict[str, Array] = field(default_factory=dict)  # By fit, a mask of strata.
     no_variance: tuple[str, ...] = ()  # Estimators whose variance is not positive.
     suspect_features: tuple[int, ...] = ()  # Those that seem to depend on the arm.

@@ -7,8 +7,8 @@ from itertools import repeat
 
 import numpy as np
 
+from skcarra._messages import in_a_sentence
 from skcarra._typing import Array
-from skcarra._wording import in_a_sentence
 from skcarra.core.effects import Effect, RatioOfArms, Scale
 from skcarra.core.inference import Contrasts, Pair, pair_contrasts
 from skcarra.exceptions import SkcarraError

@@ -58,16 +58,9 @@ def joint_covariance(
 ) -> JointCovariance:
     """Find how some estimates covary, from whatever their analyses have kept.
 
-    Parameters
-    ----------
-    estimates : sequence of Estimate
-        Their analyses must have kept their errors, unless there is a ``refit``.
-    small_strata : collection, optional
-        The labels of the strata that are small in the whole trial. By default they are those that
-        are small in any of the analyses.
-    refit : callable, optional
-        For estimates that differ only in their outcome. It takes a weight for each, and gives the
-        same effect on that weighted sum of the outcomes.
+    They must have kept their errors, unless they differ only in their outcome and there is a
+    ``refit``. That takes a weight for each, and gives the same effect on that weighted sum.
+    ``small_strata`` labels those of the whole trial, if they are not those of the analyses.
     """
     std_errors = np.array([estimate.effect.std_error for estimate in estimates])
     first = estimates[0].analysis

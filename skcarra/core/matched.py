@@ -27,7 +27,7 @@ from skcarra.core.inference import (
 )
 from skcarra.core.least_squares import Root, column_squares, decompose
 from skcarra.core.measure import LEVERAGE_ONE_TOLERANCE
-from skcarra.core.pieces import StratumRows, over_strata
+from skcarra.core.pieces import runs_of
 from skcarra.core.solve import FEWEST_RESIDUAL_DF
 from skcarra.core.summarise import ROUNDING
 from skcarra.core.units import Request, Units, WorkingScale
@@ -79,13 +79,16 @@ class Sets:
     def summarise(cls, units: Units, mapper: Mapper) -> "Sets":
         n_arms, n_strata = units.shape
         k = units.features.shape[1]
-        members = StratumRows.of(units)
+        entries = np.ones(len(units), dtype=bool), (units.strata, np.arange(len(units)))
+        members = sparse.csr_array(entries)  # That sorts them by counting.
         gaps = np.empty((n_arms - 1, n_strata, k))
 
         def summarise_some(strata: slice) -> tuple[BalanceSums, Array]:
-            return _feature_sums(units, members[strata], units.sizes[:, strata], gaps[:, strata])
+            rows = members.indices[members.indptr[strata.start] : members.indptr[strata.stop]]
+            return _feature_sums(units, rows, units.sizes[:, strata], gaps[:, strata])
 
-        parts = over_strata(summarise_some, n_strata, k * len(units) // n_strata, mapper)
+        width = max(k * len(units) // n_strata, 8)
+        parts = mapper(summarise_some, runs_of((n_strata, width), fewest=3 * width))
         balances, level_squares = zip(*parts, strict=True)
         outcomes = np.empty((units.n_outcomes, *units.shape))
         powers = np.zeros((units.n_outcomes, 2, n_arms))
@@ -173,8 +176,8 @@ class Sets:
             rows *= np.sqrt(shares[strata, None])
             return Root.of(rows[None, None], k).rows
 
-        roots = over_strata(compress, count, imbalance.size, self.mapper)
-        root = Root.of(np.concatenate(roots, axis=2), k)
+        runs = runs_of((count, max(imbalance.size, 8)), fewest=3 * imbalance.size)
+        root = Root.of(np.concatenate(list(self.mapper(compress, runs)), axis=2), k)
         squares = column_squares(root.features[0])
         varies = squares > self.rounding[chosen] + (1e-12 * centre) ** 2
         factors = decompose(root, np.empty((1, 1, 0, k)), np.sqrt(np.where(varies, squares, 0)))
@@ -190,7 +193,7 @@ class Sets:
             residuals[:, strata] -= (U @ coordinates).T
             leverage[strata] = shares[strata] * (1 + np.einsum("sk,sk->s", U, U))
 
-        over_strata(measure, count, imbalance.size, self.mapper)
+        list(self.mapper(measure, runs))
         slopes = np.zeros_like(plain.slopes)
         slopes[:, chosen] = (basis @ coordinates).T
         means = plain.means - slopes[:, chosen] @ imbalance.T
@@ -385,7 +388,6 @@ def infer(
 
     A ``hc3_share`` bears only on the large strata, since ψ_s has HC3's factor already.
     """
-    units.check_count(scalings)
     stratum_sizes = units.sizes.sum(axis=0)
     if units.has_baselines:
         weights = (stratum_sizes / units.sizes)[units.arms, units.strata]

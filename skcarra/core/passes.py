@@ -215,15 +215,8 @@ def run_passes(units: Units, request: Request, record: UnitRecord) -> Totals:
             for fit in fits
         ]
 
-        measure_one = partial(
-            measure_piece,
-            cells=moments.cells,
-            solutions=solutions,
-            n=n,
-            request=request,
-            record=record,
-        )
-        sums = add_sums(list(inner(measure_one, pieces)))
+        against = moments.cells, solutions, n, request, record
+        sums = add_sums(list(inner(lambda piece: measure_piece(piece, *against), pieces)))
         assert sums is not None
         return Totals(moments.cells, [solution.regressions for solution in solutions], sums)
 
@@ -284,7 +277,7 @@ def totals_of_each(stack: Units, request: Request, n_trials: int) -> Iterator[To
     The stack has one trial's strata after another's. A pooled fit has a block for each trial.
     """
     n = len(stack) // n_trials
-    piece = Layout(stack, np.arange(stack.shape[1])).piece(range(len(stack)))
+    piece = Piece.of_all(stack)
     moments = summarise_piece(piece)
     solutions = [solve(moments, fit, n, n_trials) for fit in request.fits]
     sums = measure_piece(piece, moments.cells, solutions, n, request, UnitRecord(stack))

@@ -8,16 +8,15 @@ cells are stacked and padded, and large ones sliced. X is never copied whole.
 
 import math
 import threading
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
+from functools import cached_property
 from itertools import pairwise
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import sparse
 
-from skcarra._compat import cached_property
-from skcarra._typing import Array, Mapper
+from skcarra._typing import Array
 from skcarra.core.least_squares import Redundancy
 from skcarra.core.units import ColumnMatrix, Matrix, Units, totals_by_code
 
@@ -27,7 +26,6 @@ _MOST_PIECES = 64
 _FEW_OUTCOMES = 32  # With more, a slab has fewer rows, and so takes no more room.
 _NARROWEST = 16  # A row needs room to work in, however few its columns.
 _TOO_FEW_TO_SORT = 2000  # Padded rows.
-T = TypeVar("T")
 
 
 class Scratch(threading.local):
@@ -112,6 +110,10 @@ class Piece:
     rows: Array | range
     _plans: list[tuple[Array, list[_Cut]]] = field(default_factory=list, init=False)
 
+    @classmethod
+    def of_all(cls, units: Units) -> "Piece":
+        return Layout(units, np.arange(units.shape[1])).piece(range(len(units)))
+
     @property
     def shape(self) -> tuple[int, int]:
         return self.layout.units.shape[0], self.strata.stop - self.strata.start
@@ -148,9 +150,9 @@ class Piece:
             for arm in np.flatnonzero(here.any(axis=1)):  # These strata are one large one.
                 cell = slice(arm, arm + 1), strata
                 start = starts[arm, strata.start]
-                for first, last in _bounds(here[arm, 0], math.ceil(here[arm, 0] / limit)):
-                    run = slice(start + first, start + last)
-                    cuts.append(_Cut(cell, np.array([[last - first]]), run))
+                whole = range(start, start + here[arm, 0])
+                for run in _split(whole, math.ceil(len(whole) / limit)):
+                    cuts.append(_Cut(cell, np.array([[len(run)]]), slice(run.start, run.stop)))
         return rows[codes.argsort(kind="stable")], cuts
 
 
@@ -256,12 +258,9 @@ def _narrow(codes: Array, count: int) -> Array:
     return codes.astype(np.min_scalar_type(count), copy=False)
 
 
-def _split(rows: Array | range, count: int) -> Sequence[Array | range]:
-    return [rows[first:last] for first, last in _bounds(len(rows), count)]
-
-
-def _bounds(length: int, count: int) -> Iterator[tuple[int, int]]:
-    return pairwise(length * i // count for i in range(count + 1))
+def _split(rows: Array | range, count: int) -> list[Any]:
+    ends = (len(rows) * i // count for i in range(count + 1))
+    return [rows[first:last] for first, last in pairwise(ends)]
 
 
 def _pack(lengths: Array, limit: int) -> Iterator[slice]:
@@ -278,38 +277,8 @@ def _pack(lengths: Array, limit: int) -> Iterator[slice]:
         first += count
 
 
-def over_rows(work: Callable[[slice], None], shape: tuple[int, ...], chunks: int = 1) -> None:
-    """Hand over runs of a matrix's rows in turn, each as large as some chunks."""
+def runs_of(shape: tuple[int, ...], chunks: float = 1, fewest: int = 1) -> list[slice]:
+    """Cut a matrix's rows into runs, each as large as some chunks."""
     n_rows, n_columns = shape
-    step = max(chunks * CHUNK_VALUES // max(n_columns, 1), 1)
-    for run in _runs(n_rows, step):
-        work(run)
-
-
-def over_strata(work: Callable[[slice], T], count: int, width: int, mapper: Mapper) -> list[T]:
-    """Share out runs of strata, each with ``width`` values, and list what is made of them."""
-    step = max(CHUNK_VALUES // max(width, 8), 3 * width, 1)
-    return list(mapper(work, _runs(count, step)))
-
-
-def _runs(count: int, step: int) -> list[slice]:
-    return [slice(first, min(first + step, count)) for first in range(0, count, step)]
-
-
-@dataclass(frozen=True)
-class StratumRows:
-    """The units' positions, one stratum after another."""
-
-    positions: Array
-    bounds: Array  # Where each stratum starts, and where the last ends.
-
-    @classmethod
-    def of(cls, units: Units) -> "StratumRows":
-        """Sort the units by counting, as making a sparse matrix does."""
-        n = len(units)
-        entries = np.ones(n, dtype=bool), (units.strata, np.arange(n))
-        members = sparse.csr_array(entries, shape=(units.shape[1], n))
-        return cls(members.indices, members.indptr)
-
-    def __getitem__(self, strata: slice) -> Array:
-        return self.positions[self.bounds[strata.start] : self.bounds[strata.stop]]
+    step = max(int(chunks * CHUNK_VALUES) // max(n_columns, 1), fewest)
+    return [slice(first, min(first + step, n_rows)) for first in range(0, n_rows, step)]

@@ -63,7 +63,7 @@ class CellDesign:
 
 def infer(units: Units, scaling: WorkingScale, ridge: float) -> Analysis:
     """Analyse a two-arm trial. These formulas depend on the outcome's level, so it is put back."""
-    outcome = scaling.level + scaling.divisor * units.only_outcome()
+    outcome = scaling.level + scaling.divisor * units.one_outcome(0)
     scaling = WorkingScale(0.0, power_of_two(np.abs(outcome).max()), scaling.baseline)
     units = replace(units, outcome=outcome / scaling.divisor)
     cells, designs = cell_designs(units)
@@ -142,7 +142,7 @@ def fit_designs(designs: list[CellDesign], units: Units) -> tuple[Published, Arr
         V_00 = Σ u² (y − ȳ_as)² + W_0 / n,    V_01 = Σ u ℓ σ² + C,    V_11 = Σ ℓ² σ² + C
     """
     n = len(units)
-    outcome = units.only_outcome()
+    outcome = units.one_outcome(0)
     sizes = units.sizes
     own = units.arms, units.strata
     shares = sizes.sum(axis=0) / n

@@ -11,7 +11,7 @@ import numpy as np
 
 from skcarra._typing import Array
 from skcarra.core.least_squares import Root, column_squares, decompose, in_blocks, times, transposed
-from skcarra.core.pieces import over_rows
+from skcarra.core.pieces import runs_of
 from skcarra.core.summarise import CellMoments, Moments
 from skcarra.core.units import Matrix, Specification, WorkingScale
 
@@ -211,11 +211,7 @@ class OutcomeModel:
         """Predict α_as + x̆ᵀ β_a from (n, k) features, where the units are rows."""
         values = self.intercepts[arms, strata]
         blocks = strata if self.slopes.shape[1] > 1 else np.zeros_like(strata)
-
-        def add_slopes(rows: slice) -> None:
+        for rows in runs_of(features.shape):
             centred = features[rows] - self.stratum_means[strata[rows]]
             values[rows] += np.einsum("ik,ik->i", centred, self.slopes[arms[rows], blocks[rows]])
-
-        over_rows(add_slopes, features.shape)
-        scaling = self.scaling
-        return scaling.arm_levels[arms] + scaling.divisor * values
+        return self.scaling.arm_levels[arms] + self.scaling.divisor * values

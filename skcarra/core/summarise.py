@@ -5,11 +5,11 @@ A row is [x, y]: k features, then m outcomes.
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from skcarra._compat import cached_property
 from skcarra._typing import Array
 from skcarra.core.least_squares import (
     Departures,
@@ -71,7 +71,7 @@ class CellMoments:
         stratum_totals = (self.sizes[..., None] * cell_means).sum(axis=0)
         return cell_means - stratum_totals / self.stratum_sizes[:, None]
 
-    @property
+    @cached_property
     def stratum_means(self) -> Array:
         """Mean of each feature in each stratum: (strata, k)."""
         k = self.n_features

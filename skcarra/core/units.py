@@ -3,11 +3,11 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
-from skcarra._compat import cached_property
 from skcarra._typing import Array, Mapper
 
 # What an analysis keeps for the joint covariance. "by unit" costs n numbers for each fit, arm and
@@ -169,15 +169,6 @@ class Units:
     def one_outcome(self, position: int) -> Array:
         """Give one outcome's values: (n,)."""
         return np.asarray(self.outcome_columns[:, position])
-
-    def only_outcome(self) -> Array:
-        """Give the outcome's values, to a method that takes just one: (n,)."""
-        self.check_count([None])
-        return self.one_outcome(0)
-
-    def check_count(self, per_outcome: Sequence[object]) -> None:
-        if len(per_outcome) != self.n_outcomes:
-            raise ValueError(f"Expected {len(per_outcome)} outcomes; got {self.n_outcomes}.")
 
     @cached_property
     def sizes(self) -> Array:

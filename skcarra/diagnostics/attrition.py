@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 from scipy import special, stats
 
-from skcarra._notices import gathering
+from skcarra._messages import gathering
 from skcarra._typing import Array
 from skcarra.core.inference import Contrasts
 from skcarra.core.units import WorkingScale, list_fits
@@ -15,8 +15,8 @@ from skcarra.diagnostics.findings import Findings, Fit
 from skcarra.diagnostics.leaks import are_balanced
 from skcarra.estimands.base import Estimand, Mean
 from skcarra.exceptions import AttritionWarning, SkcarraError, SkcarraWarning
-from skcarra.fitting.assigned_units import kind_of_clusters
-from skcarra.fitting.leavers import with_features
+from skcarra.fitting.assigned_units import Clusters
+from skcarra.fitting.leavers import features_of
 from skcarra.fitting.options import Options
 from skcarra.fitting.regression import Regression, unadjusted
 from skcarra.fitting.regressors import Regressors
@@ -93,7 +93,7 @@ def was_balanced(sample: Sample) -> bool:
     rows = sample.original.positions(np.union1d(sample.trial.rows, sample.leavers.rows))
     try:
         with gathering():
-            found = with_features(sample.original.take(rows), sample.feature_map)
+            found = features_of(sample.original.take(rows), sample.feature_map)
     except SkcarraError:
         return False
     return found is not None and are_balanced(*found)
@@ -126,9 +126,7 @@ def _test(
     """Give the function from a contrast to its p-value, from each row's count of the lost."""
     if design.clusters is not None:
         sizes = np.bincount(design.clusters.codes, rows)[:, None]
-        clusters = kind_of_clusters(options.adjust_for_size).of(
-            assigned, design, sizes, origin=np.empty(0)
-        )
+        clusters = Clusters.of(assigned, design, sizes, np.empty(0), options.adjust_for_size)
         totals = np.bincount(design.clusters.codes, lost)[:, None]
         scaling = WorkingScale(level=0.0, divisor=1.0, baseline=np.zeros(design.shape[0]))
         regressors = Regressors(list_fits("stratum", None), [])

@@ -1,11 +1,11 @@
 """Check the cells of a fit: their sizes, their rank and their leverage."""
 
 from collections.abc import Iterable, Iterator
+from typing import Any
 
 import numpy as np
 
-from skcarra._typing import Array
-from skcarra._wording import counted, listed
+from skcarra._messages import counted, listed
 from skcarra.core.effects import Effect, error_ratio
 from skcarra.core.solve import FEWEST_RESIDUAL_DF
 from skcarra.diagnostics.findings import Effects, Findings
@@ -139,7 +139,7 @@ def published_formulas(result: Result, _: Effects) -> Findings:
         )
 
 
-def _name_cells(result: Result, marked: Array) -> str:
+def _name_cells(result: Result, marked: Any) -> str:
     cells = [(result.strata[s], result.arms[a]) for s, a in np.argwhere(marked.T)]
     return f"{counted(len(cells), 'cell')} (stratum, arm): {listed(cells)}"
 
@@ -153,25 +153,21 @@ def advice_on_cells(result: Result, estimates: Iterable[dict[str, Effect]]) -> I
     if result.options.incomplete_strata == "pool" and (single := _single_unit_text(result)):
         yield single
     if result.options.learner is None:
-        yield from _on_rank(result)
+        cells = result.analysis.cells
+        adjusted = ~result.analysis.caveats.fell_back.get(result.fits[-1], np.False_)
+        reduced = (cells.rank < len(result.regressors.names)) & adjusted
+        if reduced[:, cells.small].any():
+            yield "Some features are constant in every set, or collinear, which lowers the rank."
+        in_large = reduced[:, ~cells.small]
+        if in_large.any():
+            yield (
+                f"In {in_large.sum():,} of {counted(in_large.size, 'cell')}, some features are "
+                "constant, absent or collinear, which lowers the rank."
+            )
     if count := int(result.analysis.cells.interpolated.sum()):
         yield f"Leverage is one for {counted(count, result.unit)}."
     if result.regressors.names:
         yield from _on_the_cost_of_slopes(result, estimates)
-
-
-def _on_rank(result: Result) -> Iterator[str]:
-    cells = result.analysis.cells
-    adjusted = ~result.analysis.caveats.fell_back.get(result.fits[-1], np.False_)
-    reduced = (cells.rank < len(result.regressors.names)) & adjusted
-    if reduced[:, cells.small].any():
-        yield "Some features are the same within every set, or collinear, which lowers the rank."
-    in_large = reduced[:, ~cells.small]
-    if in_large.any():
-        yield (
-            f"In {in_large.sum():,} of {counted(in_large.size, 'cell')}, some features are "
-            "constant, absent or collinear, which lowers the rank."
-        )
 
 
 def noisiest_fit(estimates: Iterable[dict[str, Effect]]) -> float:

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from skcarra._wording import capitalised, with_noun
+from skcarra._messages import capitalised, with_noun
 from skcarra.core.effects import Effect
 from skcarra.core.inference import Pair
 from skcarra.estimands.base import DerivedOutcome

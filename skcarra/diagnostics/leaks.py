@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from scipy import sparse, special
 
+from skcarra._messages import counted, listed
 from skcarra._typing import Array
-from skcarra._wording import counted, listed
 from skcarra.adjustment.expansion import RawFeatures
 from skcarra.adjustment.feature_map import FeatureMap, has_part
 from skcarra.adjustment.tidy import TidyFeatures

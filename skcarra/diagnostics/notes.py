@@ -4,10 +4,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from skcarra._wording import counted, listed
+from skcarra._messages import counted, listed
 from skcarra.diagnostics.findings import Fit
 from skcarra.diagnostics.stray_rows import blank_stratum_rows
-from skcarra.fitting.assigned_units import ClustersOfFreeSize
+from skcarra.fitting.assigned_units import Clusters
 from skcarra.fitting.leavers import BY_COVARIATES
 from skcarra.inputs.labels import Pooled
 from skcarra.inputs.trial import SAMPLED
@@ -45,7 +45,7 @@ def notes_on_clusters(fit: Fit) -> Iterator[str]:
             "then have changed how many rows a cluster has."
         )
     is_adjusted = bool(fit.result.regressors.names)
-    if is_adjusted and isinstance(clusters, ClustersOfFreeSize) and clusters.sizes_follow_the_arm:
+    if is_adjusted and type(clusters) is Clusters and clusters.sizes_follow_the_arm:
         yield (
             "The arms' clusters differ in size by more than chance. So the fits adjust for each "
             "cluster's mean of the features, and not for its total, which treatment may change."

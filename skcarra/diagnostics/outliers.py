@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
+from skcarra._messages import listed
 from skcarra._typing import Array
-from skcarra._wording import listed
 from skcarra.diagnostics.findings import Findings, Fit
 from skcarra.diagnostics.leaks import SCREENING_ROWS
 from skcarra.estimands.rows import Rows, count_higher

@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from skcarra._messages import capitalised, counted, listed
 from skcarra._typing import Array
-from skcarra._wording import counted, listed
 from skcarra.core.sampled import SampledClusters
 from skcarra.diagnostics.findings import Effects, Findings, Fit
 from skcarra.estimands.rows import Rows
@@ -19,10 +19,6 @@ _FEW_CLUSTERS = 5
 _UNEQUAL = 2  # The larger arm's clusters over the smaller's.
 _FEW_SAMPLED_CLUSTERS = 15
 _FEW_EFFECTIVE_SAMPLED_CLUSTERS = 5
-_CONFIRM = (
-    'Compare it with the unadjusted estimate, effect(estimator="unadjusted"), and confirm it '
-    "with randomization_test."
-)
 _FEWEST_ROWS_TO_OUTWEIGH = 5
 _FEW_EFFECTIVE_CLUSTERS = 15
 _LEFT_BY_WEIGHTS = 0.8  # Of the effective clusters that the sizes alone would leave.
@@ -55,15 +51,37 @@ def few_clusters(result: Result, pairs: Effects) -> Findings:
     events = arms.rare_events
     if events is not None and (few := [arm for arm in compared if events[arm] < _FEW_EVENTS]):
         are_events = arms.events is None or (arms.events[few] == events[few]).all()
-        facts = _facts(result, few, events, "event" if are_events else "non-event")
-        yield _small_sample(f"{facts}, which cannot show how alike a cluster's rows are")
+        sentence = "{}, which cannot show how alike a cluster's rows are"
+        yield _too_few(result, few, events, "event" if are_events else "non-event", sentence)
     counts = result.counts["cluster"]
     unequal = [p for p in pairs if max(counts[list(p)]) >= _UNEQUAL * min(counts[list(p)])]
     if few := sorted({arm for pair in unequal for arm in pair if counts[arm] < _FEW_CLUSTERS}):
-        facts = _facts(result, few, counts, "cluster")
-        yield _small_sample(f"the arms are of unequal size, and {facts}")
+        yield _too_few(result, few, counts, "cluster", "the arms are of unequal size, and {}")
     if clusters.own_features and clusters.sizes_follow_the_arm:
-        yield _size_follows_the_arm(result, clusters)
+        sizes = ", ".join(
+            f"{size:.4g} in arm {arm!r}"
+            for arm, size in zip(result.arms, clusters.mean_sizes, strict=True)
+        )
+        yield ClusterSizeWarning(
+            f"The clusters' mean size differs between the arms: {sizes}. The fits adjust for size, "
+            "which is wrong if treatment changed it. Unless size was settled before assignment, "
+            "leave adjust_for_size at its default."
+        )
+
+
+def _too_few(
+    result: Result, few: list[int], counts: Array, noun: str, sentence: str
+) -> SmallSampleWarning:
+    facts = []
+    for arm in few:
+        count = f"only {counted(counts[arm], noun)}" if counts[arm] else f"no {noun}"
+        count = "the event in every row" if count == "no non-event" else count
+        facts.append(f"arm {result.arms[arm]!r} has {count}")
+    return SmallSampleWarning(
+        f"{capitalised(sentence.format(', and '.join(facts)))}. So the interval may be too short, "
+        "and the test may reject too often. Compare it with the unadjusted estimate, "
+        'effect(estimator="unadjusted"), and confirm it with randomization_test.'
+    )
 
 
 def few_sampled_clusters(result: Result, _: Effects) -> Findings:
@@ -78,34 +96,6 @@ def few_sampled_clusters(result: Result, _: Effects) -> Findings:
             f"{effective:.1f} of equal size, so it is unreliable. For the effect in these very "
             "clusters, leave out cluster, and pass them as strata if rows were randomized in each."
         )
-
-
-def _facts(result: Result, few: list[int], counts: Array, noun: str) -> str:
-    facts = []
-    for arm in few:
-        count = f"only {counted(counts[arm], noun)}" if counts[arm] else f"no {noun}"
-        count = "the event in every row" if count == "no non-event" else count
-        facts.append(f"arm {result.arms[arm]!r} has {count}")
-    return ", and ".join(facts)
-
-
-def _small_sample(facts: str) -> SmallSampleWarning:
-    return SmallSampleWarning(
-        f"{facts[0].upper()}{facts[1:]}. So the interval may be too short, and the test may reject "
-        f"too often. {_CONFIRM}"
-    )
-
-
-def _size_follows_the_arm(result: Result, clusters: Clusters) -> ClusterSizeWarning:
-    sizes = ", ".join(
-        f"{size:.4g} in arm {arm!r}"
-        for arm, size in zip(result.arms, clusters.mean_sizes, strict=True)
-    )
-    return ClusterSizeWarning(
-        f"The clusters' mean size differs between the arms: {sizes}. The fits adjust for size, "
-        "which is wrong if treatment changed it. Unless size was settled before assignment, "
-        "leave adjust_for_size at its default."
-    )
 
 
 def uneven_weights(fit: Fit) -> Findings:

@@ -5,8 +5,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from skcarra._notices import warn
-from skcarra._wording import counted, listed
+from skcarra._messages import counted, listed, warn
 from skcarra.diagnostics.findings import Findings, Fit
 from skcarra.estimands.proportion import Proportion
 from skcarra.exceptions import LikelyMistakeWarning, SkcarraError

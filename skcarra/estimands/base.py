@@ -10,10 +10,9 @@ from typing import Any, ClassVar
 import numpy as np
 from sklearn.base import BaseEstimator
 
-from skcarra._notices import about, warn
+from skcarra._messages import about, listed, warn
 from skcarra._typing import Array
 from skcarra._validation import check_choice, check_integer
-from skcarra._wording import listed
 from skcarra.core.effects import DIFFERENCE, RATIO, SCALES, Scale
 from skcarra.core.intervals import Intervals
 from skcarra.core.score import Proportions
@@ -219,12 +218,8 @@ class ArmEstimand(Estimand):
     def read_outcome(self, raw: RawColumns) -> Variable:
         if self.n_columns == 1:
             return read_one_outcome(raw)
-        if len(raw.columns) != self.n_columns:
-            raise SkcarraError(
-                f"{type(self).__name__} needs y to have {self.n_columns} columns; got shape "
-                f"{raw.shape}."
-            )
-        return read_numbers(raw)
+        what = f"{type(self).__name__} needs y to have {self.n_columns} columns."
+        return read_numbers(raw, self.n_columns, what)
 
     def derive_outcome(self, rows: Rows) -> Array:
         z = np.empty(len(rows.arms))
@@ -270,6 +265,9 @@ class RowWiseEstimand(ArmEstimand):
     @abstractmethod
     def row_rule(self, rows: Rows) -> Rule:
         """Find the function that gives z."""
+
+    def derive_outcome(self, rows: Rows) -> Array:
+        return self.row_rule(rows)(rows.y.columns, rows.arms)
 
 
 class PairEstimand(Estimand):
@@ -341,11 +339,8 @@ class Mean(RowWiseEstimand):
     def _two_values(self, rows: Rows) -> tuple[float, float] | None:
         return self._held_values or two_values(rows)
 
-    def derive_outcome(self, rows: Rows) -> Array:
-        return rows.y.values  # The estimate plus its influence, with no copy and no rounding.
-
     def row_rule(self, rows: Rows) -> Rule:
-        return _unchanged
+        return lambda columns, _: columns[0]  # The estimate plus its influence, with no rounding.
 
     def describe_arms(self, rows: Rows, z: Array) -> ArmValues:
         return plain_means(self.name, rows)
@@ -359,7 +354,3 @@ class Mean(RowWiseEstimand):
 
     def scales_by_name(self) -> dict[str, Scale]:
         return SCALES
-
-
-def _unchanged(columns: Sequence[Array], arms: Array) -> Array:
-    return columns[0]

@@ -7,10 +7,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 
-from skcarra._notices import about, warn
+from skcarra._messages import about, counted, warn
 from skcarra._parallel import ThreadMap
 from skcarra._typing import Array, Mapper
-from skcarra._wording import counted
 from skcarra.adjustment.learner import is_ridge, out_of_fold
 from skcarra.core.effects import DIFFERENCE, ODDS_RATIO, RATIO
 from skcarra.core.groups import group_means

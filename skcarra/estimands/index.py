@@ -1,18 +1,19 @@
 """One index of several outcomes, each in the control's standard deviations."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from copy import copy
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from skcarra._messages import to_the_scale_of
 from skcarra._typing import Array
-from skcarra._wording import listed, to_the_scale_of
 from skcarra.core.effects import DIFFERENCE
 from skcarra.estimands.base import Estimand
 from skcarra.estimands.rows import ArmValues, Rows, plain_means
 from skcarra.exceptions import SkcarraError
+from skcarra.inputs.selection import as_list, positions_among
 from skcarra.inputs.variables import RawColumns, Variable, read_numbers
 
 
@@ -48,25 +49,22 @@ class SummaryIndex(Estimand):
     def derive_outcome(self, rows: Rows) -> Array:
         total = np.zeros(len(rows.arms))
         count = np.zeros(len(rows.arms))
-        self._refuse_absent_columns(rows)
-        for values, (mean, sd) in zip(rows.y.columns, self._units(rows), strict=True):
-            known = ~np.isnan(values)
-            total += np.where(known, (values - mean) / sd, 0)
-            count += known
-        return total / count
-
-    def _refuse_absent_columns(self, rows: Rows) -> None:
         for column, name in enumerate(rows.y.names):
             for arm in np.flatnonzero(rows.moments(column).counts == 0).tolist():
                 raise SkcarraError(
                     f"{rows.title(arm)}, {name} is missing in every row, so the arms' indices "
                     "would be of different outcomes. Leave it out of the index."
                 )
+        for values, (mean, sd) in zip(rows.y.columns, self._units(rows), strict=True):
+            known = ~np.isnan(values)
+            total += np.where(known, (values - mean) / sd, 0)
+            count += known
+        return total / count
 
     def _units(self, rows: Rows) -> list[tuple[float, float]]:
         if self._held is not None:
             return self._held
-        negated = self._negated(rows.y.keys)
+        negated = positions_among(rows.y.keys, as_list(self.negate), "negate", "columns of y")
         units = []
         for column, name in enumerate(rows.y.names):
             moments = rows.moments(column)
@@ -84,22 +82,6 @@ class SummaryIndex(Estimand):
         held = copy(self)
         held._held = self._units(rows)
         return held
-
-    def _negated(self, keys: Sequence[Any]) -> set[int]:
-        is_list = isinstance(self.negate, Iterable) and not isinstance(self.negate, str)
-        positions = set()
-        for key in self.negate if is_list else [self.negate]:
-            is_integer = isinstance(key, int | np.integer) and not isinstance(key, bool)
-            if (is_integer or isinstance(key, str)) and key in keys:
-                positions.add(keys.index(key))
-            elif is_integer and -len(keys) <= key < len(keys):
-                positions.add(int(key) % len(keys))
-            else:
-                raise SkcarraError(
-                    f"negate lists {key!r}, which is neither a name nor a position among the "
-                    f"columns of y: {listed(keys, 12)}."
-                )
-        return positions
 
     def describe_arms(self, rows: Rows, z: Array) -> ArmValues:
         parts = []

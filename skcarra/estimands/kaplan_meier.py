@@ -3,10 +3,10 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
-from skcarra._compat import cached_property
 from skcarra._typing import Array
 
 COMPETING = 2  # The status of an event of another cause. That of interest has 1, and censoring 0.

@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
+from skcarra._messages import listed
 from skcarra._typing import Array
-from skcarra._wording import listed
 from skcarra.estimands.base import Mean
 from skcarra.estimands.rows import ArmValues, Rows, plain_means
 from skcarra.exceptions import SkcarraError
 from skcarra.inputs.labels import MISSING, read_labels
-from skcarra.inputs.spelling import in_any_form
+from skcarra.inputs.notation import in_any_form
 from skcarra.inputs.variables import RawColumns, Variable, read_one_outcome
 
 

@@ -2,18 +2,16 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
-from skcarra._notices import about
 from skcarra._typing import Array
 from skcarra._validation import check_number
-from skcarra._wording import counted, listed
 from skcarra.core.effects import Scale
 from skcarra.estimands.base import RowWiseEstimand, Rule
 from skcarra.estimands.rows import PERSON_TIME, ArmValues, Rows
 from skcarra.exceptions import SkcarraError
+from skcarra.inputs.columns import refuse_rows
 from skcarra.inputs.variables import RawColumns, Variable, read_numbers
 
 _ROUNDING = 1e-12
@@ -33,33 +31,34 @@ class RatioOfMeans(RowWiseEstimand):
         return "ratio of means"
 
     def read_outcome(self, raw: RawColumns) -> Variable:
-        if len(raw.columns) != 2:
-            raise SkcarraError(
-                "RatioOfMeans needs y to have two columns, the numerator and then the denominator, "
-                f'as in y=["clicks", "views"]; got shape {raw.shape}.'
-            )
-        return read_numbers(raw)
+        order = 'the numerator and then the denominator, as in y=["clicks", "views"]'
+        return read_numbers(raw, 2, f"RatioOfMeans needs y to have two columns, {order}.")
 
     def describe_columns(self, names: Sequence[str]) -> str:
         return f"The numerator is {names[0]}, and the denominator is {names[1]}."
 
     def estimate(self, y: Array, weights: Array) -> tuple[float, Array]:
         """Return one arm's ratio, and its influence function."""
-        numerator, denominator = y.T
-        mean_denominator = weights @ denominator
-        _refuse_zero(mean_denominator, np.abs(denominator).max())
-        ratio = float(weights @ numerator / mean_denominator)
-        return ratio, _influence(numerator, denominator, ratio, mean_denominator)
+        numerator, denominator = weights @ y
+        return numerator / denominator, y @ [1, -numerator / denominator] / denominator
 
     def row_rule(self, rows: Rows) -> Rule:
-        numerator, denominator = rows.y.columns
-        mean_denominators = rows.arm_sums(rows.weights * denominator)
+        numerators, denominators = (rows.arm_sums(rows.weights * c) for c in rows.y.columns)
         spreads = rows.moments(1).spreads  # A tally's own rows hide what has cancelled.
-        for arm, mean_denominator in enumerate(mean_denominators):
-            with about(rows.title(arm)):
-                _refuse_zero(mean_denominator, spreads[arm])
-        ratios = rows.arm_sums(rows.weights * numerator) / mean_denominators
-        return partial(_linearised, ratios, mean_denominators)
+        for arm in np.flatnonzero(np.abs(denominators) <= _ROUNDING * spreads).tolist():
+            raise SkcarraError(
+                f"{rows.title(arm)}: the denominator sums to zero, so there is no ratio. Pass the "
+                "numerator first and then the denominator, or analyse the numerator alone."
+            )
+
+        def linearised(columns: Sequence[Array], arms: Array) -> Array:
+            """Give θ + (y − θ d) / Σ u d."""
+            (y, d), ratios = columns, (numerators / denominators)[arms]
+            excess = y - ratios * d
+            excess[np.abs(excess) <= _ROUNDING * np.abs(y)] = 0  # As with one fixed price.
+            return np.asarray(ratios + excess / denominators[arms])
+
+        return linearised
 
     def describe_arms(self, rows: Rows, z: Array) -> ArmValues:
         numerator, denominator = (rows.arm_sums(rows.weights * c) for c in rows.y.columns)
@@ -100,30 +99,14 @@ class EventRate(RatioOfMeans):
 
     def read_outcome(self, raw: RawColumns) -> Variable:
         order = 'the count of events and then the time at risk, as in y=["infections", "years"]'
-        if len(raw.columns) != 2:
-            raise SkcarraError(
-                f"EventRate needs y to have two columns, {order}; got shape {raw.shape}."
-            )
-        y = read_numbers(raw)
+        y = read_numbers(raw, 2, f"EventRate needs y to have two columns, {order}.")
         counts, times = y.columns
-        count, time = y.names
-        missing = "Make any code for missing NaN."
-        faults = (
-            (counts < 0, f"{count} is negative", missing),
-            (times < 0, f"{time} is negative", missing),
-            (counts > np.floor(counts), f"{count} is not a whole number", f"Pass {order}."),
-            (
-                (counts > 0) & (times == 0),
-                "There are events with no time at risk",
-                "Give each such row the time for which it was followed, such as half a day.",
-            ),
-        )
-        for marked, fault, remedy in faults:
-            if len(rows := np.flatnonzero(marked)):
-                raise SkcarraError(
-                    f"{fault} in {counted(len(rows), 'row')}: {listed(rows.tolist(), 3)} "
-                    f"(counting from 0). {remedy}"
-                )
+        for values, name in zip(y.columns, y.names, strict=True):
+            refuse_rows(values < 0, values, f"{name} is negative", "Make any code for missing NaN.")
+        refuse_rows(counts % 1 > 0, counts, f"{y.names[0]} is not a whole number", f"Pass {order}.")
+        remedy = "Give each such row the time for which it was followed, such as half a day."
+        are_sudden = (counts > 0) & (times == 0)
+        refuse_rows(are_sudden, counts, "There are events with no time at risk", remedy)
         return replace(y, columns=(counts, times / self.per))
 
     def describe_columns(self, names: Sequence[str]) -> str:
@@ -142,33 +125,4 @@ class EventRate(RatioOfMeans):
 
     def scales_by_name(self) -> dict[str, Scale]:
         words = {"difference": f"rate difference{self._per}", "ratio": "rate ratio"}
-        return {
-            name: replace(scale, words=words[name])
-            for name, scale in super().scales_by_name().items()
-        }
-
-
-def _refuse_zero(mean_denominator: float, size: float) -> None:
-    if abs(mean_denominator) <= _ROUNDING * size:
-        raise SkcarraError(
-            "the denominator sums to zero, so there is no ratio. Pass the numerator first and then "
-            "the denominator, or analyse the numerator alone."
-        )
-
-
-def _influence(y: Array, d: Array, ratio: Array | float, mean_denominator: Array) -> Array:
-    """Give (y − θ d) / Σ u d."""
-    excess = y - ratio * d
-    excess[np.abs(excess) <= _ROUNDING * np.abs(y)] = 0  # As with one fixed price.
-    return np.asarray(excess / mean_denominator)
-
-
-def _linearised(
-    ratios: Array, mean_denominators: Array, columns: Sequence[Array], arms: Array
-) -> Array:
-    """Give z for any rows, from each arm's θ and Σ u d."""
-    numerator, denominator = columns
-    of_rows = ratios[arms]
-    return np.asarray(
-        of_rows + _influence(numerator, denominator, of_rows, mean_denominators[arms])
-    )
+        return {scale.name: replace(scale, words=words[scale.name]) for scale in self._comparisons}

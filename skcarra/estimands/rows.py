@@ -2,11 +2,11 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from skcarra._compat import cached_property
 from skcarra._typing import Array
 from skcarra.core.describe import ArmMoments, weighted_moments
 from skcarra.core.units import totals_by_code

@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from skcarra._notices import warn
+from skcarra._messages import warn
 from skcarra._typing import Array
 from skcarra._validation import check_choice, check_integer, check_number
 from skcarra.core.effects import DIFFERENCE, ODDS_RATIO, RATIO, Scale
@@ -72,8 +72,9 @@ class _AtAHorizon(ArmEstimand):
         """Take a curve for each cell where the strata would bias one curve for each arm."""
         if self.stratified or rows.design.shape[1] == 1:
             return self
-        curves = curves_of(rows)
-        if not any(self._strata_differ(rows, arm, curve) for arm, curve in enumerate(curves)):
+        curves, strata = curves_of(rows), rows.design.strata.codes
+        censoring = (curve.censoring_residuals(self.horizon) for curve in curves)
+        if min(anova_pvalue(r, strata[rows.arms == a]) for a, r in enumerate(censoring)) >= _PVALUE:
             return self
         z = super().derive_outcome(rows)
         values = rows.arm_sums(rows.weights * z)
@@ -86,13 +87,13 @@ class _AtAHorizon(ArmEstimand):
             return self
         return copy(self).set_params(stratified=True)
 
-    def _strata_differ(self, rows: Rows, arm: int, curve: KaplanMeier) -> bool:
-        strata = rows.design.strata.codes[rows.of_arm(arm)]
-        return anova_pvalue(curve.censoring_residuals(self.horizon), strata) < _PVALUE
-
     def derive_outcome(self, rows: Rows) -> Array:
         self._refuse_late_horizon(rows)
-        self._refuse_no_events(rows)
+        if not count_events(rows, self.horizon).any():
+            raise SkcarraError(
+                f"There is no event up to the horizon, {float(self.horizon):g}. It is in the units "
+                "of the times, and an event is True or 1: check both, or choose a later horizon."
+            )
         if not self.stratified:
             return super().derive_outcome(rows)
         z, handed_on = self._by_cell(rows, curves_of(rows))
@@ -145,13 +146,6 @@ class _AtAHorizon(ArmEstimand):
                 f"{rows.title(int(np.argmin(ends)))}, follow-up ends before the horizon of "
                 f"{float(self.horizon):g}, so the curve is unknown there. Choose a horizon, in the "
                 f"units of the times, of at most {min(ends)!r}."
-            )
-
-    def _refuse_no_events(self, rows: Rows) -> None:
-        if not count_events(rows, self.horizon).any():
-            raise SkcarraError(
-                f"There is no event up to the horizon, {float(self.horizon):g}. It is in the units "
-                "of the times, and an event is True or 1: check both, or choose a later horizon."
             )
 
     def describe_arms(self, rows: Rows, z: Array) -> ArmValues:

@@ -6,15 +6,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from skcarra._notices import warn
+from skcarra._messages import counted, listed, warn
 from skcarra._typing import Array
-from skcarra._wording import counted, listed
 from skcarra.estimands.kaplan_meier import COMPETING, KaplanMeier
+from skcarra.estimands.proportion import are_events
 from skcarra.estimands.rows import Rows
 from skcarra.exceptions import LikelyMistakeWarning, SkcarraError
-from skcarra.inputs.columns import tied_times
+from skcarra.inputs.columns import refuse_rows, tied_times
 from skcarra.inputs.containers import is_boolean
-from skcarra.inputs.spelling import words_of
+from skcarra.inputs.notation import words_of
 from skcarra.inputs.variables import RawColumns, Variable, read_numbers
 
 _MOST_CAUSES = 50
@@ -27,31 +27,25 @@ _NO_EVENT = re.compile(
 
 
 def read_times(raw: RawColumns, horizon: float | None = None) -> Variable:
-    if len(raw.columns) != 2:
-        raise SkcarraError(
-            "y must have two columns, the time and then the event, as in "
-            f'y=["days", "died"]; got shape {raw.shape}. An event is True or 1, and a censored '
-            "time False or 0."
-        )
     if raw.are_fields and is_boolean(raw.columns[0]):  # As scikit-survival orders them.
         raw = replace(raw, columns=raw.columns[::-1], keys=raw.keys[::-1])
-    y = read_numbers(raw)
+    what = (
+        'y must have two columns, the time and then the event, as in y=["days", "died"]. An event '
+        "is True or 1, and a censored time False or 0."
+    )
+    y = read_numbers(raw, 2, what)
     times, events = y.columns
     time_name, event_name = y.names
     # R's "cens" is mostly 1 for an event, so that name says nothing.
     names_censoring = bool(_NO_EVENT.search(" ".join(words_of(raw.keys[1]))))
-    if not _takes_only(events, 0, 1):
+    if not are_events(events):
         found = listed(np.unique(events[~np.isnan(events)]).tolist(), 4)
         raise SkcarraError(
             f"{event_name} must be True or 1 for an event, and False or 0 for a censored time, but "
             f"it holds {found}. {_remedy_for_codes(times, events, names_censoring)}"
         )
-    if len(negative := np.flatnonzero(times < 0)):
-        raise SkcarraError(
-            f"{time_name} is negative in {counted(len(negative), 'row')}: "
-            f"{listed(times[negative].tolist(), 3)}, at {listed(negative.tolist(), 3)} (counting "
-            "from 0). Pass the time since assignment, and make any code for missing NaN."
-        )
+    remedy = "Pass the time since assignment, and make any code for missing NaN."
+    refuse_rows(times < 0, times, f"{time_name} is negative", remedy)
     if names_censoring:
         raise SkcarraError(
             f"{event_name} must be 1 for an event and 0 for a censored time, but its name suggests "
@@ -64,12 +58,11 @@ def read_times(raw: RawColumns, horizon: float | None = None) -> Variable:
 
 def read_causes(raw: RawColumns, horizon: float, cause: int) -> Variable:
     """Read each row's time and status, and recode that as 0, 1 for the ``cause``, or COMPETING."""
-    if len(raw.columns) != 2:
-        raise SkcarraError(
-            'y must have two columns, the time and then the status, as in y=["days", "cause"]; got '
-            f"shape {raw.shape}. The status is 0 for a censored time, and otherwise the cause."
-        )
-    given = read_numbers(raw)
+    what = (
+        'y must have two columns, the time and then the status, as in y=["days", "cause"]. The '
+        "status is 0 for a censored time, and otherwise the cause."
+    )
+    given = read_numbers(raw, 2, what)
     times, status = given.columns
     codes = np.unique(status[~np.isnan(status)])
     if (codes < 0).any() or (codes % 1).any() or len(codes) > _MOST_CAUSES:
@@ -96,9 +89,9 @@ def read_causes(raw: RawColumns, horizon: float, cause: int) -> Variable:
 
 
 def _remedy_for_codes(times: Array, events: Array, names_censoring: bool) -> str:
-    if _takes_only(times, 0, 1) or (_takes_only(times, 1, 2) and not _takes_only(events, 1, 2)):
+    if are_events(times) or (are_events(times - 1) and not are_events(events - 1)):
         return "The columns appear to be swapped: pass the time first, and then the event."
-    if _takes_only(events, 1, 2):
+    if are_events(events - 1):
         return "Which is the event? If it is 2, as in R's survival, pass status == 2."
     if names_censoring:
         return "If every code but 0 is a reason for censoring, as in CDISC, pass that column == 0."
@@ -134,10 +127,6 @@ def _refuse_blanks_for_the_censored(y: Variable) -> None:
         f"{cause}. Dropping the censored rows would bias the estimate. {remedy}. If nothing is "
         "known of them, drop them yourself."
     )
-
-
-def _takes_only(values: Array, first: float, second: float) -> bool:
-    return bool(((values == first) | (values == second) | np.isnan(values)).all())
 
 
 def name_times(names: Sequence[str]) -> str:

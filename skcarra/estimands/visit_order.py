@@ -7,11 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from skcarra._notices import warn
+from skcarra._messages import listed, warn
 from skcarra._typing import Array
-from skcarra._wording import listed
 from skcarra.exceptions import LikelyMistakeWarning, SkcarraError
-from skcarra.inputs.spelling import words_of
+from skcarra.inputs.notation import words_of
 from skcarra.inputs.variables import RawColumns, Variable, read_numbers
 
 _VISITS_ALWAYS_ALLOWED = 50
@@ -39,7 +38,14 @@ def read_visits(raw: RawColumns) -> Variable:
     """Read the visits, of which a row may lack any. The last is the outcome."""
     y = replace(read_numbers(raw), needs="none")
     has_value = ~np.isnan(np.array(y.columns))
-    _refuse_too_many(has_value)
+    n_visits, n_rows = has_value.shape
+    n_with_leavers = np.count_nonzero(np.diff(still_in(has_value).sum(axis=1), prepend=n_rows))
+    if n_visits > _VISITS_ALWAYS_ALLOWED and n_rows * n_visits**2 * n_with_leavers > _MOST_WORK:
+        most = max(_VISITS_ALWAYS_ALLOWED, int((_MOST_WORK / n_rows) ** (1 / 3)))
+        raise SkcarraError(
+            f"y has {n_visits:,} visits, and the limit for {n_rows:,} rows is {most:,}, since each "
+            "is modelled on all before it. Average them into weeks or months, or keep a few."
+        )
 
     times = _times_in_names(y.keys)
     known = [(time, key) for time, key in zip(times, y.keys, strict=True) if time is not None]
@@ -70,17 +76,6 @@ def warn_of_baseline(keys: Sequence[Any]) -> None:
 def still_in(has_value: Array) -> Array:
     """Mark the rows that have a value at each visit or later: (visits, n)."""
     return np.logical_or.accumulate(has_value[::-1])[::-1]
-
-
-def _refuse_too_many(has_value: Array) -> None:
-    n_visits, n_rows = has_value.shape
-    n_with_leavers = np.count_nonzero(np.diff(still_in(has_value).sum(axis=1), prepend=n_rows))
-    if n_visits > _VISITS_ALWAYS_ALLOWED and n_rows * n_visits**2 * n_with_leavers > _MOST_WORK:
-        most = max(_VISITS_ALWAYS_ALLOWED, int((_MOST_WORK / n_rows) ** (1 / 3)))
-        raise SkcarraError(
-            f"y has {n_visits:,} visits, and the limit for {n_rows:,} rows is {most:,}, since each "
-            "is modelled on all before it. Average them into weeks or months, or keep a few."
-        )
 
 
 def _times_in_names(keys: Sequence[Any]) -> list[tuple[float, ...] | None]:

@@ -1,13 +1,14 @@
 """Post-stratification weights, and the change of rows that sampling weights make."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from skcarra._compat import cached_property
 from skcarra._typing import Array, Mapper
 from skcarra.core.groups import group_sums
+from skcarra.core.pieces import runs_of
 from skcarra.core.units import Matrix
 from skcarra.inputs.design import Design, per_cluster
 from skcarra.inputs.trial import Trial
@@ -15,8 +16,6 @@ from skcarra.inputs.trial import Trial
 _LARGEST_BIAS = 0.25  # In standard errors.
 _TINY_CELL = 2  # Units.
 _LEAST_KEPT = 0.01
-_BLOCK_VALUES = 2**16  # A block of the features stays in the cache.
-_MOST_TASKS = 16
 
 
 def poststratification_weights(design: Design, repeats: Array | None = None) -> Array:
@@ -214,26 +213,22 @@ class Weighting:
         examples[cells] = np.arange(n)
         anchors = np.asarray(features[examples], dtype=np.float64)
 
-        def measure(blocks: list[slice]) -> Array:
-            for rows in blocks:
-                np.subtract(features[rows], anchors.take(cells[rows], axis=0), out=changed[rows])
-            rows = slice(blocks[0].start, blocks[-1].stop)
+        def measure(rows: slice) -> Array:
+            np.subtract(features[rows], anchors.take(cells[rows], axis=0), out=changed[rows])
             return self._cell_sums(changed[rows], rows)
 
-        tasks = _tasks(n, k)
+        tasks = runs_of((n, k), chunks=0.5, fewest=8 * len(anchors))
         origins = anchors - anchors[0]
         offsets = self._centres(np.sum(list(mapper(measure, tasks)), axis=0), origins)
         centres = origins + offsets
         about_mean = centres - self.cell_totals @ centres / self.cell_totals.sum()
         levels = self.cell_factors[:, None] * about_mean
-        factors = self.factors[:, None]
 
-        def rescale(blocks: list[slice]) -> None:
-            for rows in blocks:
-                block = changed[rows]
-                block -= offsets.take(cells[rows], axis=0)
-                block *= factors[rows]
-                block += levels.take(cells[rows], axis=0)
+        def rescale(rows: slice) -> None:
+            block = changed[rows]
+            block -= offsets.take(cells[rows], axis=0)
+            block *= self.factors[rows, None]
+            block += levels.take(cells[rows], axis=0)
 
         list(mapper(rescale, tasks))
         return changed, anchors + offsets
@@ -362,11 +357,3 @@ class _UnitWeights:
 def effective_counts(weights: Array, arms: Array) -> Array:
     """Give Kish's (Σ w)² / Σ w² for each arm."""
     return np.asarray(np.bincount(arms, weights) ** 2 / np.bincount(arms, weights**2))
-
-
-def _tasks(n: int, k: int) -> list[list[slice]]:
-    """Cut n rows into blocks, and those into a few runs, whatever the number of threads."""
-    step = max(_BLOCK_VALUES // k, 1)
-    blocks = [slice(start, min(start + step, n)) for start in range(0, n, step)]
-    per_task = max(-(-len(blocks) // _MOST_TASKS), 4)
-    return [blocks[first : first + per_task] for first in range(0, len(blocks), per_task)]

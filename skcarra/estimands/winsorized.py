@@ -6,10 +6,9 @@ from numbers import Real
 
 import numpy as np
 
-from skcarra._notices import warn
+from skcarra._messages import counted, to_the_scale_of, warn
 from skcarra._typing import Array
 from skcarra._validation import check_number
-from skcarra._wording import counted, to_the_scale_of
 from skcarra.estimands.base import Estimand
 from skcarra.estimands.rows import ArmValues, Rows, plain_means
 from skcarra.exceptions import LikelyMistakeWarning, SkcarraError

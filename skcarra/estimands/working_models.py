@@ -1,7 +1,5 @@
 """The small regressions that model the outcome and the chance of staying, for drop-out."""
 
-from dataclasses import dataclass
-
 import numpy as np
 from scipy import special
 
@@ -13,11 +11,11 @@ from skcarra.adjustment.ridge import (
     principal_directions,
 )
 from skcarra.core.least_squares import column_squares
+from skcarra.core.pieces import runs_of
 
 _LARGEST_LEVERAGE = 0.8
 _ROUNDING = 1e-10
 _MOST_STEPS = 100
-_BLOCK_ROWS = 2048  # Few enough to stay in the cache.
 
 
 def standardised(columns: Array) -> Array:
@@ -41,63 +39,34 @@ def partial_out(values: Array, columns: Array, known: Array) -> Array:
     return np.asarray(values - (design @ slopes if columns.shape[1] else slopes[0]))
 
 
-@dataclass(frozen=True)
-class _Ridge:
-    """A ridge regression on the known rows. W = X V has WᵀW = diag(s²)."""
-
-    directions: Array  # V: (k, r)
-    X: Array  # (known, k)
-    y: Array
-    diagonal: Array  # s² + λ: (r,)
-
-    @classmethod
-    def of(cls, columns: Array, target: Array, known: Array) -> "_Ridge":
-        """Choose the λ of least error e / (1 − h), for h = 1 / n + Σ W² / (s² + λ).
-
-        The columns and the target have a mean of zero among the ``known`` rows.
-        """
-        X = columns if known.all() else columns.compress(known, axis=0)
-        y = target[known]
-        squares, directions = principal_directions(X)
-
-        penalties = len(y) * PENALTIES_PER_ROW
-        shrinkage = 1 / (squares[:, None] + penalties)
-        scaled = y / (np.abs(y).max() or 1)  # Or the errors' squares might not fit a float.
-        slopes = shrinkage * (scaled @ X @ directions)[:, None]
-        errors = np.zeros(len(penalties))
-        for start in range(0, len(y), _BLOCK_ROWS):
-            rows = slice(start, start + _BLOCK_ROWS)
-            W = X[rows] @ directions
-            room = np.maximum(1 - 1 / len(y) - W**2 @ shrinkage, _ROUNDING)
-            errors += column_squares((scaled[rows, None] - W @ slopes) / room)
-        return cls(directions, X, y, squares + penalties[errors.argmin()])
-
-
 def ridge_left_out(columns: Array, target: Array, known: Array, groups: Array) -> Array:
     """Score each of n rows by the ridge slopes of the ``known`` rows in the other groups: (n,).
 
-    A group with left-out residuals r has the slopes b − W_gᵀ r / (s² + λ). The score has no
-    intercept, since a mean of the other rows is negatively related to a row's own target.
+    Among those rows the columns X and the target have a mean of zero, and W = X V has
+    WᵀW = diag(s²). λ has the least error e / (1 − h), for h = 1 / n + Σ W² / (s² + λ). A group
+    with left-out residuals r has the slopes b − W_gᵀ r / (s² + λ). The score has no intercept,
+    since a mean of the other rows is negatively related to a row's own target.
     """
-    ridge = _Ridge.of(columns, target, known)
-    W = ridge.X @ ridge.directions
-    slopes = ridge.y @ W / ridge.diagonal
-    residuals = ridge.y - W @ slopes
-    basis = np.column_stack([np.ones(len(W)), W])
-    weights = 1 / np.append(len(W), ridge.diagonal)[:, None]
-
-    own = groups[known]
+    X, y, own = columns.compress(known, axis=0), target[known], groups[known]
+    squares, directions = principal_directions(X)
+    W = X @ directions
+    shrinkage = 1 / (squares[:, None] + len(y) * PENALTIES_PER_ROW)
+    scaled = y / (np.abs(y).max() or 1)  # Or the errors' squares might not fit a float.
+    tried = shrinkage * (scaled @ W)[:, None]
+    errors = np.zeros(shrinkage.shape[1])
+    for run in runs_of((len(y), W.shape[1] + len(errors)), chunks=1 / 8):
+        room = np.maximum(1 - 1 / len(y) - W[run] ** 2 @ shrinkage, _ROUNDING)
+        errors += column_squares((scaled[run, None] - W[run] @ tried) / room)
+    best = shrinkage[:, errors.argmin()]
+    slopes = y @ W * best
+    residuals = y - W @ slopes
+    basis, weights = np.column_stack([np.ones(len(W)), W]), np.append(1 / len(W), best)[:, None]
     pulls = np.zeros((groups.max() + 1, W.shape[1]))  # W_gᵀ r
     for rows in batches_of(own):
         left_out = left_out_residuals(basis[rows], weights, residuals[rows][..., None])[..., 0]
         pulls[own[rows[:, 0]]] = np.einsum("gir,gi->gr", W[rows], left_out)
-    return _by_own_slopes(columns, (slopes - pulls / ridge.diagonal) @ ridge.directions.T, groups)
-
-
-def _by_own_slopes(columns: Array, slopes: Array, groups: Array) -> Array:
-    """Multiply each row of (n, k) by its own group's ``slopes``, (groups, k)."""
-    blocks = (slice(start, start + _BLOCK_ROWS) for start in range(0, len(columns), _BLOCK_ROWS))
-    return np.concatenate([np.einsum("ik,ik->i", columns[b], slopes[groups[b]]) for b in blocks])
+    by_group = (slopes - pulls * best) @ directions.T
+    return np.asarray(np.einsum("ik,ik->i", columns, by_group[groups]))
 
 
 def least_squares(columns: Array, target: Array, known: Array) -> Array:

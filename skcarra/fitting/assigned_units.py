@@ -2,14 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, ClassVar
 
 import numpy as np
 
-from skcarra._compat import cached_property
-from skcarra._notices import warn
+from skcarra._messages import counted, listed, warn
 from skcarra._typing import Array
-from skcarra._wording import counted, listed
 from skcarra.core.balance import pvalue_of_imbalance
 from skcarra.core.clusters import cluster_totals, feature_origin, without_rounding
 from skcarra.core.groups import group_means
@@ -88,11 +87,13 @@ class SampledRows(AssignedUnits):
 
 @dataclass(frozen=True)
 class Clusters(AssignedUnits):
-    """Whole clusters that were assigned. A unit has its size N, then its features' totals."""
+    """Whole clusters that were assigned, and whose size N treatment may have changed.
+
+    A unit's outcome is m_a + (T − m_a N) / N̄_a, and its features are made alike from their totals.
+    """
 
     noun = "cluster"
     counted_as = "cluster"
-    own_features: ClassVar[tuple[str, ...]] = ("cluster size",)
 
     labels: list[Any]
     arms: Array
@@ -129,13 +130,15 @@ class Clusters(AssignedUnits):
         )
         return pvalue_of_imbalance(counts, sums, squares) < _SIZE_PVALUE
 
-    @classmethod
-    def of(cls, original: Trial, design: Design, totals: Array, origin: Array) -> "Clusters":
+    @staticmethod
+    def of(
+        original: Trial, design: Design, totals: Array, origin: Array, is_sized: bool
+    ) -> "Clusters":
         """Describe the clusters whose sizes and features' ``totals`` are given."""
         clusters = design.clusters
         assert clusters is not None
         all_rows = original.labels["cluster"].counts(original.repeats)
-        return cls(
+        return (SizedClusters if is_sized else Clusters)(
             labels=clusters.values,
             arms=per_cluster(design.arms.codes, clusters),
             strata=per_cluster(design.strata.codes, clusters),
@@ -152,9 +155,6 @@ class Clusters(AssignedUnits):
     def identifiers(self, rows: Array | None) -> Sequence[Any]:
         return self.labels
 
-    def fits(self, fits: Sequence[Specification]) -> Sequence[Specification]:
-        return [fit.after_size() for fit in fits]
-
     def outcomes(
         self, design: Design, outcomes: Sequence[Array], scalings: Sequence[WorkingScale]
     ) -> Matrix:
@@ -164,55 +164,6 @@ class Clusters(AssignedUnits):
             for outcome, scaling in zip(outcomes, scalings, strict=True)
         ]
         return np.column_stack(totals)
-
-    def units(
-        self, design: Design, features: Matrix, outcomes: Matrix, scalings: Sequence[WorkingScale]
-    ) -> tuple[Units, Sequence[WorkingScale]]:
-        """Divide the outcomes' totals by N̄. The core takes m_a N out of them."""
-        mean_size = float(self.sizes.mean())
-        per_row = np.asarray(outcomes) / mean_size
-        units = Units(features, per_row, self.arms, self.strata, self.shape, self.sizes)
-        return units, [replace(scaling, mean_size=mean_size) for scaling in scalings]
-
-    def by_input_row(self, values: Array, rows: Array, n_input_rows: int) -> Array:
-        return values
-
-    def slopes_of_rows(self, slopes: Array, scaling: WorkingScale) -> Array:
-        """Leave out the size, and undo the division of the outcome's totals by N̄."""
-        return np.asarray(slopes[..., 1:] * scaling.mean_size)
-
-    def warn_of_split(self, trial: Trial) -> None:
-        """Warn if several clusters have fewer rows, or more, than they had in the fit."""
-        if (clusters := trial.labels.get("cluster")) is None:
-            return
-        fitted = dict(
-            zip(self.labels, zip(self.sizes, self.sizes_with_dropped, strict=True), strict=True)
-        )
-        split = [
-            label
-            for label, size in clusters.counts().items()
-            if label in fitted and not fitted[label][0] <= size <= fitted[label][1]
-        ]
-        if len(split) > 1:  # The first rows of a frame end in part of one.
-            message = (
-                f"The model was fitted on other rows of {counted(len(split), 'cluster')} "
-                f"({listed(split)}). If this is cross-validation, its folds split clusters and "
-                "its scores are wrong: use CellKFold, which keeps them whole."
-            )
-            warn(SplitClusterWarning(message), stacklevel=5)
-
-
-@dataclass(frozen=True)
-class ClustersOfFreeSize(Clusters):
-    """Clusters whose size treatment may have changed, so that no fit adjusts for it.
-
-    A unit's outcome is m_a + (T − m_a N) / N̄_a, and its features are made alike from their totals.
-    """
-
-    own_features = ()
-
-    def fits(self, fits: Sequence[Specification]) -> Sequence[Specification]:
-        return fits
 
     def units(
         self, design: Design, features: Matrix, outcomes: Matrix, scalings: Sequence[WorkingScale]
@@ -266,13 +217,51 @@ class ClustersOfFreeSize(Clusters):
         lacking &= ~is_constant(self.strata)
         return np.where(lacking, group_means(features, self.cells), features)
 
+    def by_input_row(self, values: Array, rows: Array, n_input_rows: int) -> Array:
+        return values
+
+    def warn_of_split(self, trial: Trial) -> None:
+        """Warn if several clusters have fewer rows, or more, than they had in the fit."""
+        if (clusters := trial.labels.get("cluster")) is None:
+            return
+        fitted = dict(
+            zip(self.labels, zip(self.sizes, self.sizes_with_dropped, strict=True), strict=True)
+        )
+        split = [
+            label
+            for label, size in clusters.counts().items()
+            if label in fitted and not fitted[label][0] <= size <= fitted[label][1]
+        ]
+        if len(split) > 1:  # The first rows of a frame end in part of one.
+            message = (
+                f"The model was fitted on other rows of {counted(len(split), 'cluster')} "
+                f"({listed(split)}). If this is cross-validation, its folds split clusters and "
+                "its scores are wrong: use CellKFold, which keeps them whole."
+            )
+            warn(SplitClusterWarning(message), stacklevel=5)
+
+
+@dataclass(frozen=True)
+class SizedClusters(Clusters):
+    """Clusters whose size was settled before assignment, so that it is a feature of every fit."""
+
+    own_features = ("cluster size",)
+
+    def fits(self, fits: Sequence[Specification]) -> Sequence[Specification]:
+        return [fit.after_size() for fit in fits]
+
+    def units(
+        self, design: Design, features: Matrix, outcomes: Matrix, scalings: Sequence[WorkingScale]
+    ) -> tuple[Units, Sequence[WorkingScale]]:
+        """Divide the outcomes' totals by N̄. The core takes m_a N out of them."""
+        mean_size = float(self.sizes.mean())
+        per_row = np.asarray(outcomes) / mean_size
+        units = Units(features, per_row, self.arms, self.strata, self.shape, self.sizes)
+        return units, [replace(scaling, mean_size=mean_size) for scaling in scalings]
+
     def slopes_of_rows(self, slopes: Array, scaling: WorkingScale) -> Array:
-        """Leave the slopes as they are, since N̄_a divides the outcome and the features alike."""
-        return slopes
-
-
-def kind_of_clusters(adjust_for_size: bool) -> type[Clusters]:
-    return Clusters if adjust_for_size else ClustersOfFreeSize
+        """Leave out the size, and undo the division of the outcome's totals by N̄."""
+        return np.asarray(slopes[..., 1:] * scaling.mean_size)
 
 
 def on_working_scales(outcomes: Sequence[Array], scalings: Sequence[WorkingScale]) -> ColumnMatrix:
@@ -291,4 +280,4 @@ def find_units(
         return AssignedUnits(), features
     origin = feature_origin(features)
     totals = without_rounding(*cluster_totals(features, design.clusters.codes, origin))
-    return kind_of_clusters(adjust_for_size).of(original, design, totals, origin), totals
+    return Clusters.of(original, design, totals, origin, adjust_for_size), totals

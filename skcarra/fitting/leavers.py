@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from skcarra._notices import about
+from skcarra._messages import about
 from skcarra._typing import Array
 from skcarra.adjustment.feature_map import FeatureMap
-from skcarra.adjustment.missing import without_unusable_rows
+from skcarra.adjustment.missing import with_features
 from skcarra.adjustment.ridge import RidgeProblem
 from skcarra.core.describe import ArmMoments
 from skcarra.core.groups import less_means
@@ -51,17 +51,9 @@ def cells_among(leavers: Trial, design: Design) -> Array:
     return np.where((arms < 0) | (strata < 0), UNSEEN, arms * design.shape[1] + strata)
 
 
-def with_features(leavers: Trial, feature_map: FeatureMap) -> tuple[Trial, Any] | None:
-    """Make the leavers' features, and drop any whose missing covariates the adjustment refuses."""
-    with about("In the rows with no outcome"):
-        try:
-            return leavers, feature_map.transform(leavers)
-        except ValueError as error:
-            try:
-                leavers = without_unusable_rows(leavers, lambda _: feature_map, error, "drop")
-            except NothingLeftError:
-                return None
-            return leavers, feature_map.transform(leavers)
+@about("In the rows with no outcome")
+def features_of(leavers: Trial, feature_map: FeatureMap) -> tuple[Trial, Any] | None:
+    return with_features(leavers, feature_map, "drop")
 
 
 def units_that_left(leavers: Trial, design: Design) -> Array:

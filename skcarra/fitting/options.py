@@ -1,12 +1,11 @@
 """An estimator's parameters, checked once."""
 
-from collections.abc import Iterable
 from dataclasses import MISSING, dataclass, fields, replace
-from typing import Any, Literal, get_args
+from typing import Any
 
-import numpy as np
 from sklearn.base import clone
 
+from skcarra._messages import counted
 from skcarra._validation import (
     check_choice,
     check_integer,
@@ -14,20 +13,21 @@ from skcarra._validation import (
     check_number,
     random_generator,
 )
-from skcarra._wording import counted, listed
 from skcarra.adjustment.feature_map import FeatureMap
 from skcarra.adjustment.learner import is_learner, is_ridge
 from skcarra.core.units import KeptErrors
 from skcarra.estimands.base import Estimand, Mean
 from skcarra.exceptions import SkcarraError
-from skcarra.inputs.selection import as_list
+from skcarra.inputs.selection import as_list, positions_among
 
-Slopes = Literal["stratum", "pooled", "both"]
-Variance = Literal["crossfit", "published", "hc3", "homoskedastic", "cjn"]
-Policy = Literal["raise", "drop", "keep"]
-StrataPolicy = Literal["raise", "drop", "pool"]
-Randomized = Literal["clusters", "rows"]
-_SLOPES, _VARIANCES, _POLICIES = map(get_args, (Slopes, Variance, Policy))
+_CHOICES = {
+    "slopes": ("stratum", "pooled", "both"),
+    "variance": ("crossfit", "published", "hc3", "homoskedastic", "cjn"),
+    "missing": ("raise", "drop", "keep"),
+    "incomplete_strata": ("raise", "drop", "pool"),
+    "randomized": ("clusters", "rows"),
+    "adjust_for_size": (True, False),
+}
 _MAY_BE_RANDOM = "learner", "adjustment", "estimand"
 
 
@@ -36,9 +36,9 @@ class Options:
     """The parameters of a ``CARTreatmentEffect``, whose docstring explains them."""
 
     adjustment: Any
-    slopes: Slopes
+    slopes: str
     prior: tuple[Any, ...] | None
-    variance: Variance
+    variance: str
     weight_ridge: float
     control: Any
     treatment_column: Any
@@ -46,31 +46,27 @@ class Options:
     cluster_column: Any
     sampling_weight_column: Any
     covariate_columns: list[Any] | None
-    missing: Policy
-    incomplete_strata: StrataPolicy
+    missing: str
+    incomplete_strata: str
     n_jobs: int | None
     learner: Any
     n_folds: int
     seed: int  # Drawn once from random_state, so that every refit deals the same way.
     adjust_for_size: bool
     estimand: Estimand
-    randomized: Randomized
+    randomized: str
     keep_errors: KeptErrors = None  # No parameter: a question sets it, to relate its estimates.
     keep_residuals: bool = True  # Nor this. A model that refers to its frame can find them later.
 
     @classmethod
     def of(cls, estimator: Any) -> "Options":
-        prior = estimator.prior
-        if prior is not None:
-            several = isinstance(prior, Iterable) and not isinstance(prior, str)
-            prior = tuple(prior) if several else (prior,)
         seed = 0
         if any(getattr(estimator, name) is not None for name in _MAY_BE_RANDOM):
             seed = int(random_generator(estimator.random_state).integers(2**31))
         listing = estimator.covariate_columns
         read: dict[str, Any] = {
             "adjustment": None if is_raw_features(estimator.adjustment) else estimator.adjustment,
-            "prior": prior,
+            "prior": None if estimator.prior is None else tuple(as_list(estimator.prior)),
             "covariate_columns": None if listing is None else as_list(listing),
             "seed": seed,
             "estimand": estimand_of(estimator),
@@ -79,16 +75,12 @@ class Options:
         return cls(**read, **{name: getattr(estimator, name) for name in rest})
 
     def __post_init__(self) -> None:
-        check_choice("slopes", self.slopes, _SLOPES)
-        check_choice("variance", self.variance, _VARIANCES)
-        check_choice("missing", self.missing, _POLICIES)
-        check_choice("incomplete_strata", self.incomplete_strata, get_args(StrataPolicy))
-        check_choice("randomized", self.randomized, get_args(Randomized))
+        for name, choices in _CHOICES.items():
+            check_choice(name, getattr(self, name), choices)
         check_number("weight_ridge", self.weight_ridge, low=0, ends="[)")
-        if not isinstance(self.adjust_for_size, bool | np.bool_):
-            check_choice("adjust_for_size", self.adjust_for_size, (True, False))
         check_n_jobs(self.n_jobs)
-        if not _is_none_or_has(self.adjustment, "fit", "transform", "get_params"):
+        can = (hasattr(self.adjustment, name) for name in ("fit", "transform", "get_params"))
+        if self.adjustment is not None and (isinstance(self.adjustment, type) or not all(can)):
             raise SkcarraError(
                 'adjustment must be None, "passthrough" or an instance of a scikit-learn '
                 f"transformer, such as SplineSieve(); got {self.adjustment!r}."
@@ -115,20 +107,8 @@ class Options:
         """Find the ``prior`` features among the adjustment's."""
         if self.prior is None:
             return None
-        names = feature_map.names
-        positions = set()
-        for feature in self.prior:
-            is_position = isinstance(feature, int | np.integer) and not isinstance(feature, bool)
-            if is_position and -len(names) <= feature < len(names):
-                positions.add(int(feature) % len(names))
-            elif isinstance(feature, str) and feature in names:
-                positions.update(i for i, name in enumerate(names) if name == feature)
-            else:
-                raise SkcarraError(
-                    f"prior lists {feature!r}, which is neither a name nor a position among the "
-                    f"adjustment's {counted(len(names), 'feature')}: {listed(names, 12) or 'none'}."
-                )
-        return tuple(sorted(positions))
+        what = f"adjustment's {counted(len(feature_map.names), 'feature')}"
+        return positions_among(feature_map.names, self.prior, "prior", what)
 
 
 def is_raw_features(adjustment: Any) -> bool:
@@ -149,9 +129,3 @@ def estimand_of(estimator: Any) -> Estimand:
     estimand: Estimand = clone(estimator.estimand)
     estimand.check_parameters()
     return estimand
-
-
-def _is_none_or_has(value: Any, *methods: str) -> bool:
-    if value is None:
-        return True
-    return not isinstance(value, type) and all(hasattr(value, name) for name in methods)

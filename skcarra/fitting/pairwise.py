@@ -12,8 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from skcarra._notices import about
-from skcarra._wording import listed
+from skcarra._messages import about, listed
 from skcarra.exceptions import SkcarraError
 from skcarra.fitting.result import Result
 from skcarra.inputs.labels import UNSEEN, Pooled

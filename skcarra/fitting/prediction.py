@@ -6,18 +6,17 @@ from typing import Any
 
 import numpy as np
 
-from skcarra._notices import warn
+from skcarra._messages import listed, warn
 from skcarra._parallel import within_cores
 from skcarra._typing import Array
-from skcarra._wording import listed
-from skcarra.adjustment.missing import without_unusable_rows
+from skcarra.adjustment.missing import with_features
 from skcarra.estimands.base import Mean
 from skcarra.estimands.dropout import MeanAtAVisit
 from skcarra.exceptions import LikelyMistakeWarning, SkcarraError
 from skcarra.fitting.centres import prediction_blocks
 from skcarra.fitting.result import Result
 from skcarra.inputs.labels import UNSEEN, Labels, read_labels
-from skcarra.inputs.trial import SAMPLED, NothingLeftError, Trial
+from skcarra.inputs.trial import SAMPLED, Trial
 
 
 def check_can_predict(result: Result) -> None:
@@ -42,13 +41,25 @@ def predict_with(result: Result, labels: Mapping[str, Any], trial: Trial) -> Arr
 def predict(result: Result, trial: Trial) -> Array:
     """Predict each row from what is known of it alone, with a mean over whatever is not."""
     trial = replace(with_assigned_units(result, trial), variables={})
-    _check_roles(result, trial)
+    if extra := [role for role in trial.labels if role not in result.roles]:
+        raise SkcarraError(f"The model was fitted without {extra[0]}, so it cannot use it now.")
+    if len(result.strata) > 1 and "strata" not in trial.labels:
+        message = (
+            "The model was fitted with strata, but this call has none, so each prediction is a "
+            "mean over the strata. That is poor if the covariates differ between them. Pass "
+            "strata, or set strata_column. With metadata routing, use scoring=DesignScorer()."
+        )
+        warn(LikelyMistakeWarning(message), stacklevel=4)
     if result.options.missing == "raise":
         trial.complete("raise")
     result.assignment.warn_of_split(trial)
     arms, strata = _cells_of(result, trial)
     with within_cores(result.options.n_jobs):
-        usable, features = _features_of(result, trial)
+        found = with_features(trial, result.feature_map, result.options.missing)
+        kept, features = found or (None, None)
+        usable = np.full(len(arms), kept is trial)
+        if kept and kept is not trial:
+            usable = np.isin(trial.rows, kept.rows)
         predicted = np.empty(len(arms))
         for rows, own in ((usable, features), (~usable, None)):
             if rows.any():
@@ -77,21 +88,6 @@ def _cells_of(result: Result, trial: Trial) -> tuple[Array, Array]:
     elif "strata" in trial.labels and result.options.incomplete_strata == "raise":
         _refuse_unseen(trial.labels["strata"], strata, "strata", result.strata)
     return arms, strata
-
-
-def _features_of(result: Result, trial: Trial) -> tuple[Array, Any]:
-    """Mark the rows whose covariates the adjustment can use, and make their features."""
-    feature_map = result.feature_map
-    try:
-        return np.ones(len(trial.rows), dtype=bool), feature_map.transform(trial)
-    except ValueError as error:
-        try:
-            kept = without_unusable_rows(
-                trial, lambda _: feature_map, error, result.options.missing
-            )
-        except NothingLeftError:
-            return np.zeros(len(trial.rows), dtype=bool), None
-        return np.isin(trial.rows, kept.rows), feature_map.transform(kept)
 
 
 def _over_unknown_cells(result: Result, features: Any, arms: Array, strata: Array) -> Array:
@@ -145,18 +141,6 @@ def _about_the_centres(result: Result, features: Any, arms: Array, blocks: Array
     centred = np.asarray(features[:], dtype=np.float64) - result.regressors.centres[arms, blocks]
     from_slopes = np.einsum("ik,ik->i", centred, slopes[arms, blocks])
     return np.asarray(result.outcome_centres[arms, blocks] + analysis.scaling.divisor * from_slopes)
-
-
-def _check_roles(result: Result, trial: Trial) -> None:
-    if extra := [role for role in trial.labels if role not in result.roles]:
-        raise SkcarraError(f"The model was fitted without {extra[0]}, so it cannot use it now.")
-    if len(result.strata) > 1 and "strata" not in trial.labels:
-        message = (
-            "The model was fitted with strata, but this call has none, so each prediction is a "
-            "mean over the strata. That is poor if the covariates differ between them. Pass "
-            "strata, or set strata_column. With metadata routing, use scoring=DesignScorer()."
-        )
-        warn(LikelyMistakeWarning(message), stacklevel=4)
 
 
 def _refuse_unseen(labels: Labels, codes: Array, role: str, known: list[Any]) -> None:

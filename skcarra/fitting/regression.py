@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from skcarra._memory import require_memory
+from skcarra._messages import counted
 from skcarra._parallel import threads_for, within_cores
 from skcarra._typing import Array
-from skcarra._wording import counted
 from skcarra.core import crossfit, matched, published
 from skcarra.core.inference import Analysis, Contrasts
 from skcarra.core.sampled import SampledClusters
@@ -72,7 +72,11 @@ class Regression:
         assignment = self.assignment
         options = self.options
         if self.design.sampled is not None:
-            _check_sampled(options)
+            if options.variance != "crossfit":
+                raise SkcarraError(
+                    'With randomized="rows", the variance comes from comparing clusters, but '
+                    f"variance={options.variance!r} takes the rows as independent. Use the default."
+                )
             options = replace(options, keep_errors="by unit")
         with within_cores(self.options.n_jobs):
             units, scalings = assignment.units(self.design, self.features, outcomes, scalings)
@@ -97,15 +101,10 @@ class Regression:
         totals = np.bincount(clusters.codes, None if weighting is None else weighting.weights)
         u = poststratification_weights(design) if weighting is None else weighting.estimand_weights
         meetings = design.arms.codes * len(totals) + clusters.codes
-        arm_shares = np.bincount(meetings, u, design.shape[0] * len(totals)).reshape(
-            -1, len(totals)
-        )
+        arm_shares = np.bincount(meetings, u, design.shape[0] * len(totals))
+        shares = totals / totals.sum(), arm_shares.reshape(-1, len(totals))
         inference = SampledClusters(
-            analysis.inference,
-            design.strata.codes,
-            clusters.codes,
-            totals / totals.sum(),
-            arm_shares,
+            analysis.inference, design.strata.codes, clusters.codes, *shares
         )
         return replace(analysis, inference=inference)
 
@@ -170,14 +169,6 @@ def _check_matched(options: Options, units: Units) -> None:
         raise SkcarraError(
             f"{found}, so this is a matched design, whose variance comes from comparing strata. "
             f"variance={options.variance!r} needs several {unit}s in a cell. Use the default."
-        )
-
-
-def _check_sampled(options: Options) -> None:
-    if options.variance != "crossfit":
-        raise SkcarraError(
-            'With randomized="rows", the variance comes from comparing clusters, but '
-            f"variance={options.variance!r} takes the rows as independent. Use the default."
         )
 
 

@@ -9,13 +9,13 @@ With a learner there are three steps, which "A learner" in docs/method.md descri
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from skcarra._messages import listed
 from skcarra._parallel import within_cores
 from skcarra._typing import Array
-from skcarra._wording import listed
 from skcarra.adjustment.feature_map import FeatureMap
 from skcarra.adjustment.learner import (
     FoldModels,
@@ -48,8 +48,7 @@ class Score:
     divisor: float  # 1, unless the score's squares would not fit a float.
 
 
-@dataclass(frozen=True)
-class ScoreColumn:
+class ScoreColumn(NamedTuple):
     """A regressor that holds a score."""
 
     position: int  # Among the scores.
@@ -82,7 +81,10 @@ class Regressors:
     def notes(self, strata: list[Any]) -> Iterator[str]:
         for position, score in enumerate(self.scores or ()):
             if not score.check.positive:
-                why = self._why_dropped(score)
+                why = "does not rise with the outcome" + ", given the prior features" * bool(
+                    self.prior
+                )
+                why = why if score.check.varies else "is constant"
                 note = f"The learner's {score.name} was dropped: within arms and strata it {why}."
                 yield note if self.names else f"{note} So the covariates play no part in the fits."
             elif ScoreColumn(position, masked=True) in self.score_columns:
@@ -92,13 +94,6 @@ class Regressors:
                     f"{len(strata):,} strata, where it does not rise with the outcome: "
                     f"{listed(failed)}."
                 )
-
-    def _why_dropped(self, score: Score) -> str:
-        if not score.check.varies:
-            return "is constant"
-        if self.prior:
-            return "does not rise with the outcome, given the prior features"
-        return "does not rise with the outcome"
 
     def of_new_rows(self, features: Any, strata: Array) -> Any:
         """Give the regressors of rows that the learner did not see: (n_rows, len(names))."""
@@ -179,14 +174,20 @@ def make_regressors(
     prior_values = _dense(features, prior)
     scores = []
     values = []
-    for role, (held_out, model) in held_out_scores(
-        options, features, outcomes, design, groups
-    ).items():
-        check = _check(held_out, outcomes[role], prior_values, design)
+    cells = (
+        design.arms.codes,
+        design.strata.codes,
+        None if design.clusters is None else design.clusters.codes,
+    )
+    found = held_out_scores(options, features, outcomes, design, groups)
+    for role, (held_out, model) in found.items():
+        check = check_sign(held_out, outcomes[role], prior_values, *cells)
+        size = float(np.abs(held_out).max())  # A score keeps the outcome's units, unless extreme.
+        divisor = 1.0 if 1 / _HUGE < size < _HUGE else power_of_two(size)
         name = "score" if role == "y" else f"score of {role}"
         # Small strata share their slopes, so the overall check is theirs.
         used_by_stratum = check.positive_by_stratum | groups.is_small
-        scores.append(Score(name, model, check, used_by_stratum, _divisor(held_out)))
+        scores.append(Score(name, model, check, used_by_stratum, divisor))
         values.append(held_out)
 
     leaving = {}
@@ -194,17 +195,15 @@ def make_regressors(
         leaving = leavers.directions(features, kept, design, values[0])
 
     fits, columns = _fits_on_scores(options, len(prior), scores, len(leaving))
-    names = [names[column] for column in prior] + _name_columns(columns, scores)
+    names = [names[column] for column in prior]
+    for position, masked in columns:  # Two copies of one score must be told apart.
+        is_a_copy = masked and (position, False) in columns
+        names.append(scores[position].name + " by stratum" * is_a_copy)
     names += [f"score of leaving arm {design.arms.values[arm]!r}" for arm in leaving]
     regressors = Regressors(
         fits, names, prior, tuple(scores), columns, kept, tuple(leaving.values())
     )
     return regressors, regressors.assemble(features, values, design.strata.codes)
-
-
-def _refuse_classifier(learner: Any, role: str, outcome: Array) -> None:
-    if role != "y" and classifies(learner) and len(np.unique(outcome)) > 2:
-        raise SkcarraError("A classifier needs received to have two values too. Use a regressor.")
 
 
 def held_out_scores(
@@ -218,24 +217,14 @@ def held_out_scores(
     folds = groups.folds(options.n_folds, options.seed)
     found = {}
     for role, outcome in outcomes.items():
-        _refuse_classifier(options.learner, role, outcome)
+        if role != "y" and classifies(options.learner) and len(np.unique(outcome)) > 2:
+            raise SkcarraError(
+                "A classifier needs received to have two values too. Use a regressor."
+            )
         found[role] = out_of_fold(
             options.learner, features, outcome, cells, folds, options.seed, options.n_jobs
         )
     return found
-
-
-def _check(score: Array, outcome: Array, prior_values: Array, design: Design) -> SignCheck:
-    clusters = None if design.clusters is None else design.clusters.codes
-    return check_sign(
-        score, outcome, prior_values, design.arms.codes, design.strata.codes, clusters
-    )
-
-
-def _divisor(score: Array) -> float:
-    """Leave a score in the outcome's units, unless those are huge or tiny."""
-    size = float(np.abs(score).max())
-    return 1.0 if 1 / _HUGE < size < _HUGE else power_of_two(size)
 
 
 def _fits_on_scores(
@@ -244,8 +233,15 @@ def _fits_on_scores(
     """List the fits, and the columns that they need after the prior features."""
     prior = tuple(range(n_prior))
     plain = list_fits(options.slopes, None if options.prior is None else prior)
-    # A fit on every feature gets the scores in their place.
-    own = {fit.name: list(_columns_for(fit, scores)) for fit in plain if fit.columns is None}
+    # A fit on every feature gets the scores that passed: by stratum, only where they passed.
+    passed = {i: s.used_by_stratum.all() for i, s in enumerate(scores) if s.check.positive}
+    own = {
+        fit.name: [
+            ScoreColumn(i, not (everywhere or fit.pooled)) for i, everywhere in passed.items()
+        ]
+        for fit in plain
+        if fit.columns is None
+    }
     columns = list(dict.fromkeys(column for of_fit in own.values() for column in of_fit))
     first_leaving = n_prior + len(columns)
     fits = []
@@ -256,25 +252,6 @@ def _fits_on_scores(
             fit = replace(fit, columns=(*prior, *of_scores, *of_leaving))
         fits.append(fit)
     return tuple(fits), tuple(columns)
-
-
-def _columns_for(fit: Specification, scores: Sequence[Score]) -> Iterator[ScoreColumn]:
-    """Give a fit the scores that passed; with slopes per stratum, only where they passed."""
-    for position, score in enumerate(scores):
-        if score.check.positive:
-            failed_somewhere = not score.used_by_stratum.all()
-            yield ScoreColumn(position, masked=failed_somewhere and not fit.pooled)
-
-
-def _name_columns(columns: Sequence[ScoreColumn], scores: Sequence[Score]) -> list[str]:
-    """Name each column after its score, and tell two copies of one score apart."""
-    names = []
-    for column in columns:
-        name = scores[column.position].name
-        if column.masked and replace(column, masked=False) in columns:
-            name += " by stratum"
-        names.append(name)
-    return names
 
 
 def _only(features: Any, columns: list[int] | None) -> Any:

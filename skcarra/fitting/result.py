@@ -2,17 +2,16 @@
 
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import compress
 from typing import Any
 
 import numpy as np
 from sklearn.pipeline import Pipeline
 
-from skcarra._compat import cached_property
-from skcarra._notices import about
+from skcarra._messages import about, listed
 from skcarra._typing import Array
 from skcarra._validation import check_choice
-from skcarra._wording import listed
 from skcarra.adjustment.feature_map import FeatureMap
 from skcarra.core.effects import UNLIMITED, Effect, JointTest, RatioOfArms, Scale
 from skcarra.core.equality import equal_arms_test

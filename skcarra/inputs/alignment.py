@@ -22,8 +22,7 @@ from typing import Any
 from narwhals.dependencies import is_dask_dataframe
 
 from skcarra._compat import require
-from skcarra._notices import warn
-from skcarra._wording import listed
+from skcarra._messages import listed, warn
 from skcarra.exceptions import GatheredWarning, SkcarraError
 
 NAME_Y = (

@@ -12,8 +12,8 @@ import numpy as np
 from narwhals.dependencies import is_pandas_series
 from scipy import sparse
 
+from skcarra._messages import counted, listed
 from skcarra._typing import Array
-from skcarra._wording import counted, listed
 from skcarra.exceptions import SkcarraError
 from skcarra.inputs.containers import (
     column_names,
@@ -23,8 +23,15 @@ from skcarra.inputs.containers import (
     plain_numbers,
 )
 from skcarra.inputs.labels import MISSING, Labels, distinct_values, read_labels
-from skcarra.inputs.notation import Notation, looks_numeric, normalised
-from skcarra.inputs.spelling import as_float, as_text, is_number, stands_for_missing
+from skcarra.inputs.notation import (
+    Notation,
+    as_float,
+    as_text,
+    is_number,
+    looks_numeric,
+    normalised,
+    stands_for_missing,
+)
 
 _MOST_LABELS_SHOWN = 12
 # 7, 8 and 9; 77, 88 and 97 to 99; and so on, with either sign. Also −1 and −2.
@@ -176,6 +183,14 @@ def refuse_infinity(values: Array, name: str) -> None:
         raise SkcarraError(
             f"{name} contains infinity in {counted(count, 'row')}. Correct those values, "
             "or mark them as missing."
+        )
+
+
+def refuse_rows(marked: Array, values: Array, fault: str, remedy: str) -> None:
+    if len(rows := np.flatnonzero(marked)):
+        raise SkcarraError(
+            f"{fault} in {counted(len(rows), 'row')}: {listed(values[rows].tolist(), 3)}, at "
+            f"{listed(rows.tolist(), 3)} (counting from 0). {remedy}"
         )
 
 

@@ -21,8 +21,8 @@ from scipy import sparse
 from sklearn.utils.validation import check_array, validate_data
 
 from skcarra._memory import require_memory
+from skcarra._messages import listed
 from skcarra._typing import Array
-from skcarra._wording import listed
 from skcarra.exceptions import SkcarraError
 from skcarra.inputs.alignment import gathered, go_by_position
 
@@ -79,16 +79,14 @@ def as_frame_if_columnar(X: Any) -> Any:
     return X
 
 
-def densified(matrix: Any) -> Array:
+def dense(matrix: Any) -> Array:
+    """Make an array of features that may be sparse, or in columns."""
+    if not sparse.issparse(matrix):
+        return np.asarray(matrix)
     n, k = matrix.shape
     remedy = "Use fewer features, or a learner that takes sparse input."
     require_memory(n * k, f"A dense matrix of {n:,} rows by {k:,} features", remedy)
     return np.asarray(matrix.toarray())
-
-
-def dense(features: Any) -> Array:
-    """Make an array of features that may be sparse, or in columns."""
-    return np.asarray(features.toarray() if sparse.issparse(features) else features)
 
 
 def column_of(features: Any, position: int) -> Array:
@@ -105,15 +103,12 @@ def refuse_no_columns(table: Any) -> None:
 
 def match_columns(estimator: Any, table: Any, reset: bool) -> None:
     """Record a table's width and names on an estimator, or check them against it."""
-    if reset and isinstance(table, np.ndarray):  # Asking an array for names is slow.
-        vars(estimator).pop("feature_names_in_", None)
+    is_bare = isinstance(table, np.ndarray) and not hasattr(estimator, "feature_names_in_")
+    if is_bare and (
+        reset or table.shape[1] == estimator.n_features_in_
+    ):  # Asking for names is slow.
         estimator.n_features_in_ = table.shape[1]
-    elif (
-        reset
-        or is_frame(table)
-        or hasattr(estimator, "feature_names_in_")
-        or table.shape[1] != estimator.n_features_in_
-    ):
+    else:
         validate_data(estimator, table, reset=reset, skip_check_array=True)
 
 
@@ -125,9 +120,8 @@ def columns_of(table: Any) -> list[Any]:
     if is_pandas_dataframe(table):
         return [column for _, column in table.items()]
     if is_frame(table):
-        frame = nw.from_native(table)
-        return [frame.get_column(name).to_native() for name in frame.columns]
-    return list((densified(table) if sparse.issparse(table) else table).T)
+        return table.columns if is_arrow(table, "Table") else [table[n] for n in table.columns]
+    return list((dense(table)).T)
 
 
 def check_has_columns(table: Any, names: Sequence[Any], argument: str) -> None:
@@ -144,12 +138,6 @@ def check_has_columns(table: Any, names: Sequence[Any], argument: str) -> None:
             f"{listed(available, 12)}. A ColumnTransformer keeps a column and its name with "
             'remainder="passthrough" and verbose_feature_names_out=False.'
         )
-
-
-def get_column(frame: Any, name: Any) -> Any:
-    if is_pandas_dataframe(frame):
-        return frame[name]
-    return nw.from_native(frame).get_column(name).to_native()
 
 
 def select_columns(frame: Any, names: Sequence[Any]) -> Any:
@@ -178,15 +166,13 @@ def drop_columns(frame: Any, names: Sequence[Any]) -> Any:
 
 def take_rows(table: Any, rows: Array) -> Any:
     """Take rows, by position, of a frame, a series, a matrix or None."""
-    if table is None:
-        return None
-    if isinstance(table, np.ndarray):
-        return table[rows]
-    if is_pandas_series(table):
+    if (
+        is_pandas_series(table)
+        or is_pandas_dataframe(table)
+        or is_arrow(table, "Table", "ChunkedArray")
+    ):
         return table.take(rows)
-    if is_into_series(table):
-        return nw.from_native(table, series_only=True)[rows].to_native()
-    return nw.from_native(table)[rows].to_native() if is_frame(table) else table[rows]
+    return None if table is None else table[rows]
 
 
 def with_cells_from(table: Any, rows: Array, sources: Mapping[int, Array]) -> Any:
@@ -303,9 +289,9 @@ def plain_numbers(column: Any) -> Array | None:
             return np.asarray(column.to_numpy(dtype=np.float64, na_value=np.nan))
         return None
     series = nw.from_native(column, series_only=True)
-    if not (series.dtype.is_numeric() or series.dtype == nw.Boolean):
+    if not ((dtype := series.dtype).is_numeric() or dtype == nw.Boolean):
         return None
-    if not series.null_count() and series.dtype not in (nw.Decimal, nw.Int128, nw.UInt128):
+    if not series.null_count() and not isinstance(dtype, nw.Decimal | nw.Int128 | nw.UInt128):
         return np.asarray(series.to_numpy())
     if is_arrow(column, "ChunkedArray"):  # Its safe cast refuses integers past 2⁵³.
         return np.asarray(column.cast("float64", safe=False).to_numpy())

@@ -1,6 +1,7 @@
 """Arms, strata and clusters: checks that the method covers them, and folds that respect them."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from numbers import Real
 from typing import Any
 
@@ -8,12 +9,10 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from skcarra._compat import cached_property
 from skcarra._memory import require_memory
-from skcarra._notices import warn
+from skcarra._messages import counted, listed, warn
 from skcarra._typing import Array
 from skcarra._validation import check_number
-from skcarra._wording import counted, listed
 from skcarra.core.units import small_strata, totals_by_code
 from skcarra.exceptions import LikelyMistakeWarning, SkcarraError
 from skcarra.inputs.labels import MISSING, Labels, combinations_of
@@ -111,7 +110,13 @@ def check_arm_count(trial: Trial, original: Trial) -> None:
 
 def check_clusters(trial: Trial, remedy: str = "") -> None:
     if SAMPLED in trial.labels and "treatment" in trial.labels:
-        _refuse_assigned_whole(trial.labels[SAMPLED], trial.labels["treatment"].codes)
+        sampled, arms = trial.labels[SAMPLED], trial.labels["treatment"].codes
+        too_many_for_chance = len(arms) - len(sampled.values) >= _ROWS_BEYOND_CHANCE
+        if too_many_for_chance and (per_cluster(arms, sampled)[sampled.codes] == arms).all():
+            raise SkcarraError(
+                'randomized="rows" says that rows were assigned one by one, but every cluster lies '
+                "in one arm. So whole clusters were assigned: leave randomized at its default."
+            )
     clusters = trial.labels.get("cluster")
     if clusters is None:
         return
@@ -124,15 +129,6 @@ def check_clusters(trial: Trial, remedy: str = "") -> None:
                 f"{counted(len(mixed), 'cluster')}: {listed(clusters.values[c] for c in mixed)}. "
                 + (remedy or _SPANNING_REMEDIES[role])
             )
-
-
-def _refuse_assigned_whole(clusters: Labels, arms: Array) -> None:
-    too_many_for_chance = len(arms) - len(clusters.values) >= _ROWS_BEYOND_CHANCE
-    if too_many_for_chance and (per_cluster(arms, clusters)[clusters.codes] == arms).all():
-        raise SkcarraError(
-            'randomized="rows" says that rows were assigned one by one, but every cluster lies in '
-            "one arm. So whole clusters were assigned: leave randomized at its default."
-        )
 
 
 def with_sets_in_clusters(trial: Trial) -> Trial:

@@ -10,7 +10,7 @@ import numpy as np
 from skcarra._typing import Array
 from skcarra.core.units import totals_by_code
 from skcarra.exceptions import SkcarraError
-from skcarra.inputs import spelling
+from skcarra.inputs import notation
 from skcarra.inputs.containers import declared_order, factorise, is_categorical, plain_numbers
 
 MISSING = -1
@@ -124,11 +124,11 @@ def _refuse_twins(values: list[Any], name: str, is_covariate: bool) -> None:
     """Raise if two labels look like spellings of one."""
     if is_covariate:
         # Its rarer look-alikes cost only a dummy, so they get a warning instead.
-        twins = spelling.twins(values, spelling.loosely)
+        twins = notation.twins(values, notation.loosely)
     else:
-        twins = spelling.twins(values, spelling.in_any_form) or spelling.number_and_its_text(values)
+        twins = notation.twins(values, notation.in_any_form) or notation.number_and_its_text(values)
     if twins:
-        quote = repr if len(set(map(spelling.loosely, twins))) == 1 else ascii
+        quote = repr if len(set(map(notation.loosely, twins))) == 1 else ascii
         raise SkcarraError(
             f"{name} has labels that differ only in case, spaces or type: "
             f"{', '.join(map(quote, twins))}. Make them the same or, if they do differ, give "

@@ -10,8 +10,8 @@ import numpy as np
 from sklearn import config_context, get_config
 
 from skcarra._compat import require
-from skcarra._notices import gathering
-from skcarra._parallel import one_blas_thread
+from skcarra._messages import gathering
+from skcarra._parallel import ONE_BLAS_THREAD
 from skcarra._typing import Array
 from skcarra.exceptions import SkcarraError
 from skcarra.inputs.alignment import IN_MEMORY, NAME_Y, lined_up
@@ -43,7 +43,13 @@ class Partitions:
         cls, X: Any, outcomes: Outcomes, given: Mapping[str, Any], named: Mapping[str, Any]
     ) -> "Partitions":
         """Check all that can be checked without computing, and put the outcomes beside X."""
-        _refuse_arguments(given)
+        for role, values in given.items():
+            if values is not None and role == WEIGHT:
+                raise SkcarraError(f"Sampling weights cannot go with a Dask frame. {IN_MEMORY}")
+            if values is not None:
+                raise SkcarraError(
+                    f"With a Dask frame, make {role} a column of X and name it with {role}_column."
+                )
         table = as_table(X._meta)
         for role, names in named.items():
             if names is not None:
@@ -78,17 +84,6 @@ class Partitions:
     def reduce(self, work: Callable[[Any, int], T], merge: Callable[[list[T]], T]) -> T:
         """Make one pass: work on each partition and its number, and merge in a tree, in order."""
         return reduce_partitions(self.frame, work, merge)
-
-
-def _refuse_arguments(given: Mapping[str, Any]) -> None:
-    """Raise if a design that should be in a Dask frame's columns is passed beside it."""
-    for role, values in given.items():
-        if values is not None and role == WEIGHT:
-            raise SkcarraError(f"Sampling weights cannot go with a Dask frame. {IN_MEMORY}")
-        if values is not None:
-            raise SkcarraError(
-                f"With a Dask frame, make {role} a column of X and name it with {role}_column."
-            )
 
 
 def reduce_partitions(frame: Any, work: Callable[[Any, int], T], merge: Callable[..., T]) -> T:
@@ -139,7 +134,7 @@ class _Task:
     config: dict[str, Any] = field(default_factory=get_config)  # scikit-learn's is per thread.
 
     def __call__(self, *arguments: Any) -> Any:
-        with one_blas_thread(), gathering(), config_context(**self.config):
+        with ONE_BLAS_THREAD, gathering(), config_context(**self.config):
             return self.work(*arguments)
 
     def __dask_tokenize__(self) -> str:

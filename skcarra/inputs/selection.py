@@ -9,7 +9,7 @@ import narwhals as nw
 import numpy as np
 from narwhals.dependencies import is_dask_dataframe
 
-from skcarra._wording import listed
+from skcarra._messages import listed
 from skcarra.exceptions import SkcarraError
 from skcarra.inputs import containers
 
@@ -107,3 +107,20 @@ def with_stand_ins(X: Any, named: Mapping[str, Any], fitted: list[Any]) -> tuple
     frame = nw.from_native(X).with_columns(nw.lit(1).alias(name) for name in lacking)
     order = sorted(frame.columns, key=lambda name: fitted.index(name) if name in fitted else -1)
     return frame.select(order).to_native(), set(lacking.values())
+
+
+def positions_among(names: Sequence[Any], keys: Any, argument: str, what: str) -> tuple[int, ...]:
+    """Find some things, each of which is given by its name or else by its position."""
+    positions: set[int] = set()
+    for key in keys:
+        is_integer = isinstance(key, int | np.integer) and not isinstance(key, bool)
+        if (is_integer or isinstance(key, str)) and key in names:
+            positions.update(at for at, name in enumerate(names) if name == key)
+        elif is_integer and -len(names) <= key < len(names):
+            positions.add(int(key) % len(names))
+        else:
+            raise SkcarraError(
+                f"{argument} lists {key!r}, which is neither a name nor a position among the "
+                f"{what}: {listed(names, 12) or 'none'}."
+            )
+    return tuple(sorted(positions))

@@ -9,8 +9,8 @@ import numpy as np
 from narwhals.dependencies import is_pandas_dataframe, is_polars_dataframe
 
 from skcarra._compat import require
+from skcarra._messages import listed
 from skcarra._parallel import ROWS_FOR_THREADS, ThreadMap
-from skcarra._wording import listed
 from skcarra.exceptions import SkcarraError
 from skcarra.inputs.selection import as_list, names_in
 

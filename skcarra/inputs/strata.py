@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 from scipy import special
 
+from skcarra._messages import counted, listed
 from skcarra._typing import Array
-from skcarra._wording import counted, listed
 from skcarra.exceptions import SkcarraError
 from skcarra.inputs.design import Design
 from skcarra.inputs.labels import Labels, Pooled

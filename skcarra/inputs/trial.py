@@ -2,14 +2,14 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 from narwhals.dependencies import is_dask_dataframe
 
-from skcarra._compat import cached_property
+from skcarra._messages import counted, listed
 from skcarra._typing import Array
-from skcarra._wording import counted, listed
 from skcarra.exceptions import SkcarraError
 from skcarra.inputs import containers
 from skcarra.inputs.alignment import gathered
@@ -237,8 +237,11 @@ def read_trial(
     ``covariates`` names the only other columns to read, or is None for all of them. With
     ``blank_strata``, a blank stratum is a stratum.
     """
-    X = used_columns(X, outcomes or {}, given, named, covariates)
-    X, outcomes, given = _in_memory(X, outcomes or {}, given, named)
+    outcomes = outcomes or {}
+    X = used_columns(X, outcomes, given, named, covariates)
+    X, *computed = gathered([X, *(y.given for y in outcomes.values()), *given.values()], named)
+    outcomes = {role: replace(y, given=computed.pop(0)) for role, y in outcomes.items()}
+    given = dict(zip(given, computed, strict=True))
     table = None if X is None else containers.as_table(X)
     if table is not None and given.get("treatment") is None:  # One leaves a question to ask.
         containers.refuse_no_columns(table)
@@ -298,16 +301,6 @@ def used_columns(
     by_name = {role: name for role, name in given.items() if isinstance(name, str | int)}
     by_role["treatment received"] = as_list(by_name.get("received"))
     return narrowed(X, covariates, by_role, as_list(by_name.get("by")))
-
-
-def _in_memory(
-    X: Any, outcomes: Outcomes, given: Mapping[str, Any], named: Mapping[str, Any]
-) -> tuple[Any, Outcomes, Mapping[str, Any]]:
-    """Compute any Dask collections among the inputs, all together."""
-    X, *found = gathered([X, *(y.given for y in outcomes.values()), *given.values()], named)
-    values = iter(found)
-    outcomes = {role: replace(y, given=next(values)) for role, y in outcomes.items()}
-    return X, outcomes, dict(zip(given, values, strict=True))
 
 
 def names_for(role: str, names: Any, argument: str) -> list[Any]:

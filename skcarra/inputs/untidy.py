@@ -22,8 +22,8 @@ from skcarra.inputs.containers import (
     plain_numbers,
 )
 from skcarra.inputs.labels import MISSING, Labels, distinct_values, read_labels
-from skcarra.inputs.notation import Notation
-from skcarra.inputs.spelling import (
+from skcarra.inputs.notation import (
+    Notation,
     as_float,
     as_text,
     in_any_form,
@@ -185,9 +185,8 @@ def as_labels(column: Any) -> Labels:
 
 def unrecorded(column: Any) -> Array:
     """Mark the rows that have no value, a code such as 999, or a word such as "unknown"."""
-    if (numbers := plain_days(column)) is not None or (
-        numbers := plain_numbers(column)
-    ) is not None:
+    numbers = plain_numbers(column)
+    if numbers is not None or (numbers := plain_days(column)) is not None:
         codes = usual_codes(numbers)
         return np.isnan(numbers) | np.isin(numbers, codes) if codes else np.isnan(numbers)
     labels = as_labels(column)

@@ -4,18 +4,17 @@ import hashlib
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import reduce
+from functools import cached_property, reduce
 from typing import Any, Literal
 
 import numpy as np
 from narwhals.dependencies import is_pandas_index
 
-from skcarra._compat import cached_property
+from skcarra._messages import listed
 from skcarra._typing import Array
-from skcarra._wording import counted, listed
 from skcarra.exceptions import SkcarraError
 from skcarra.inputs import containers
-from skcarra.inputs.columns import read_covariate, read_outcome, refuse_infinity
+from skcarra.inputs.columns import read_covariate, read_outcome, refuse_infinity, refuse_rows
 from skcarra.inputs.labels import Labels
 
 
@@ -98,7 +97,10 @@ class RawColumns:
 Reader = Callable[[RawColumns], Variable]
 
 
-def read_numbers(raw: RawColumns) -> Variable:
+def read_numbers(raw: RawColumns, count: int | None = None, what: str = "") -> Variable:
+    """Read columns of numbers. If there must be some ``count``, ``what`` says so."""
+    if count not in (None, len(raw.columns)):
+        raise SkcarraError(f"{what} The shape of y is {raw.shape}.")
     columns = tuple(map(read_outcome, raw.columns, raw.names))
     y = Variable(columns, raw.names, tuple(raw.keys))
     for column, name, extremes in zip(columns, y.names, y.extremes, strict=True):
@@ -108,14 +110,12 @@ def read_numbers(raw: RawColumns) -> Variable:
 
 
 def read_one_outcome(raw: RawColumns) -> Variable:
-    if len(raw.columns) != 1:
-        raise SkcarraError(
-            f"y must be one column; got shape {raw.shape}. For times and events, set "
-            "estimand=HazardRatio() or RestrictedMean(horizon), and for a numerator and a "
-            "denominator RatioOfMeans(), from skcarra.estimands. For several outcomes, give "
-            "fit_outcomes a column for each."
-        )
-    return read_numbers(raw)
+    what = (
+        "y must be one column. For times and events, set estimand=HazardRatio() or "
+        "RestrictedMean(horizon), and for a numerator and a denominator RatioOfMeans(), from "
+        "skcarra.estimands. For several outcomes, give fit_outcomes a column for each."
+    )
+    return read_numbers(raw, 1, what)
 
 
 def read_weights(raw: RawColumns) -> Variable:
@@ -128,12 +128,8 @@ def read_weights(raw: RawColumns) -> Variable:
         )
     weights = np.asarray(weights, dtype=np.float64)
     refuse_infinity(weights, raw.argument)
-    if len(negative := np.flatnonzero(weights < 0)):
-        raise SkcarraError(
-            f"{raw.argument} is negative in {counted(len(negative), 'row')}: "
-            f"{listed(weights[negative].tolist(), 3)}, at {listed(negative.tolist(), 3)} (counting "
-            "from 0). Give each row a positive weight, or 0 to leave it out."
-        )
+    remedy = "Give each row a positive weight, or 0 to leave it out."
+    refuse_rows(weights < 0, weights, f"{raw.argument} is negative", remedy)
     return Variable((weights,), raw.names)
 
 
@@ -222,7 +218,7 @@ def split_off(table: Any, outcomes: Outcomes) -> tuple[Any, Outcomes, list[Any]]
 
 def named_in(table: Any, names: Sequence[Any], argument: str) -> list[Any]:
     containers.check_has_columns(table, names, argument)
-    return [containers.get_column(table, name) for name in names]
+    return [table[name] for name in names]
 
 
 def with_equal_keys(keys: Mapping[str, Any]) -> list[list[str]]:

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 from scipy.stats import rankdata
 
-from skcarra._notices import about
+from skcarra._messages import about
 from skcarra._score import rows_to_score
 from skcarra._steps import conclude, results_of
 from skcarra._typing import Array

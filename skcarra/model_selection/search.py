@@ -13,9 +13,9 @@ from sklearn.pipeline import Pipeline
 from sklearn.utils import Tags, get_tags
 
 from skcarra._base import EffectEstimator, Refit, without_pipeline
+from skcarra._messages import counted, listed
 from skcarra._parallel import IN_TURN, job_map, with_progress
 from skcarra._validation import check_integer, check_n_jobs
-from skcarra._wording import counted, listed
 from skcarra.adjustment.learner import is_ridge
 from skcarra.estimator import CARTreatmentEffect
 from skcarra.exceptions import FailedCandidateWarning, SkcarraError

@@ -1,6 +1,5 @@
 """Figures, drawn with matplotlib. Each function returns its Axes."""
 
-from skcarra.plotting.benefit import plot_moderator, plot_targeting
 from skcarra.plotting.curves import plot_survival
 from skcarra.plotting.fits import (
     plot_cells,
@@ -11,8 +10,7 @@ from skcarra.plotting.fits import (
 )
 from skcarra.plotting.flow import plot_flow
 from skcarra.plotting.forests import plot_effects, plot_subgroups
-from skcarra.plotting.looks import plot_looks
-from skcarra.plotting.trajectories import plot_visits
+from skcarra.plotting.trends import plot_looks, plot_moderator, plot_targeting, plot_visits
 
 __all__ = [
     "plot_cells",

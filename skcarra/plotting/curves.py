@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from skcarra._messages import capitalised
 from skcarra._typing import Array
 from skcarra._validation import check_choice, check_number
-from skcarra._wording import capitalised
 from skcarra.core.effects import critical_value
 from skcarra.estimands.kaplan_meier import AverageCurve, KaplanMeier
 from skcarra.estimands.survival import CumulativeIncidence
@@ -66,11 +66,7 @@ def plot_survival(
         )
     has_causes = isinstance(result.options.estimand, CumulativeIncidence)
     cumulative = has_causes if cumulative is None else cumulative
-    for name, value in {
-        "cumulative": cumulative,
-        "weighted": weighted,
-        "censoring": censoring,
-    }.items():
+    for name, value in ("cumulative", cumulative), ("weighted", weighted), ("censoring", censoring):
         check_choice(name, value, (False, True))
 
     def height(incidence: Array) -> Array:

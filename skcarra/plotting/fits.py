@@ -7,10 +7,9 @@ from typing import Any
 import numpy as np
 
 from skcarra._compat import require
+from skcarra._messages import capitalised, counted
 from skcarra._typing import Array
-from skcarra._wording import capitalised, counted
 from skcarra.core.effects import DIFFERENCE
-from skcarra.core.inference import variance_between
 from skcarra.exceptions import SkcarraError
 from skcarra.fitting.result import Result, result_of
 from skcarra.planning import variance_inflation
@@ -43,10 +42,11 @@ def plot_weights(model: Any, ax: Any = None, *, arm: Any = None, versus: Any = N
     chosen = 1 - effect.weights[0]
     least = effect.weights @ relative @ effect.weights
     weights = np.linspace(min(chosen, 0), max(chosen, 1), 101)
+    both = np.stack([1 - weights, weights])
     ax = style.axes(ax)
     handles = []
     for fit in range(1, len(result.fits)):
-        curve = variance_between(relative, fit, weights)
+        curve = np.einsum("dw,de,ew->w", both, relative[np.ix_([0, fit], [0, fit])], both)
         handles += ax.plot(weights, curve, markevery=[-1], **style.series(fit))
     handles += ax.plot(chosen, least, linestyle="none", markersize=8, zorder=3, **style.series(0))
     ax.axhline(1, **style.GUIDE)

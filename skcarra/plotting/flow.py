@@ -3,7 +3,7 @@
 import textwrap
 from typing import Any
 
-from skcarra._wording import capitalised, counted
+from skcarra._messages import capitalised, counted
 from skcarra.fitting.result import Result, result_of
 from skcarra.plotting import style
 from skcarra.summary.arms import Observed

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from skcarra._compat import require
+from skcarra._messages import capitalised, listed
 from skcarra._validation import check_choice, check_number
-from skcarra._wording import capitalised, listed
 from skcarra.core.effects import Effect, Scale, scale_named
 from skcarra.exceptions import SkcarraError
 from skcarra.plotting import style

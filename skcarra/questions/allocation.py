@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from scipy.special import chdtrc
 
+from skcarra._messages import counted, listed
 from skcarra._validation import check_number
-from skcarra._wording import counted, listed
 from skcarra.exceptions import SkcarraError
 from skcarra.inputs.design import check_clusters, per_cluster, refuse_too_many_arms
 from skcarra.inputs.labels import MISSING

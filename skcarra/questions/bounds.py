@@ -6,10 +6,9 @@ from typing import Any
 import numpy as np
 from scipy import optimize, special
 
-from skcarra._notices import about
+from skcarra._messages import about, in_a_sentence
 from skcarra._steps import checked, unchecked
 from skcarra._typing import Array
-from skcarra._wording import in_a_sentence
 from skcarra.core.effects import DIFFERENCE, Effect, Scale, critical_value
 from skcarra.diagnostics.checks import check_effects
 from skcarra.estimands.base import Estimand, Mean, PairEstimand

@@ -2,17 +2,16 @@
 
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import groupby
 from typing import Any
 
 import numpy as np
 from sklearn.base import BaseEstimator
 
-from skcarra._compat import cached_property
-from skcarra._notices import warn
+from skcarra._messages import listed, warn
 from skcarra._typing import Array
 from skcarra._validation import check_choice
-from skcarra._wording import listed
 from skcarra.core.describe import ArmMoments, weighted_moments, weighted_quantiles
 from skcarra.estimands.proportion import are_events
 from skcarra.exceptions import IdentifierWarning, SkcarraError

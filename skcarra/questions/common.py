@@ -8,7 +8,7 @@ from sklearn.base import clone
 from sklearn.pipeline import Pipeline
 
 from skcarra._base import EffectEstimator, Refit, without_pipeline
-from skcarra._notices import warn
+from skcarra._messages import warn
 from skcarra.core.inference import Pair
 from skcarra.diagnostics.findings import one_per_class
 from skcarra.exceptions import SkcarraError, SkcarraWarning

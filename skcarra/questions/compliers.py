@@ -7,10 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from skcarra._notices import about
+from skcarra._messages import about, listed
 from skcarra._steps import checked, labelled
 from skcarra._typing import Array
-from skcarra._wording import listed
 from skcarra.core.effects import DIFFERENCE, UNLIMITED, Effect, Scale, critical_value, not_estimable
 from skcarra.core.inference import Analysis, Contrasts
 from skcarra.core.joint import Estimate, joint_covariance

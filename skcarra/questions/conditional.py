@@ -6,16 +6,15 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 from sklearn.base import clone
 from sklearn.linear_model import RidgeCV
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
+from skcarra._messages import counted
 from skcarra._parallel import IN_TURN, job_map, with_progress
 from skcarra._typing import Array, Seed
 from skcarra._validation import check_integer, check_n_jobs, random_generator
-from skcarra._wording import counted
 from skcarra.adjustment.feature_map import FeatureMap
 from skcarra.adjustment.learner import classifies, is_learner, refuse_frozen
 from skcarra.adjustment.random_state import seeded
@@ -26,7 +25,7 @@ from skcarra.estimands.weights import inverse_allocations
 from skcarra.exceptions import SkcarraError
 from skcarra.fitting.regressors import Groups
 from skcarra.fitting.sample import Sample
-from skcarra.inputs.containers import densified
+from skcarra.inputs.containers import dense
 from skcarra.inputs.labels import MISSING, Labels
 from skcarra.inputs.selection import names_in
 from skcarra.inputs.trial import by_role, read_trial
@@ -247,8 +246,8 @@ def _fit(
         ) from error
 
 
-def _as_input(features: Any) -> Any:
-    return np.asarray(densified(features) if sparse.issparse(features) else features, np.float64)
+def _as_input(features: Any) -> Array:
+    return dense(features).astype(np.float64, copy=False)
 
 
 def _groups(sample: Sample, pair: Pair, labels: Labels) -> SubgroupEffects:

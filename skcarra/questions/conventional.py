@@ -9,9 +9,9 @@ from scipy import linalg
 
 from skcarra._compat import require
 from skcarra._memory import require_memory
+from skcarra._messages import counted
 from skcarra._steps import results_of
 from skcarra._typing import Array
-from skcarra._wording import counted
 from skcarra.core.effects import Effect
 from skcarra.core.groups import less_means
 from skcarra.core.inference import Pair

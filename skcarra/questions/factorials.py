@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
+from skcarra._messages import listed
 from skcarra._typing import Array
-from skcarra._wording import listed
 from skcarra.core.describe import ArmMoments
 from skcarra.core.effects import Effect, JointTest, f_test, scale_named
 from skcarra.exceptions import SkcarraError

@@ -2,15 +2,15 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from skcarra._compat import cached_property
 from skcarra._steps import unchecked
 from skcarra._typing import Array
 from skcarra.core.effects import DIFFERENCE, Effect
-from skcarra.core.signs import MOST_BLOCKS, pooling_factor, sign_test
+from skcarra.core.multiplicity import MOST_BLOCKS, pooling_factor, sign_test
 from skcarra.core.units import small_strata
 from skcarra.estimands.base import DerivedOutcome, Mean
 from skcarra.exceptions import SkcarraError

@@ -2,14 +2,14 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from skcarra._compat import cached_property
+from skcarra._messages import capitalised
 from skcarra._steps import results_of, unchecked
 from skcarra._typing import Array
-from skcarra._wording import capitalised
 from skcarra.core.effects import (
     DIFFERENCE,
     RATIO,
@@ -23,9 +23,8 @@ from skcarra.core.effects import (
 from skcarra.core.inference import Contrasts, from_pairs, pair_contrasts
 from skcarra.diagnostics.checks import check_effects
 from skcarra.estimands.base import InfiniteEffectError
-from skcarra.estimands.hazard import HazardRatio, time_indices
+from skcarra.estimands.hazard import HazardRatio, RiskSets, time_indices
 from skcarra.estimands.kaplan_meier import KaplanMeier
-from skcarra.estimands.risk_sets import RiskSets
 from skcarra.estimands.rows import Rows
 from skcarra.estimands.weights import poststratification_weights
 from skcarra.exceptions import SkcarraError, SkcarraWarning

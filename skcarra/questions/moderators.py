@@ -9,15 +9,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from skcarra._memory import require_memory
+from skcarra._messages import listed
 from skcarra._parallel import threads_for
 from skcarra._steps import results_of
 from skcarra._typing import Array, Seed
 from skcarra._validation import check_choice, random_generator
-from skcarra._wording import listed
 from skcarra.adjustment.feature_map import covariates_in_use
 from skcarra.core.effects import Effect
 from skcarra.core.inference import Pair
-from skcarra.core.signs import SignTest, sign_test
+from skcarra.core.multiplicity import SignTest, sign_test
 from skcarra.diagnostics.checks import check_effects
 from skcarra.exceptions import SkcarraError
 from skcarra.fitting.sample import Sample

@@ -6,12 +6,12 @@ A small fit's time is the overhead of its steps. In a stack, D assignments go th
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import islice
 
 import numpy as np
 
-from skcarra._compat import cached_property
-from skcarra._parallel import one_blas_thread
+from skcarra._parallel import ONE_BLAS_THREAD
 from skcarra._typing import Array
 from skcarra.adjustment.learner import is_ridge, rises_in_each
 from skcarra.adjustment.ridge import ReassignedRidge
@@ -53,7 +53,7 @@ class Refits:
         assignments = iter(assignments)
         size = self._stack_size()
         found = []
-        with one_blas_thread():
+        with ONE_BLAS_THREAD:
             while stack := list(islice(assignments, size)):
                 found += self._together(np.array(stack)) if size > 1 else [self._alone(*stack)]
         return found

@@ -3,18 +3,18 @@
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from skcarra._compat import cached_property
 from skcarra._typing import Array
 from skcarra.adjustment.learner import is_ridge
 from skcarra.adjustment.ridge import RidgeModel, RidgeProblem
 from skcarra.core.effects import Effect
 from skcarra.core.groups import group_means, less_means
 from skcarra.core.inference import Contrasts, Pair
-from skcarra.core.signs import MOST_BLOCKS, pooling_factor
+from skcarra.core.multiplicity import MOST_BLOCKS, pooling_factor
 from skcarra.core.units import ColumnMatrix, small_strata
 from skcarra.estimands.base import DerivedOutcome, Mean
 from skcarra.estimands.rows import Rows
@@ -49,7 +49,7 @@ def residuals_of(sample: Sample, z: Array, rows: Array | slice = slice(None)) ->
     strata = design.strata.codes
     groups = independent_groups(design)
     r = z[rows] - _score(sample, z[rows], rows, design, groups)
-    is_large = (design.cell_sizes() >= _FEWEST_FOR_A_LEVEL).all(axis=0)
+    is_large = design.cell_sizes().min(axis=0) >= _FEWEST_FOR_A_LEVEL
     if len(is_large) == 1 or not is_large.any():
         return np.asarray(r)
     centred = less_means(r[:, None], design.arms.codes)[:, 0]
@@ -64,11 +64,8 @@ def residuals_of(sample: Sample, z: Array, rows: Array | slice = slice(None)) ->
 
 def _score(sample: Sample, z: Array, rows: Array | slice, design: Design, groups: Array) -> Any:
     options = replace(sample.options, learner=sample.options.learner or "ridge")
-    features = (
-        sample.feature_map.usable(sample.features)
-        if isinstance(rows, slice)
-        else sample.usable_features(rows)
-    )
+    is_whole = isinstance(rows, slice)  # Then a frame's columns need no copy.
+    features = sample.feature_map.usable(sample.features if is_whole else sample.features[rows])
     n, k = features.shape
     if not k or not np.ptp(groups):
         return 0.0
@@ -84,10 +81,8 @@ def _score(sample: Sample, z: Array, rows: Array | slice, design: Design, groups
     whole = Groups(groups, np.zeros(groups.max() + 1, dtype=np.intp), np.empty(0))
     score, model = held_out_scores(options, features, {"y": z}, design, whole)["y"]
     if isinstance(model, RidgeModel):  # Its score is centred in each stratum.
-        return (
-            score
-            + (group_means(np.asarray(features) @ model.slopes[:, None], design.strata.codes))[:, 0]
-        )
+        fitted = np.asarray(features) @ model.slopes[:, None]
+        return score + group_means(fitted, design.strata.codes)[:, 0]
     return score
 
 

@@ -3,14 +3,14 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
 
-from skcarra._compat import cached_property
+from skcarra._messages import counted, in_a_sentence, listed
 from skcarra._typing import Array
 from skcarra._validation import check_number
-from skcarra._wording import counted, in_a_sentence, listed
 from skcarra.core.effects import DIFFERENCE, Effect, critical_value
 from skcarra.core.inference import Pair
 from skcarra.estimands.dropout import AT_RANDOM

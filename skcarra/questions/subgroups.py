@@ -9,10 +9,9 @@ from typing import Any
 import numpy as np
 
 from skcarra._base import Refit
-from skcarra._notices import about
+from skcarra._messages import about, counted, listed
 from skcarra._steps import results_of
 from skcarra._typing import Array
-from skcarra._wording import counted, listed
 from skcarra.core.effects import Effect, JointTest
 from skcarra.core.equality import heterogeneity_test
 from skcarra.core.joint import Estimate, joint_covariance
@@ -30,9 +29,9 @@ from skcarra.fitting.sample import Sample
 from skcarra.inputs.columns import usual_codes
 from skcarra.inputs.design import per_cluster
 from skcarra.inputs.labels import BLANK, Labels
+from skcarra.inputs.notation import is_number
 from skcarra.inputs.selection import names_in
 from skcarra.inputs.source import source_of
-from skcarra.inputs.spelling import is_number
 from skcarra.inputs.trial import Trial, by_role
 from skcarra.questions.common import Question, ask, settings_of, warn_once
 from skcarra.summary.answers import Answer, Remarks, against

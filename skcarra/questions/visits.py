@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from skcarra._notices import about
+from skcarra._messages import about
 from skcarra._steps import results_of, unchecked
 from skcarra.core.effects import DIFFERENCE, Effect
 from skcarra.core.inference import Pair

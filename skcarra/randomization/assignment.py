@@ -7,10 +7,9 @@ from typing import Any
 import numpy as np
 
 from skcarra._memory import require_memory
-from skcarra._notices import warn
+from skcarra._messages import counted, listed, warn
 from skcarra._typing import Array, Seed
 from skcarra._validation import check_choice, check_integer, check_number, random_generator
-from skcarra._wording import counted, listed
 from skcarra.exceptions import SkcarraError, UnassignedArmWarning
 from skcarra.inputs.containers import as_columns, check_aligned
 from skcarra.inputs.design import deal
@@ -172,7 +171,13 @@ def _permuted_blocks(
         f"Blocks of up to {largest:,} in {counted(len(shares), 'stratum')}",
         "Use a smaller block_size: a block is a few units, not the whole trial.",
     )
-    layouts = {row: [_block(np.array(row), size) for size in sizes[row]] for row in sizes}
+    layouts = {
+        row: [
+            [arm for arm, p in enumerate(row) for _ in range(round(p * size))]
+            for size in sizes[row]
+        ]
+        for row in sizes
+    }
     urns: list[list[int]] = [[] for _ in shares]
     draws = rng.random((len(strata.codes), 2)).T.tolist()
     arms = []
@@ -200,11 +205,6 @@ def _block_sizes(shares: Array, block_size: Any) -> list[int]:
                 "Choose another block_size, and write shares exactly, as in 1 / 3."
             )
     return [int(size) for size in sizes]
-
-
-def _block(shares: Array, size: int) -> list[int]:
-    counts = np.round(shares * size).astype(int)
-    return list(np.arange(len(shares)).repeat(counts).tolist())
 
 
 def _minimization(

@@ -7,9 +7,9 @@ import numpy as np
 from sklearn.neighbors import NearestNeighbors
 
 from skcarra._memory import require_memory
+from skcarra._messages import counted, listed
 from skcarra._typing import Array
 from skcarra._validation import check_integer
-from skcarra._wording import counted, listed
 from skcarra.adjustment.feature_map import FeatureMap
 from skcarra.exceptions import SkcarraError
 from skcarra.inputs.columns import covariate_names, missing_by_column

@@ -4,14 +4,13 @@ It is JSON Lines: a header, then one line for each draw, in order. A last line t
 an interruption cut short is ignored, and overwritten when the study resumes.
 """
 
-import errno
 import json
-import os
-import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, BinaryIO
+
+from filelock import FileLock, Timeout
 
 from skcarra.exceptions import SkcarraError
 
@@ -20,8 +19,6 @@ FORMAT = {"format": "skcarra-study", "version": 1}
 # {"effect": truth, "results": {estimator: error text, or {output: list of FIELDS}}}
 Draw = dict[str, Any]
 FIELDS = "estimate", "std_error", "pvalue", "ci_lower", "ci_upper"
-
-_LOCKED: set[BinaryIO] = set()
 
 
 def read(path: Path) -> tuple[dict[str, Any], list[Draw]]:
@@ -54,21 +51,14 @@ def read(path: Path) -> tuple[dict[str, Any], list[Draw]]:
 @contextmanager
 def writing(path: Path) -> Iterator[BinaryIO]:
     """Open a file to append to, alone. The system lifts the lock even if the process is killed."""
-    path.parent.mkdir(parents=True, exist_ok=True)
-    with path.open("ab", buffering=0) as file:
-        try:
-            _lock(file)
-        except OSError as error:
-            if error.errno in (errno.EACCES, errno.EAGAIN):  # Some file systems have no locks.
-                raise SkcarraError(
-                    f"Another study is writing to {path}. Wait for it, or choose another "
-                    "checkpoint."
-                ) from None
-        _LOCKED.add(file)
-        try:
-            yield file
-        finally:
-            _LOCKED.discard(file)
+    try:
+        lock = FileLock(f"{path}.lock").acquire(blocking=False)
+    except Timeout:
+        raise SkcarraError(
+            f"Another study is writing to {path}. Wait for it, or choose another checkpoint."
+        ) from None
+    with lock, path.open("ab", buffering=0) as file:
+        yield file
 
 
 def append(file: BinaryIO, record: dict[str, Any]) -> None:
@@ -99,20 +89,3 @@ def _is_draw(draw: Any, settings: dict[str, Any]) -> bool:
         and all(len(output) == len(FIELDS) for output in outputs)
         and all(isinstance(number, float) for number in numbers)
     )
-
-
-if sys.platform == "win32":
-    import msvcrt
-
-    def _lock(file: BinaryIO) -> None:
-        file.seek(2**31 - 2)  # A byte that no reader wants.
-        msvcrt.locking(file.fileno(), msvcrt.LK_NBLCK, 1)
-
-else:
-    import fcntl
-
-    def _lock(file: BinaryIO) -> None:
-        fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-
-    # A forked worker shares the lock, and could outlive a study that is killed.
-    os.register_at_fork(after_in_child=lambda: [file.close() for file in _LOCKED])

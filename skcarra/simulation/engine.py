@@ -13,8 +13,8 @@ from sklearn import config_context
 from sklearn.base import BaseEstimator, clone
 from sklearn.utils import Bunch
 
-from skcarra._notices import gathering
-from skcarra._parallel import job_map, one_blas_thread, with_progress
+from skcarra._messages import gathering
+from skcarra._parallel import ONE_BLAS_THREAD, job_map, with_progress
 from skcarra._validation import MOST_DRAWS, check_integer, check_n_jobs, check_number
 from skcarra.estimands.base import Estimand
 from skcarra.exceptions import SkcarraError
@@ -147,7 +147,7 @@ class _Plan:
     first_seed: int
 
     def run(self, numbers: range) -> list[Draw]:
-        with one_blas_thread(), gathering():
+        with ONE_BLAS_THREAD, gathering():
             return [self._draw(number) for number in numbers]
 
     def _trial(self, number: int) -> Bunch:

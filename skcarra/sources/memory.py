@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from skcarra._memory import require_memory
-from skcarra._notices import gathering
+from skcarra._messages import gathering
 from skcarra._parallel import ThreadMap, within_cores
 from skcarra._typing import Array
 from skcarra.adjustment.feature_map import FeatureMap
@@ -24,13 +24,7 @@ from skcarra.estimands.weights import Weighting
 from skcarra.exceptions import SkcarraError
 from skcarra.fitting.assigned_units import Clusters, find_units
 from skcarra.fitting.centres import CellTotals
-from skcarra.fitting.leavers import (
-    Leavers,
-    absent_units,
-    cells_among,
-    units_that_left,
-    with_features,
-)
+from skcarra.fitting.leavers import Leavers, absent_units, cells_among, features_of, units_that_left
 from skcarra.fitting.options import Options
 from skcarra.fitting.regression import Regressed, Regression
 from skcarra.fitting.regressors import Regressors, make_regressors
@@ -154,15 +148,19 @@ def regression_on(sample: Sample, scored: Mapping[str, Array]) -> Regression:
     regressors, values = make_regressors(
         options, sample.trial, design, sample.feature_map, sample.features, scored, leavers
     )
-    absent, weighting = (
-        (None, sample.weighting)
-        if leavers is None
-        else _standardised(sample, leavers, regressors, values)
-    )
+    absent, weighting = None, sample.weighting
+    if leavers is not None:
+        absent, weighting = _standardised(sample, leavers, regressors, values)
     sizes = design.cell_sizes()
     by_cell = None
     if weighting is not None:
-        _check_can_weight(sample, *values.shape)
+        if options.variance == "published" and sample.sampling_weights is not None:
+            raise SkcarraError(
+                'variance="published" cannot go with sampling weights: the paper\'s formulas are '
+                "for units of equal weight. Use the default variance."
+            )
+        n, k = values.shape
+        require_memory(n * k, f"Weighting {n:,} rows of {k:,} features", "Use fewer features.")
         values, centres = weighting.features(values, ThreadMap(options.n_jobs))
         by_cell = CellTotals(weighting.cell_totals, weighting.cell_totals[:, None] * centres)
     with within_cores(options.n_jobs):
@@ -188,7 +186,7 @@ def _leavers(sample: Sample) -> Leavers | None:
     if not len(in_a_cell):
         return None
     with gathering():
-        found = with_features(sample.leavers.take(in_a_cell), sample.feature_map)
+        found = features_of(sample.leavers.take(in_a_cell), sample.feature_map)
     if found is None:
         return None
     trial, features = found
@@ -220,15 +218,6 @@ def _standardised(
     growth = 1 + before / after
     absent = absent._replace(counts=np.zeros_like(absent.counts))
     return absent, Weighting.of(weighting.weights * growth[design.strata.codes], design)
-
-
-def _check_can_weight(sample: Sample, n: int, k: int) -> None:
-    if sample.options.variance == "published" and sample.sampling_weights is not None:
-        raise SkcarraError(
-            'variance="published" cannot go with sampling weights: the paper\'s formulas are '
-            "for units of equal weight. Use the default variance."
-        )
-    require_memory(n * k, f"Weighting {n:,} rows of {k:,} features", "Use fewer features.")
 
 
 def _features(options: Options, trial: Trial, incomplete: Trial) -> tuple[FeatureMap, Any]:

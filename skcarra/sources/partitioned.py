@@ -9,9 +9,8 @@ from typing import Any, Self, TypeVar
 import numpy as np
 
 from skcarra._memory import require_memory
-from skcarra._notices import gathering
+from skcarra._messages import gathering, listed
 from skcarra._typing import Array
-from skcarra._wording import listed
 from skcarra.adjustment.feature_map import FeatureMap
 from skcarra.adjustment.missing import missing_behind, without_missing_covariates
 from skcarra.core.clusters import feature_origin, without_rounding
@@ -20,12 +19,12 @@ from skcarra.core.passes import Totals, needs_stratum_roots
 from skcarra.core.reach import Reach
 from skcarra.core.solve import solve
 from skcarra.core.summarise import Moments
-from skcarra.core.units import Absent, Request, small_strata
+from skcarra.core.units import Absent, KeptErrors, Request, small_strata
 from skcarra.diagnostics.stray_rows import check_stray_arms
 from skcarra.estimands.base import DerivedOutcome, Estimand, RowWiseEstimand
 from skcarra.estimands.rows import Rows
 from skcarra.exceptions import PartitionWarning, SkcarraError, SkcarraWarning
-from skcarra.fitting.assigned_units import AssignedUnits, kind_of_clusters
+from skcarra.fitting.assigned_units import AssignedUnits, Clusters
 from skcarra.fitting.centres import CellTotals
 from skcarra.fitting.leavers import absent_units, cells_among, units_that_left
 from skcarra.fitting.options import Options
@@ -65,44 +64,31 @@ class Partitioned(RowSource):
         raise SkcarraError(NOT_BY_PARTITION)
 
     def without_columns(self, names: Sequence[Any]) -> Self:
-        frame = self.partitions.frame
+        frame, header = self.partitions.frame, self.header.without(names)
         kept = frame[[column for column in frame.columns if column not in names]]
-        return replace(
-            self, partitions=replace(self.partitions, frame=kept, header=self.header.without(names))
-        )
+        return replace(self, partitions=replace(self.partitions, frame=kept, header=header))
 
     def only(self, roles: Mapping[str, str], title: str) -> Self:
         return replace(self, partitions=replace(self.partitions.only(roles), title=title))
 
     def check(self, settings: Any, estimand: Estimand) -> None:
-        if not isinstance(estimand, RowWiseEstimand):
-            raise SkcarraError(
-                f"estimand={estimand!r} cannot go with a Dask frame, since it needs all of an "
-                f"arm's outcomes at once. Only the mean, Proportion, RatioOfMeans and EventRate "
-                f"can. {IN_MEMORY}"
-            )
-        if settings.sampling_weight_column is not None:
-            raise SkcarraError(
-                "Sampling weights cannot go with a Dask frame, since they change every row's "
-                f"features by its cell's means. {IN_MEMORY}"
-            )
-        if settings.learner is not None:
-            raise SkcarraError(
-                "A learner cannot go with a Dask frame, since it needs all rows at once. "
-                f"{IN_MEMORY} Or add the predictions of a model trained before the trial as a "
-                "column of X."
-            )
         has_clusters = settings.cluster_column is not None
-        if has_clusters and settings.randomized == "rows":
-            raise SkcarraError(
-                'randomized="rows" cannot go with clusters in a Dask frame, since it keeps every '
-                f"row's influence on the estimate. {IN_MEMORY}"
-            )
-        if settings.variance == "published" or (settings.variance == "cjn" and not has_clusters):
-            raise SkcarraError(
-                f"variance={settings.variance!r} cannot go with a Dask frame, since it needs all "
-                "of a cell's rows at once. Use the default variance."
-            )
+        needs_whole_cells = ("published",) if has_clusters else ("published", "cjn")
+        if not isinstance(estimand, RowWiseEstimand):
+            what, why = f"estimand={estimand!r}", "it needs all of an arm's outcomes at once"
+            why += ". Only the mean, Proportion, RatioOfMeans and EventRate can"
+        elif settings.sampling_weight_column is not None:
+            what, why = "Sampling weights", "they change every row's features by its cell's means"
+        elif settings.learner is not None:
+            what, why = "A learner", "it needs all rows at once"
+            why += ". The predictions of a model trained before the trial can, as a column of X"
+        elif has_clusters and settings.randomized == "rows":
+            what, why = 'randomized="rows"', "it keeps every row's influence on the estimate"
+        elif settings.variance in needs_whole_cells:
+            what, why = f"variance={settings.variance!r}", "it needs all of a cell's rows at once"
+        else:
+            return
+        raise SkcarraError(f"{what} cannot go with a Dask frame, since {why}. {IN_MEMORY}")
 
     def sample(self, options: Options) -> Sample:
         """Survey the frame until the rules for its rows no longer change.
@@ -153,17 +139,9 @@ class Partitioned(RowSource):
                     f"The adjustment was fitted on a seeded sample of {examples.count():,} rows."
                 ]
             passes = _Passes(partitions, rules, survey)
-            sample = Sample(
-                options,
-                passes,
-                cells,
-                original,
-                examples,
-                feature_map,
-                features,
-                (*of_arms, *warnings),
-                tuple(notes),
-            )
+            rows = cells, original, examples
+            met = *of_arms, *warnings
+            sample = Sample(options, passes, *rows, feature_map, features, met, tuple(notes))
             return screened(sample, usable_rows(options, original, original))
 
     def reduce(self, work: Callable[[Trial], T], merge: Callable[[list[T]], T]) -> T:
@@ -211,27 +189,16 @@ class _Passes(Passes):
             z = rule(sample.examples.variables[outcome.role].columns, arms)
             scalings.append(working_scale(z, design))
         reader = PartitionReader(
-            rules=self.rules,
-            feature_map=sample.feature_map,
-            regressors=regressors,
-            arms=design.arms.values,
-            strata=design.strata.values,
-            derive=derive,
-            scalings=scalings,
+            self.rules, sample.feature_map, regressors, design, derive, scalings
         )
-
         if design.clusters is None:
             return self._regress_rows(sample, reader)
         return self._regress_clusters(sample, reader, feature_origin(of_examples))
 
     def _regress_rows(self, sample: Sample, reader: PartitionReader) -> list[Regressed]:
         """Summarise in one pass, solve here, and measure in another."""
-        request = Request(
-            reader.regressors.fits,
-            sample.options.variance,
-            map,
-            keep_errors="products" if sample.options.keep_errors else None,
-        )
+        errors: KeptErrors = "products" if sample.options.keep_errors else None
+        request = Request(reader.regressors.fits, sample.options.variance, map, errors)
         moments = self._summarise(sample, reader)
         cells = moments.cells
         counts = cells.sizes.ravel()
@@ -267,7 +234,7 @@ class _Passes(Passes):
         design = sample.design
         examples = reader.regressors.of_new_rows(sample.features, np.empty(0))
         reach = Reach.of(np.asarray(examples, dtype=np.float64))
-        work = partial(reader.total_leavers, design, reach)
+        work = partial(reader.total_leavers, reach)
         totals = self.partitions.reduce(work, partial(np.sum, axis=0))
         left = CellTotals(totals[:, 0], totals[:, 1:])
         beyond = reach.are_beyond(left.values.sum(axis=0) / max(left.weights.sum(), 1))
@@ -310,8 +277,9 @@ class _Passes(Passes):
         design = replace(
             design, strata=replace(strata, codes=design.strata.codes_among(strata.values))
         )
-        kind = kind_of_clusters(sample.adjusts_for_size)
-        clusters = kind.of(sample.original, design, totals, origin + shift)
+        clusters = Clusters.of(
+            sample.original, design, totals, origin + shift, sample.adjusts_for_size
+        )
         sizes = design.cell_sizes()
         seen = CellTotals.of_clusters(totals, clusters.origin, design.cells, sizes.size)
         regressors = replace(reader.regressors, centres=seen.centres(small_strata(sizes)))

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from sklearn.exceptions import DataConversionWarning
 
-from skcarra._notices import about
+from skcarra._messages import about
 from skcarra.estimands.base import Estimand, Mean
 from skcarra.exceptions import SkcarraError
 from skcarra.inputs.alignment import is_partitioned

@@ -7,7 +7,7 @@ from typing import Any, ClassVar, Self, TypeVar
 
 import numpy as np
 
-from skcarra._notices import gathering
+from skcarra._messages import gathering
 from skcarra._typing import Array
 from skcarra.adjustment.missing import on_rows_lost
 from skcarra.diagnostics.leaks import screen

@@ -12,7 +12,7 @@ from skcarra.core import balance
 from skcarra.core.clusters import cluster_totals
 from skcarra.core.measure import UnitSums
 from skcarra.core.passes import UnitRecord, add_sums, measure_piece, summarise_piece
-from skcarra.core.pieces import Layout, Piece
+from skcarra.core.pieces import Piece
 from skcarra.core.reach import Reach
 from skcarra.core.solve import Solution
 from skcarra.core.summarise import CellMoments, Moments, merge
@@ -21,7 +21,7 @@ from skcarra.estimands.base import Rule
 from skcarra.exceptions import SkcarraError
 from skcarra.fitting.assigned_units import on_working_scales
 from skcarra.fitting.centres import CellTotals
-from skcarra.fitting.leavers import cells_among, leavers_of, with_features
+from skcarra.fitting.leavers import cells_among, features_of, leavers_of
 from skcarra.fitting.regressors import Regressors
 from skcarra.inputs.design import Design
 from skcarra.inputs.labels import combinations_of
@@ -47,34 +47,33 @@ class PartitionReader:
     rules: Rules
     feature_map: FeatureMap
     regressors: Regressors
-    arms: list[Any]
-    strata: list[Any]
+    design: Design  # Of the tally.
     derive: Mapping[str, Rule]  # By the role of an outcome,
     scalings: Sequence[WorkingScale]  # and in the same order.
 
     def units(self, trial: Trial) -> Units:
-        arms = trial.group("treatment").codes_among(self.arms)
-        strata = trial.group("strata").codes_among(self.strata)
+        arms = trial.group("treatment").codes_among(self.design.arms.values)
+        strata = trial.group("strata").codes_among(self.design.strata.values)
         if min(arms.min(), strata.min()) < 0:
             raise SkcarraError(CHANGED)
         features = self.regressors.of_new_rows(self.feature_map.transform(trial), strata)
         derived = [rule(trial.variables[role].columns, arms) for role, rule in self.derive.items()]
         outcomes = on_working_scales(derived, self.scalings)
-        return Units(features, outcomes, arms, strata, (len(self.arms), len(self.strata)))
+        return Units(features, outcomes, arms, strata, self.design.shape)
 
     def summarise(self, pooled: bool, part: Any, _: int) -> Moments | None:
         trial = self.rules.rows_of(part)
-        return None if trial is None else summarise_piece(_whole(self.units(trial)), pooled)
+        return None if trial is None else summarise_piece(Piece.of_all(self.units(trial)), pooled)
 
-    def total_leavers(self, design: Design, reach: Reach, part: Any, _: int) -> Array:
+    def total_leavers(self, reach: Reach, part: Any, _: int) -> Array:
         """Count the rows with no outcome, and total their clipped features: (cells, 1 + k)."""
-        n_cells = len(self.arms) * len(self.strata)
+        n_cells = self.design.cell_sizes().size
         leavers = leavers_of(self.rules.read(part)) if len(part) else None
-        found = leavers and with_features(leavers, self.feature_map)
+        found = leavers and features_of(leavers, self.feature_map)
         if not found:
             return np.zeros((n_cells, 1 + len(reach.means)))
         leavers, features = found
-        cells = cells_among(leavers, design)
+        cells = cells_among(leavers, self.design)
         values = np.asarray(self.regressors.of_new_rows(features, cells), dtype=np.float64)
         known = cells >= 0
         return np.column_stack(
@@ -128,7 +127,9 @@ class Measurer:
 
     def _measure(self, units: Units, record: UnitRecord) -> UnitSums | None:
         n = int(self.cells.population_sizes.sum())
-        return measure_piece(_whole(units), self.cells, self.solutions, n, self.request, record)
+        return measure_piece(
+            Piece.of_all(units), self.cells, self.solutions, n, self.request, record
+        )
 
 
 def merge_moments(parts: Sequence[Moments | None]) -> Moments | None:
@@ -143,7 +144,3 @@ def add_measured(parts: Sequence[Measured]) -> Measured:
         sum(part.differing for part in parts),
         sum(part.error_products for part in parts),
     )
-
-
-def _whole(units: Units) -> Piece:
-    return Layout(units, np.arange(units.shape[1])).piece(range(len(units)))

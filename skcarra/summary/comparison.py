@@ -9,9 +9,8 @@ from typing import Any
 import numpy as np
 from sklearn.base import BaseEstimator
 
-from skcarra._notices import about
+from skcarra._messages import about, in_a_sentence
 from skcarra._validation import check_choice, check_integer, check_number
-from skcarra._wording import in_a_sentence
 from skcarra.core.effects import DIFFERENCE, RATIO, SCALES
 from skcarra.exceptions import SkcarraError
 from skcarra.fitting.result import result_of

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import narwhals.stable.v2 as nw
 from sklearn.base import BaseEstimator
 
-from skcarra._notices import about
+from skcarra._messages import about
 from skcarra.core.effects import Effect
 from skcarra.exceptions import SkcarraError
 from skcarra.fitting.result import innermost, result_of

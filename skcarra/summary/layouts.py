@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
-from skcarra._wording import in_a_sentence
+from skcarra._messages import in_a_sentence
 from skcarra.core.effects import RATIO, SCALES, RatioOfArms, error_ratio
 from skcarra.exceptions import SkcarraError
 from skcarra.fitting.result import ESTIMATORS

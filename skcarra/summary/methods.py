@@ -3,8 +3,8 @@
 from collections.abc import Iterator, Sequence
 
 from skcarra import estimands
+from skcarra._messages import counted, in_a_sentence
 from skcarra._version import __version__
-from skcarra._wording import counted, in_a_sentence
 from skcarra.adjustment import RawFeatures, TidyFeatures
 from skcarra.adjustment.feature_map import covariates_in_use, has_part
 from skcarra.adjustment.ridge import RidgeModel

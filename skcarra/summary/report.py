@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from skcarra._messages import counted, in_a_sentence, listed
 from skcarra._validation import check_number
-from skcarra._wording import counted, in_a_sentence, listed
 from skcarra.adjustment.ridge import RidgeModel
 from skcarra.core.effects import Effect
 from skcarra.diagnostics.cells import COSTLY_ERROR_RATIO, advice_on_cells, noisiest_fit
@@ -111,8 +111,18 @@ class Summary(Tabulated):
 
     def _what_was_done(self) -> str:
         result = self._result
+        counts = [counted(by_arm.sum(), noun) for noun, by_arm in result.counts.items()]
+        counts.append(counted(len(result.strata), "stratum"))
+        counts.append(counted(len(result.feature_map.names), "feature"))
+        variance = result.options.variance
+        with_variance = "" if variance == "crossfit" else f", with the {variance} variance"
         return " ".join(
-            [_counts(result), _on_variables(result), *_on_design(result), *_on_learner(result)]
+            [
+                (f"The analysis has {in_a_sentence(counts)}{with_variance}."),
+                _on_variables(result),
+                *_on_design(result),
+                *_on_learner(result),
+            ]
         )
 
     def _printed_tables(self) -> list[Table]:
@@ -180,15 +190,6 @@ def _effects_in_words(result: Result, entries: Sequence[Entry], level: float) ->
     yield f"Effects on {outcome}{against}, each as the {scale.words}"
     for name, effect in zip(names, effects.values(), strict=True):
         yield f"{name}: {with_test(effect)}."
-
-
-def _counts(result: Result) -> str:
-    counts = [counted(by_arm.sum(), noun) for noun, by_arm in result.counts.items()]
-    counts.append(counted(len(result.strata), "stratum"))
-    counts.append(counted(len(result.feature_map.names), "feature"))
-    variance = result.options.variance
-    with_variance = "" if variance == "crossfit" else f", with the {variance} variance"
-    return f"The analysis has {in_a_sentence(counts)}{with_variance}."
 
 
 def _on_variables(result: Result) -> str:

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from skcarra._wording import capitalised
+from skcarra._messages import capitalised
 from skcarra.core.effects import Scale, error_ratio
 from skcarra.core.multiplicity import holm
 from skcarra.exceptions import SkcarraError

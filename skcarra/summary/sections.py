@@ -4,9 +4,8 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
-from skcarra._notices import about, warn
+from skcarra._messages import about, listed, warn
 from skcarra._validation import check_choice
-from skcarra._wording import listed
 from skcarra.core.effects import Effect, not_estimable
 from skcarra.exceptions import LikelyMistakeWarning, SkcarraError
 from skcarra.fitting.pairwise import notes_on_parts

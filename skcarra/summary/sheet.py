@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from skcarra._wording import counted, in_a_sentence, listed
+from skcarra._messages import counted, in_a_sentence, listed
 from skcarra.core.effects import DIFFERENCE, Effect
 from skcarra.exceptions import SkcarraError
 from skcarra.summary.arms import digits_of

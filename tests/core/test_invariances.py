@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 from sklearn.utils import Bunch
 from threadpoolctl import threadpool_info, threadpool_limits
 
-from skcarra._parallel import one_blas_thread
+from skcarra._parallel import ONE_BLAS_THREAD
 from skcarra.core import passes, pieces
 from skcarra.exceptions import SkcarraError
 from tests.trials import (
@@ -185,7 +185,7 @@ def test_deviations_from_the_cluster_mean_add_nothing():
 
 def test_overlapping_fits_restore_the_blas_threads():
     with threadpool_limits(2, "blas"):
-        before, first, second = threadpool_info(), one_blas_thread(), one_blas_thread()
+        before, first, second = threadpool_info(), ONE_BLAS_THREAD, ONE_BLAS_THREAD
         first.__enter__()
         second.__enter__()
         first.__exit__(None, None, None)

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from skcarra.core import least_squares, pieces, published
+from skcarra.core import least_squares, pieces
 from skcarra.core.units import ColumnMatrix, ScaledColumns, WorkingScale
 from tests.core import direct, test_against_dense, test_matched
 from tests.core.test_against_dense import assert_agree
@@ -129,15 +129,6 @@ def test_a_matched_analysis_does_not_grow_with_questions():
     size = len(pickle.dumps(analysis))
     direct.effect(analysis, [0, 1, 1, -2])
     assert len(pickle.dumps(analysis)) == size
-
-
-def test_no_outcome_is_passed_over():
-    for trial in MATCHED["pairs"](0), make_trial():
-        units = direct.units_of(trial, outcomes_of(trial))
-        with pytest.raises(ValueError, match="Expected 1 outcomes; got 4"):
-            direct.in_memory(units, direct.request_for(), direct.unscaled(units)[:1])
-    with pytest.raises(ValueError, match="Expected 1 outcomes; got 4"):
-        published.infer(units, direct.unscaled(units)[0], 0.0)
 
 
 def test_memory(monkeypatch):

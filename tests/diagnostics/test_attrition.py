@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 from skcarra import CARTreatmentEffect, attrition_bounds
-from skcarra._notices import gathering
+from skcarra._messages import gathering
 from skcarra.estimands import MeanWithDropout
 from skcarra.exceptions import AttritionWarning, TreatmentLeakWarning
 from tests.designs import clusters, data, fit, losing, pairs, units

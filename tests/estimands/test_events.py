@@ -10,7 +10,7 @@ from statsmodels.miscmodels.ordinal_model import OrderedModel
 
 import skcarra
 from skcarra import CARTreatmentEffect
-from skcarra._notices import gathering
+from skcarra._messages import gathering
 from skcarra.estimands import (
     CumulativeIncidence,
     EventRate,
@@ -19,7 +19,7 @@ from skcarra.estimands import (
     RatioOfMeans,
     SurvivalProbability,
 )
-from skcarra.estimands.ordinal import _ProportionalOdds
+from skcarra.estimands.ordered import _ProportionalOdds
 from skcarra.exceptions import LikelyMistakeWarning, SkcarraError
 from skcarra.plotting import plot_survival
 from tests import designs

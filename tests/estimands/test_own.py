@@ -72,7 +72,9 @@ def test_several_columns():
         fit(trial, estimand=one).effect(scale="ratio") for one in (Rate(), RatioOfMeans())
     )
     assert_allclose(values(found), values(expected))
-    with pytest.raises(SkcarraError, match=r"Rate needs y to have 2 columns; got shape \(200, 1\)"):
+    with pytest.raises(
+        SkcarraError, match=r"Rate needs y to have 2 columns. The shape of y is \(200, 1\)"
+    ):
         fit(units(), estimand=Rate())
 
 

@@ -12,7 +12,7 @@ from statsmodels.stats.proportion import proportion_confint, score_test_proporti
 
 import skcarra
 from skcarra import CARTreatmentEffect
-from skcarra._notices import gathering
+from skcarra._messages import gathering
 from skcarra.estimands import Proportion
 from skcarra.exceptions import SkcarraError
 from skcarra.plotting import plot_effects, plot_subgroups

@@ -15,7 +15,7 @@ from skcarra import (
     randomization_test,
     subgroup_effects,
 )
-from skcarra._notices import gathering
+from skcarra._messages import gathering
 from skcarra.estimands import Quantile, WinProbability
 from skcarra.exceptions import SkcarraError
 from tests.designs import values

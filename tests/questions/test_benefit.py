@@ -12,7 +12,7 @@ from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.linear_model import LogisticRegression
 
 from skcarra import analyze, conditional_effects, moderator_effects, plotting, results_table
-from skcarra.core.signs import sign_test
+from skcarra.core.multiplicity import sign_test
 from skcarra.estimands import Quantile
 from skcarra.exceptions import SkcarraError
 

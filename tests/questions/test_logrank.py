@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from statsmodels.duration.survfunc import SurvfuncRight, survdiff
 
 from skcarra import CARTreatmentEffect, CARTreatmentEffectCV, logrank_test, results_table
-from skcarra._notices import gathering
+from skcarra._messages import gathering
 from skcarra.estimands import HazardRatio, Quantile
 from skcarra.exceptions import SkcarraError
 from tests import designs

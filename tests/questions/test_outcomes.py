@@ -41,7 +41,7 @@ from skcarra.exceptions import (
     TreatmentLeakWarning,
 )
 from skcarra.plotting import plot_effects
-from skcarra.questions import family, outcomes
+from skcarra.questions import outcomes
 from tests.dense import Dense
 from tests.trials import MIXED, PAIRS, as_frame, changed, clustered_trial, make_trial, numbers
 
@@ -301,8 +301,7 @@ def test_a_family_with_no_estimate_is_an_error():
 
 
 def test_a_huge_family_has_every_adjustment_but_max_t(monkeypatch):
-    for module in (family, outcomes):
-        monkeypatch.setattr(module, "MOST_CORRELATED_EFFECTS", 5)
+    monkeypatch.setattr(outcomes, "MOST_CORRELATED_EFFECTS", 5)
     y = np.random.default_rng(0).normal(size=(60, 3))
     models = fit_outcomes(CARTreatmentEffect(), None, y, np.arange(60) % 3)
     assert len(models.adjusted_pvalues("fdr")) == 3

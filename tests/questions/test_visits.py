@@ -6,12 +6,12 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from sklearn.linear_model import Ridge
+from sklearn.linear_model import Ridge, RidgeCV
 
 import skcarra
 from skcarra import CARTreatmentEffect, CARTreatmentEffectCV, results_table, visit_effects
 from skcarra.estimands import MeanWithDropout, Proportion, Quantile
-from skcarra.estimands.working_models import _Ridge, ridge_left_out
+from skcarra.estimands.working_models import ridge_left_out
 from skcarra.exceptions import SkcarraError
 from skcarra.plotting import plot_visits
 from skcarra.questions.common import ask
@@ -76,8 +76,7 @@ def test_the_scores_are_those_of_real_refits(size):
     groups = np.arange(45) // size
     X -= X[known].mean(axis=0)
     y -= y[known].mean()
-    ridge = _Ridge.of(X, y, known)
-    penalty = ridge.diagonal[0] - ((ridge.X @ ridge.directions[:, 0]) ** 2).sum()
+    penalty = RidgeCV(known.sum() * np.logspace(-4, 2, 13)).fit(X[known], y[known]).alpha_
     found = ridge_left_out(X, y, known, groups)
     for out in groups == np.unique(groups)[:, None]:
         slopes = Ridge(penalty).fit(X[known & ~out], y[known & ~out]).coef_

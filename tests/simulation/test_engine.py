@@ -83,7 +83,7 @@ def test_results_do_not_depend_on_the_workers():
     assert_identical(run_study(METHODS, GENERATE, 30, n_jobs=2), run_study(METHODS, GENERATE, 30))
 
 
-def test_draws_run_with_one_blas_thread(capsys):
+def test_draws_run_with_ONE_BLAS_THREAD(capsys):
     def threads(trial):
         return normal(max(p["num_threads"] for p in threadpool_info() if p["user_api"] == "blas"))
 
