@@ -4,7 +4,7 @@ Estimates may differ in their outcome, their arms and their rows. ``joint_covari
 way in. See "The joint covariance" in docs/method.md.
 """
 
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -51,21 +51,14 @@ class JointCovariance:
 
 
 def joint_covariance(
-    estimates: Sequence[Estimate],
-    *,
-    small_strata: Collection[Any] | None = None,
-    refit: Callable[[Array], Effect] | None = None,
+    estimates: Sequence[Estimate], *, small_strata: Collection[Any] | None = None
 ) -> JointCovariance:
-    """Find how some estimates covary, from whatever their analyses have kept.
+    """Find how some estimates covary, from the errors that their analyses have kept.
 
-    They must have kept their errors, unless they differ only in their outcome and there is a
-    ``refit``. That takes a weight for each, and gives the same effect on that weighted sum.
     ``small_strata`` labels those of the whole trial, if they are not those of the analyses.
     """
     std_errors = np.array([estimate.effect.std_error for estimate in estimates])
     first = estimates[0].analysis
-    if refit is not None:
-        return JointCovariance(std_errors, _by_refitting(std_errors, refit))
     if first.error_products is not None:
         return JointCovariance(std_errors, _cosines(_from_products(estimates)))
 
@@ -76,20 +69,6 @@ def joint_covariance(
     is_sampled = isinstance(first.inference, SampledClusters)
     is_from_sets = is_sampled or all(place.small.all() for place in places)
     return JointCovariance(std_errors, correlation, is_from_sets)
-
-
-def _by_refitting(std_errors: Array, refit: Callable[[Array], Effect]) -> Array:
-    """Give correlations by [v(a + b) − v(a − b)] / 4, for outcomes a and b scaled to v = 1."""
-    correlation = np.eye(len(std_errors))
-    for i, j in zip(*np.triu_indices(len(std_errors), 1), strict=True):
-        if not (std_errors[i] and std_errors[j]):
-            continue
-        first, second = np.eye(len(std_errors))[[i, j]]
-        second *= std_errors[i] / std_errors[j]
-        of_sum = refit(first + second).std_error / std_errors[i]
-        of_difference = refit(first - second).std_error / std_errors[i]
-        correlation[i, j] = correlation[j, i] = np.clip((of_sum**2 - of_difference**2) / 4, -1, 1)
-    return correlation
 
 
 def _from_products(estimates: Sequence[Estimate]) -> Array:

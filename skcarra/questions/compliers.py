@@ -11,8 +11,7 @@ from skcarra._messages import about, listed
 from skcarra._steps import checked, labelled
 from skcarra._typing import Array
 from skcarra.core.effects import DIFFERENCE, UNLIMITED, Effect, Scale, critical_value, not_estimable
-from skcarra.core.inference import Analysis, Contrasts
-from skcarra.core.joint import Estimate, joint_covariance
+from skcarra.core.inference import Contrasts, Pair
 from skcarra.diagnostics.checks import check_effects
 from skcarra.diagnostics.outliers import codes_for_missing
 from skcarra.estimands.base import Mean
@@ -83,11 +82,7 @@ class Instrumented(Effect):
 
 
 def instrument(
-    regress: Callable[[Array], Analysis],
-    weight_ridge: float,
-    contrast: Array,
-    outcome: Array,
-    received: Array,
+    contrasts: Callable[[Array], Contrasts], contrast: Array, outcome: Array, received: Array
 ) -> Instrumented:
     """Divide the effect on the outcome by that on the treatment received.
 
@@ -95,20 +90,14 @@ def instrument(
     unadjusted. With r = y − θ d, the standard error is √v(r) / |f|, and c is the covariance
     of the effects on r and on d. y and d are (n,).
     """
-
-    def contrasts(of: Array) -> Contrasts:
-        return Contrasts.of(regress(of), weight_ridge)
-
     of_y = contrasts(outcome)
-    received_analysis = regress(received)
-    of_d = Contrasts.of(received_analysis)
+    of_d = contrasts(received)
     negligible = _ROUNDING * of_d.scaling.divisor
     plain_y = of_y.by_fit(contrast, of_y.inference.estimates(contrast))
     plain_d = of_d.by_fit(contrast, of_d.inference.estimates(contrast))
     guess = plain_y[0] / plain_d[0] if abs(plain_d[0]) > negligible else 0.0
-    weights = (
-        contrasts(outcome - guess * received).linear(contrast, np.arange(len(plain_y))).weights
-    )
+    fits = np.arange(len(plain_y))
+    weights = contrasts(outcome - guess * received).linear(contrast, fits).weights
     first = of_d.weighted(contrast, weights)
     reduced = of_y.weighted(contrast, weights)
     if first.std_error <= negligible:
@@ -123,8 +112,7 @@ def instrument(
         first = replace(first, estimate=0.0)
     theta = reduced.estimate / first.estimate if has_compliers else 0.0
     residual = outcome - theta * received
-    residual_analysis = regress(residual)
-    rest = Contrasts.of(residual_analysis).weighted(contrast, weights)
+    rest = contrasts(residual).weighted(contrast, weights)
     if rest.std_error <= _ROUNDING * of_y.scaling.divisor:
         raise SkcarraError(
             "The estimate has zero variance, so it has no standard error: the outcome is an exact "
@@ -132,15 +120,12 @@ def instrument(
         )
     rest = replace(rest, estimate=0.0 if has_compliers else reduced.estimate)
 
-    def refit(multiples: Array) -> Effect:
-        return contrasts(multiples @ [residual, received]).weighted(contrast, weights)
-
-    estimates = [
-        Estimate(rest, residual_analysis, contrast),
-        Estimate(first, received_analysis, contrast),
-    ]
-    cross = float(joint_covariance(estimates, refit=refit).matrix()[0, 1])
-
+    cross = 0.0
+    if first.std_error:  # It is [v(r + d) − v(r − d)] / 4, for a d that is scaled to r's error.
+        d = received * (rest.std_error / first.std_error)
+        more, less = (contrasts(residual + s * d).weighted(contrast, weights) for s in (1, -1))
+        gap = (more.std_error / rest.std_error) ** 2 - (less.std_error / rest.std_error) ** 2
+        cross = float(np.clip(gap / 4, -1, 1)) * rest.std_error * first.std_error
     effect = replace(not_estimable(DIFFERENCE, len(weights)), std_error=math.inf, df=rest.df)
     if has_compliers:
         size = abs(first.estimate)
@@ -255,14 +240,13 @@ def complier_effect(
     (of_outcome,) = checked(sample, [outcome], [labelled(sample, outcome, regressed)])
     of_outcome.analysis.inference.require("The effect among compliers")
 
-    def regress(z: Array) -> Analysis:
-        if z is outcome.z:
-            return of_outcome.analysis
-        return regression.run(*regression.by_unit([z]))[0].analysis
+    def contrasts(z: Array) -> Contrasts:
+        found = regressed if z is outcome.z else regression.run(*regression.by_unit([z]))[0]
+        return Contrasts.of(found.analysis, sample.options.weight_ridge)
 
     with about(of_outcome.comparison(*pair)):
         difference = of_outcome.contrasts.difference(*pair)
-        found = instrument(regress, sample.options.weight_ridge, difference, outcome.z, taken)
+        found = instrument(contrasts, difference, outcome.z, taken)
     met = [
         *check_effects(of_outcome, {pair: found.intention_to_treat}),
         *codes_for_missing(taken, (taken.min(), taken.max()), trial.rows, "received"),
@@ -288,7 +272,7 @@ def complier_effect(
 
 
 def _check_coding(
-    received: Variable, first_stage: Effect, pair: tuple[int, int]
+    received: Variable, first_stage: Effect, pair: Pair
 ) -> Iterator[LikelyMistakeWarning]:
     """Warn of codes, such as 1 for yes and 2 for no, that are being taken for amounts."""
     if len(received.levels) > 2:

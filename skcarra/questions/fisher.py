@@ -21,14 +21,14 @@ from skcarra._validation import (
     random_generator,
 )
 from skcarra.adjustment.learner import classifies
+from skcarra.core.inference import Pair
 from skcarra.diagnostics.checks import check_effects
 from skcarra.estimands.base import InfiniteEffectError, Mean
 from skcarra.exceptions import SkcarraError
-from skcarra.fitting.options import Options
 from skcarra.fitting.sample import Sample
 from skcarra.inputs.design import deal, per_cluster
 from skcarra.inputs.trial import Trial, by_role
-from skcarra.questions.common import ask, settings_of, warn_once
+from skcarra.questions.common import ask, complete_cases, warn_once
 from skcarra.questions.refits import Refits, statistic_of
 from skcarra.summary.effect_cells import COUNT
 from skcarra.summary.formatting import formatter, label, pvalue
@@ -139,15 +139,20 @@ def randomization_test(
     seed = int(random_generator(random_state).integers(2**63))
     design = by_role(treatment, strata, cluster, sampling_weight)
     # Under the null any statistic will do, so the rows with no outcome need not be kept.
-    missing = {"missing": "drop"} if settings_of(estimator).missing == "keep" else {}
-    question = ask(estimator, X, y, design, (arm, versus), **missing)
+    question = ask(estimator, X, y, design, (arm, versus), **complete_cases(estimator))
     sample, pair = question.sample, question.pair
     trial = sample.trial
     arms = trial.labels["treatment"]
     names = sample.design.arms.values
     first, second = (arms.values.index(names[position]) for position in pair)
+    if null and classifies(sample.options.learner):
+        raise SkcarraError(
+            "A classifier needs an outcome with two values, which any null but 0 would shift. "
+            "Use a regressor as the learner."
+        )
     if null:
-        trial = _under_the_null(sample.options, trial, null * (arms.codes == first))
+        y, effects = trial.variables["y"], null * (arms.codes == first)
+        trial = trial.with_variable("y", sample.options.estimand.without_effects(y, effects))
 
     observed = question.refit(trial)
     statistic = statistic_of(observed, pair)
@@ -165,7 +170,9 @@ def randomization_test(
     running = chain.from_iterable(job_map(_statistics, tasks, n_jobs))
     draws = np.fromiter(with_progress(running, count, "draw", progress), float)
 
-    extreme = _count_extreme(_SIGNED[alternative](draws), _SIGNED[alternative](statistic))
+    own = _SIGNED[alternative](statistic)
+    threshold = own if math.isinf(own) else own - _TIE * max(abs(own), 1)
+    extreme = count - int(np.count_nonzero(_SIGNED[alternative](draws) < threshold))
     if failed := np.isnan(draws).sum():
         notes.append(f"{failed:,} of the draws could not be analysed, and count as extreme.")
     compared = " against ".join(label(names[position]) for position in pair)
@@ -181,16 +188,7 @@ def randomization_test(
     )
 
 
-def _under_the_null(options: Options, trial: Trial, effects: Array) -> Trial:
-    if options.learner is not None and classifies(options.learner):
-        raise SkcarraError(
-            "A classifier needs an outcome with two values, which any null but 0 would shift. "
-            "Use a regressor as the learner."
-        )
-    return trial.with_variable("y", options.estimand.without_effects(trial.variables["y"], effects))
-
-
-def _own_fit(observed: Sample, pair: tuple[int, int], statistic: float) -> tuple[float, list[str]]:
+def _own_fit(observed: Sample, pair: Pair, statistic: float) -> tuple[float, list[str]]:
     if math.isnan(statistic):
         raise SkcarraError(
             "The trial's own estimate has no standard error. Use the default variance."
@@ -200,22 +198,10 @@ def _own_fit(observed: Sample, pair: tuple[int, int], statistic: float) -> tuple
     except InfiniteEffectError:
         note = _SEPARATED if math.isinf(statistic) else _NO_EVENT.format(statistic)
         return math.copysign(math.inf, statistic), [*map(str, observed.trial.losses), note]
-    if math.isinf(statistic):
-        effects = {}
-        notes = [*result.notes, _SEPARATED]
-    else:
-        effects = {pair: result.effect(*pair)}
-        notes = list(result.notes)
-    met = (
-        w for w in check_effects(result, effects) if w.scope != "interval"
-    )  # This test has none.
+    effects = {} if math.isinf(statistic) else {pair: result.effect(*pair)}
+    notes = result.notes if effects else [*result.notes, _SEPARATED]
+    met = (w for w in check_effects(result, effects) if w.scope != "interval")  # It has none.
     return statistic, [*notes, *map(str, warn_once(met, stacklevel=4))]
-
-
-def _count_extreme(draws: Array, own: float) -> int:
-    """Count the draws that reach the trial's own statistic, or have none."""
-    threshold = own if math.isinf(own) else own - _TIE * max(abs(own), 1)
-    return len(draws) - int(np.count_nonzero(draws < threshold))
 
 
 @dataclass(frozen=True)

@@ -13,6 +13,7 @@ from skcarra.core.effects import DIFFERENCE, Effect
 from skcarra.core.multiplicity import MOST_BLOCKS, pooling_factor, sign_test
 from skcarra.core.units import small_strata
 from skcarra.estimands.base import DerivedOutcome, Mean
+from skcarra.estimands.rows import Rows
 from skcarra.exceptions import SkcarraError
 from skcarra.fitting.options import Options
 from skcarra.fitting.result import Result
@@ -115,7 +116,7 @@ def balance_test(
         except SkcarraError as error:
             failed |= dict.fromkeys(keys, str(error))
             continue
-        parts = _Parts(sample, blocks[sample.trial.rows])
+        parts = _Parts(rows, blocks[sample.trial.rows])
         for key, x, result in zip(keys, values, results, strict=True):
             try:
                 found[key] = list(zip(_entries(result, key), parts.of(x), strict=True))
@@ -163,24 +164,20 @@ def _entries(result: Result, key: Any) -> Iterator[Entry]:
 class _Parts:
     """Splits a difference among the blocks, as the sums of g u (x − x̄_s)."""
 
-    sample: Sample
+    rows: Rows
     blocks: Array
 
     @cached_property
     def _inflations(self) -> Array:
         """√(n_s / (n_s − 1)), for what centring takes from a stratum that is not one block."""
-        design = self.sample.design
+        design = self.rows.design
         sizes = design.cell_sizes()
         counts = sizes.sum(axis=0)
         return np.where(small_strata(sizes), 1, np.sqrt(counts / (counts - 1)))[design.strata.codes]
 
-    @cached_property
-    def _weights(self) -> Array:
-        return self.sample.rows().weights
-
     def of(self, x: Array) -> Sequence[Array]:
         """Give each arm's parts against the control, and the same when inflated: (2, blocks)."""
-        design, u = self.sample.design, self._weights
+        design, u = self.rows.design, self.rows.weights
         strata, x = design.strata.codes, x - x[0]
         parts = u * (x - (np.bincount(strata, u * x) / np.bincount(strata, u))[strata])
         parts[np.abs(parts) < 1e-12 * u * np.abs(x).max()] = 0

@@ -181,9 +181,8 @@ def logrank_test(
         )
     score = (_Residuals if arm is None else _ResidualsOfAPair)(hazard_ratio.stratified)
     design = by_role(treatment, strata, cluster, sampling_weight)
-    sample = ask(
-        estimator, X, y, design, None if arm is None else (arm, None), estimand=score
-    ).sample
+    arms = None if arm is None else (arm, None)
+    sample = ask(estimator, X, y, design, arms, estimand=score).sample
     outcome = sample.derive()
     (result,) = results_of(sample, [outcome])
     # The arms are described for the whole trial's mix of strata, as the model's summary has them.

@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import compress
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,9 +14,10 @@ from skcarra._steps import results_of
 from skcarra._typing import Array
 from skcarra.core.effects import Effect, JointTest
 from skcarra.core.equality import heterogeneity_test
+from skcarra.core.inference import Pair
 from skcarra.core.joint import Estimate, joint_covariance
 from skcarra.diagnostics.checks import check_effects
-from skcarra.diagnostics.findings import Findings, by_part
+from skcarra.diagnostics.findings import by_part
 from skcarra.exceptions import (
     LikelyMistakeWarning,
     NotEstimableWarning,
@@ -78,12 +79,11 @@ class SubgroupEffects(Answer, Named[Effect]):
         return {"heterogeneity_pvalue": self.heterogeneity.pvalue}
 
 
-@dataclass(frozen=True)
-class _Subgroup:
+class _Subgroup(NamedTuple):
     """One subgroup's fit, with all that it has to say."""
 
     result: Result
-    pair: tuple[int, int]  # The compared arms, among those that it has.
+    pair: Pair  # The compared arms, among those that it has.
     effect: Effect
     warnings: list[SkcarraWarning]
 
@@ -162,24 +162,23 @@ def subgroups_of(question: Question, scale: str) -> SubgroupEffects:
             not_estimable[name] = too_few if is_tiny else str(error)
             sizes = [Observed(int((sample.design.arms.codes[rows] == arm).sum())) for arm in pair]
             entries.append(Entry.of_counts(pair, whole.arms, own_scale, sizes, name))
-    reasons = [f"Subgroup {name!r} is not estimable. {why}" for name, why in not_estimable.items()]
+    reasons = {n: f"Subgroup {n!r} is not estimable. {why}" for n, why in not_estimable.items()}
     if not found:
-        raise SkcarraError(f"No subgroup can be analysed. {reasons[0]}")
+        raise SkcarraError(f"No subgroup can be analysed. {next(iter(reasons.values()))}")
 
     met = _warnings(whole, pair, overall)
-    said = {
-        OutlierWarning if type(w) is OutlierWarning else str(w) for w in met
-    }  # Its rows repeat.
-    new = {
-        n: [w for w in g.warnings if said.isdisjoint([type(w), str(w)])] for n, g in found.items()
-    }
+    # An outlier's rows would be named again in its subgroup.
+    said = {OutlierWarning if type(w) is OutlierWarning else str(w) for w in met}
+    new = {n: [w for w in g.warnings if not said & {type(w), str(w)}] for n, g in found.items()}
     met += by_part(new, "subgroup")
-    met += (
-        NotEstimableWarning(why)
-        for n, why in zip(not_estimable, reasons, strict=True)
-        if n != BLANK
-    )
-    met += _codes_among(groups)
+    met += (NotEstimableWarning(why) for name, why in reasons.items() if name != BLANK)
+    numbers = np.array([value if is_number(value) else np.nan for value in groups.values], float)
+    if codes := usual_codes(numbers[groups.codes]):
+        message = (
+            f"by has the value {listed(codes)}, which stands apart. If that is a code for missing, "
+            "make it NaN, so that it is left out of the test."
+        )
+        met.append(LikelyMistakeWarning(message))
     notes = []
     if BLANK in groups.values:
         notes.append(f"Subgroup {BLANK} has no value of the factor, and is left out of the test.")
@@ -226,15 +225,6 @@ def _subgroups(sample: Sample) -> Labels:
     return groups.reordered(groups.shown_order())
 
 
-def _codes_among(groups: Labels) -> Findings:
-    numbers = np.array([value if is_number(value) else np.nan for value in groups.values], float)
-    if codes := usual_codes(numbers[groups.codes]):
-        yield LikelyMistakeWarning(
-            f"by has the value {listed(codes)}, which stands apart. If that is a code for missing, "
-            "make it NaN, so that it is left out of the test."
-        )
-
-
 def _fit(
     trial: Trial, refit: Refit, name: Any, rows: Array, compared: tuple[Any, Any], scale: str
 ) -> _Subgroup:
@@ -255,16 +245,12 @@ def _fit(
     (result,) = results_of(refit(own))
     pair = result.arms.index(compared[0]), result.arms.index(compared[1])
     effect = result.effect(*pair, scale)
-    warnings = _warnings(result, pair, effect)
-    return _Subgroup(result, pair, effect, warnings)
+    return _Subgroup(result, pair, effect, _warnings(result, pair, effect))
 
 
-def _warnings(result: Result, pair: tuple[int, int], effect: Effect) -> list[SkcarraWarning]:
-    difference = result.effect(*pair)
-    return [
-        *check_effects(result, {pair: difference}),
-        *result.domain_warnings(*pair, effect.scale),
-    ]
+def _warnings(result: Result, pair: Pair, effect: Effect) -> list[SkcarraWarning]:
+    of_the_difference = check_effects(result, {pair: result.effect(*pair)})
+    return of_the_difference + result.domain_warnings(*pair, effect.scale)
 
 
 def _heterogeneity(groups: list[_Subgroup], sample: Sample, whole: Result, scale: str) -> JointTest:

@@ -82,31 +82,22 @@ def visit_effects(
     for title, result in zip(visits.titles, results, strict=True):
         with about(f"At visit {title}"):
             effects.append(result.effect(*pair))
-    estimates = [r.estimate(effect, *pair) for r, effect in zip(results, effects, strict=True)]
-
     shares, of_shares = _shares_who_left(sample, pair)
-    estimates += [
-        result.estimate(share, *pair) for share, result in zip(shares, of_shares, strict=True)
-    ]
+    both = zip(results + of_shares, effects + shares, strict=True)
+    estimates = [result.estimate(effect, *pair) for result, effect in both]
     covariance = joint_covariance(estimates).matrix()
     last = len(effects) - 1
-    *others, of_the_last = (
-        check_effects(r, {pair: e}) for r, e in zip(results, effects, strict=True)
-    )
+    checks = zip(visits.keys, results, effects, strict=True)
+    by_visit = {visit: check_effects(result, {pair: effect}) for visit, result, effect in checks}
+    of_the_last = by_visit.pop(visits.keys[-1])
     said = set(map(type, of_the_last))
-    earlier = {
-        k: [w for w in met if type(w) not in said]
-        for k, met in zip(visits.keys, others, strict=False)
-    }
+    earlier = {visit: [w for w in met if type(w) not in said] for visit, met in by_visit.items()}
     entries = [
         Entry.of(result, pair, DIFFERENCE, {"combined": effect}, visit)
         for visit, result, effect in zip(visits.keys, results, effects, strict=True)
     ]
     final = results[-1]  # Its note on those who left is the assumption, which is said anyway.
-    notes = (
-        [n for n in own if n not in final.observed.notes]
-        for own in (final.notes, final.paper_notes)
-    )
+    notes = [n for n in final.notes if n not in final.observed.notes]
     met = warn_once([*of_the_last, *by_part(earlier, "visit")])
     return VisitEffects(
         covariance=covariance[: last + 1, : last + 1],
@@ -119,7 +110,7 @@ def visit_effects(
         _pair=pair,
         _title=f"Effects (difference) of {against(entries[0])}, by visit",
         _entries=entries,
-        _remarks=Remarks(next(notes), next(notes), met),
+        _remarks=Remarks(notes, [n for n in final.paper_notes if n in notes], met),
     )._with_average()
 
 
@@ -148,8 +139,5 @@ def _shares_who_left(sample: Sample, pair: Pair) -> tuple[list[Effect], list[Res
     marks = [(left & (sample.design.arms.codes == arm)).astype(np.float64) for arm in pair]
     outcomes = [DerivedOutcome("y", Mean(), sample.rows().with_values(z), z, ()) for z in marks]
     results = unchecked(sample, outcomes)
-    shares = []
-    for result in results:
-        unadjusted = np.eye(len(result.fits))[0]
-        shares.append(result.contrasts.weighted(result.contrasts.difference(*pair), unadjusted))
-    return shares, results
+    unadjusted, g = np.eye(len(results[0].fits))[0], results[0].contrasts.difference(*pair)
+    return [result.contrasts.weighted(g, unadjusted) for result in results], results
