@@ -259,8 +259,7 @@ class EffectEstimator(RegressorMixin, BaseEstimator, ABC):
         arm : label, optional
             The arm. Leave it out for a one-arm sample.
         estimator : str, default="combined"
-            "combined" for the best combination of the fits, "adjusted" for the largest
-            fit, or any name in ``fits_``, such as "unadjusted".
+            As for ``effect``.
         """
         return self._result.mean(arm, estimator)
 

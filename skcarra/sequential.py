@@ -23,7 +23,7 @@ from skcarra.core.boundaries import (
     spending_boundaries,
 )
 from skcarra.core.effects import Effect, critical_value, scale_named, upper_quantile
-from skcarra.core.score import ScoreEffect
+from skcarra.core.intervals import ScoreEffect
 from skcarra.exceptions import LikelyMistakeWarning, SkcarraError
 from skcarra.summary.effect_cells import effect_columns
 from skcarra.summary.formatting import formatter, pvalue

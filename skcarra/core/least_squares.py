@@ -3,10 +3,6 @@
 A *root* R has RᵀR = XᵀX, and after it a column c for each outcome, with Rᵀc = Xᵀy. Roots merge
 by stacking and compressing again. Unlike XᵀX, they keep their digits where X is ill conditioned.
 
-Redundant columns, such as the last of a full set of dummies, would send every regression down the
-slow QR route. A sample suggests them, and all the rows must confirm it, so a wrong guess costs
-only time.
-
 A ``basis`` T makes the columns of U = X_c T orthonormal, or zero for directions that the
 regression lacks. Then W = T Uᵀ maps outcomes to slopes.
 """
@@ -16,18 +12,17 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import lapack
 
 from skcarra._typing import Array
-from skcarra.core.units import Matrix
 
 # Cholesky loses as many digits as the trace of the scaled Gram matrix's inverse has.
 LARGEST_INVERSE_TRACE = 1e6
+_WEAK = 1e-4  # Eigenvalues of that matrix under this have lost too many digits to rounding,
+_LOST = 1e-13  # and those under this have lost all.
 # The regressions that some rows belong to, as (arms, blocks) slices, with those rows.
 Visit = tuple[tuple[slice, slice], Array]
+_MOST_FOR_QR = 1000  # Rows in a regression.
 _LONG = 2048  # Terms in each sum of a product.
-_SAMPLE_STEP = 61
-_EXACT = 1e-11  # Of a column's norm: a hundredth of what the rule on rank ignores.
 BLOCK_RANK_TOLERANCE = 1e-9
 ARM_RANK_TOLERANCE = 1e-7
 
@@ -61,14 +56,16 @@ class Root:
         cross = transposed(given.features) @ given.outcomes
         usable = gram.diagonal(0, -2, -1) > 0
         everywhere = slice(None), slice(None)
-        return cls.from_gram(gram, cross, usable, [(everywhere, rows)])
+        return cls.from_gram(gram, cross, usable, [(everywhere, rows)], rows.shape[-2])
 
     @classmethod
-    def from_gram(cls, gram: Array, cross: Array, usable: Array, visits: Iterable[Visit]) -> "Root":
+    def from_gram(
+        cls, gram: Array, cross: Array, usable: Array, visits: Iterable[Visit], n_rows: float
+    ) -> "Root":
         """Factor XᵀX = RᵀR on the ``usable`` columns, and take c = R⁻ᵀ XᵀY.
 
-        ``gram`` is (arms, blocks, k, k) and ``cross`` (arms, blocks, k, m). The ``visits`` are
-        read only if Cholesky is not accurate for some regression.
+        ``gram`` is (arms, blocks, k, k) and ``cross`` (arms, blocks, k, m). Each regression has
+        about ``n_rows``, whose ``visits`` are read only if Cholesky is not accurate for all.
         """
         k = gram.shape[-1]
         norms = np.sqrt(np.where(usable, gram.diagonal(0, -2, -1), 0))
@@ -76,23 +73,18 @@ class Root:
         rows = np.concatenate([factor, transposed(inverse) @ cross], axis=-1)
         if accurate.all():
             return cls(rows, k, inverse, gram)
-        rows[~accurate] = 0
-        return cls.by_qr(rows, k, ~accurate, visits)
+        if n_rows > _MOST_FOR_QR:
+            return cls(_refined_root(gram, cross, norms, visits), k)
+        return cls.by_qr(np.zeros_like(rows), k, visits)
 
     @classmethod
-    def by_qr(cls, rows: Array, n_features: int, wanted: Array, visits: Iterable[Visit]) -> "Root":
-        """Fill in the ``wanted`` roots, which are zero so far, by QR."""
-        height = rows.shape[-2]
+    def by_qr(cls, rows: Array, n_features: int, visits: Iterable[Visit]) -> "Root":
+        """Fill in some roots that are zero so far, for regressions with few rows."""
         for regressions, more in visits:
-            chosen = wanted[regressions]
-            if not chosen.any():
-                continue
-            so_far = rows[regressions][chosen]
-            stacked = more[chosen]
-            if so_far.any():
-                stacked = np.concatenate([so_far, stacked], axis=-2)
-            reduced = np.asarray(np.linalg.qr(stacked, mode="r"))[:, :height]
-            rows[regressions][chosen, : reduced.shape[-2]] = reduced
+            if (so_far := rows[regressions]).any():
+                more = np.concatenate([so_far, more], axis=-2)
+            reduced = np.asarray(np.linalg.qr(more, mode="r"))[..., : rows.shape[-2], :]
+            so_far[..., : reduced.shape[-2], :] = reduced
         return cls(rows, n_features)
 
     def pooled(self, n_blocks: int) -> "Root":
@@ -104,6 +96,34 @@ class Root:
     def of_features(self, columns: Sequence[int]) -> "Root":
         outcomes = range(self.n_features, self.rows.shape[-1])
         return Root.of(self.rows[..., [*columns, *outcomes]], len(columns))
+
+
+def _refined_root(gram: Array, cross: Array, norms: Array, visits: Iterable[Visit]) -> Array:
+    """Give [R, c] where some columns are nearly or wholly redundant.
+
+    The scaled Gram matrix has the eigenvectors V. Z = X V has nearly orthogonal columns, so its
+    own Gram matrix can be factored. Only its few short columns need the rows to be read again.
+    """
+    k, scale = gram.shape[-1], reciprocal(norms)[..., None]
+    scaled = gram * scale * transposed(scale) + np.eye(k) * (scale == 0)
+    values, V = np.linalg.eigh(scaled)
+    to_Z, weak = scale * V, max(np.count_nonzero(values < _WEAK, axis=-1).max(), 1)
+    with_rows = np.zeros((*values.shape[:-1], weak, k + cross.shape[-1]))
+    with_itself = np.zeros((*values.shape[:-1], weak, weak))
+    for regressions, rows in visits:
+        short = rows[..., :k] @ to_Z[regressions][..., :weak]
+        with_rows[regressions] += product(transposed(short), rows)
+        with_itself[regressions] += product(transposed(short), short)
+    gram, cross = values[..., None] * np.eye(k), transposed(to_Z) @ cross
+    gram[..., :weak, :], cross[..., :weak, :] = with_rows[..., :k] @ to_Z, with_rows[..., k:]
+    gram[..., :weak, :weak] = with_itself
+
+    lengths = np.sqrt(gram.diagonal(0, -2, -1))[..., None]
+    values, W = np.linalg.eigh(gram * reciprocal(lengths * transposed(lengths)), "U")
+    roots = np.sqrt(np.where(values > _LOST, values, 0))[..., None]
+    factor = roots * transposed(norms[..., None] * V @ (lengths * W))
+    outcomes = reciprocal(roots) * (transposed(W) @ (cross * reciprocal(lengths)))
+    return np.concatenate([factor, outcomes], axis=-1)
 
 
 def transposed(matrices: Array) -> Array:
@@ -189,79 +209,6 @@ def _invert_lower(lower: Array) -> Array:
     inverse[..., half:, half:] = bottom
     inverse[..., half:, :half] = -(bottom @ lower[..., half:, :half] @ top)
     return inverse
-
-
-@dataclass(frozen=True)
-class Redundancy:
-    """A guess that the features times ``relations`` are constant."""
-
-    columns: Array
-    relations: Array  # (k, columns), with an identity in the rows of ``columns``.
-
-    @classmethod
-    def guess(cls, features: Matrix) -> "Redundancy | None":
-        """Look at a sample, if the rows are so many that it can pay."""
-        n, k = features.shape
-        if k < 2 or n < _SAMPLE_STEP * max(4 * k, 500):
-            return None
-        sample = np.array(features[::_SAMPLE_STEP], dtype=np.float64)
-        sample -= sample[0]
-        sample -= sample.mean(axis=0)
-        gram = sample.T @ sample
-        norms = np.sqrt(gram.diagonal())
-        _, _, well_conditioned = cholesky(gram, norms)
-        if well_conditioned:
-            return None
-
-        # Pivoted Cholesky splits the columns. Each redundant one is regressed on those kept.
-        varying = np.flatnonzero(norms)
-        scaled = (gram[varying] / norms[varying, None])[:, varying] / norms[varying]
-        _, pivots, rank, _ = lapack.dpstrf(scaled, tol=1e-12)
-        kept, redundant = np.split(pivots - 1, [rank])
-        if not len(redundant):
-            return None
-        slopes = np.linalg.solve(scaled[np.ix_(kept, kept)], scaled[np.ix_(kept, redundant)])
-        slopes[np.abs(slopes) <= 1e-13] = 0
-        kept = varying[kept]
-        redundant = varying[redundant]
-        relations = np.zeros((k, len(redundant)))
-        relations[redundant] = np.eye(len(redundant))
-        relations[kept] = -slopes * norms[redundant] / norms[kept, None]
-        return cls(redundant, relations)
-
-    def restored(self, root: Root) -> Root:
-        rows = root.rows.copy()
-        rows[..., self.columns] -= root.features @ self.relations
-        return Root(rows, root.n_features)
-
-
-@dataclass(frozen=True)
-class Departures:
-    """How far each cell's rows are from keeping a guess: (arms, strata, redundant columns)."""
-
-    redundancy: Redundancy
-    levels: Array  # The relations' values in the cell's first row.
-    squares: Array  # Σ (xᵀ relations − level)²
-
-    @classmethod
-    def empty(cls, redundancy: Redundancy, shape: tuple[int, int]) -> "Departures":
-        size = *shape, len(redundancy.columns)
-        return cls(redundancy, np.zeros(size), np.zeros(size))
-
-    def add(
-        self, cells: tuple[slice, slice], features: Array, is_new: Array, padding: tuple[Array, ...]
-    ) -> None:
-        """Add the rows of some cells, of which those marked new had none before."""
-        related = features @ self.redundancy.relations
-        np.copyto(self.levels[cells], related[:, :, 0], where=is_new[..., None])
-        related -= self.levels[cells][:, :, None]
-        if padding:
-            related[padding] = 0
-        self.squares[cells] += column_squares(related)
-
-    def negligible(self, cell_squares: Array) -> bool:
-        """Judge the departures beside the redundant columns' own sums of squares."""
-        return bool((self.squares <= _EXACT**2 * cell_squares[..., self.redundancy.columns]).all())
 
 
 @dataclass(frozen=True)

@@ -225,6 +225,8 @@ def add_up(
 
 def _sums(values: Array, factors: Array) -> Array:
     """Sum (m, arms, strata, units) times each of w such ``factors``: (m, w, arms, strata)."""
+    if len(values) == 1:  # One outcome makes no matrix.
+        return _dot(values[:, None], factors)
     found = product(values.transpose(1, 2, 0, 3), factors.transpose(1, 2, 3, 0))
     return found.transpose(2, 3, 0, 1)
 

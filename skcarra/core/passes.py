@@ -115,7 +115,7 @@ def summarise_piece(piece: Piece, pooled: bool = False) -> Moments:
         running.add(chunk)
     cells = running.cell_moments()
 
-    def second_reading() -> Iterator[Visit]:  # Made only if QR is needed.
+    def second_reading() -> Iterator[Visit]:  # Made only if Cholesky fails.
         for chunk in piece:
             yield running.centred_rows(chunk, cells)
 
@@ -194,7 +194,7 @@ def run_passes(units: Units, request: Request, record: UnitRecord) -> Totals:
     by_stratum = needs_stratum_roots(fits)
     layout = Layout.by_size(units)
     groups = layout.groups()
-    _ = layout.redundancy, layout.codes, units.variance_ratios  # Once, and not in each thread.
+    _ = layout.codes, units.variance_ratios  # Once, and not in each thread.
 
     # Slopes that several groups share need a pass of their own.
     whole = None

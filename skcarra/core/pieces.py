@@ -17,7 +17,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from skcarra._typing import Array
-from skcarra.core.least_squares import Redundancy
 from skcarra.core.units import ColumnMatrix, Matrix, Units, totals_by_code
 
 CHUNK_VALUES = 2**19
@@ -207,10 +206,6 @@ class Layout:
         n_arms, n_strata = self.units.shape
         first = _narrow(self.place * n_arms, n_arms * n_strata)
         return first[self.units.strata] + self.units.arms.astype(first.dtype)
-
-    @cached_property
-    def redundancy(self) -> Redundancy | None:
-        return Redundancy.guess(self.units.features)
 
     @property
     def slab_rows(self) -> int:

@@ -12,7 +12,6 @@ import numpy as np
 
 from skcarra._typing import Array
 from skcarra.core.least_squares import (
-    Departures,
     Root,
     Visit,
     column_squares,
@@ -142,8 +141,6 @@ class RunningSums:
         self.gram = np.zeros((*regressions, k, k) if self.tall else 0)  # Σ x xᵀ
         self.cross = np.zeros((*regressions, k, m) if self.tall else 0)  # Σ x yᵀ
         self.heights = np.zeros(regressions, dtype=np.intp)  # Rows that a root by QR may fill.
-        redundancy = piece.layout.redundancy if self.tall else None
-        self.departures = Departures.empty(redundancy, piece.shape) if redundancy else None
 
     def add(self, chunk: Chunk) -> None:
         cells = chunk.cut.cells
@@ -160,8 +157,6 @@ class RunningSums:
         self.sums[cells][..., :k] += times(transposed(features), ones)
         self.sums[cells][..., k:] += times(transposed(outcomes), ones)
         self.squares[cells][..., k:] += column_squares(outcomes)
-        if self.departures:
-            self.departures.add(cells, features, is_new, chunk.cut.padding)
 
         regressions, block_features = self._by_regression(cells, features)
         if self.tall:
@@ -193,13 +188,13 @@ class RunningSums:
     def root(self, cells: CellMoments, visits: Iterable[Visit]) -> Root:
         """Factor X_cᵀ [X_c, Y_c] = Σ x [x, y]ᵀ − Σ_cells (Σ x) offsetᵀ.
 
-        Where that is not accurate, take QR of the centred rows, which ``visits`` gives.
+        Where that is not accurate, it needs the centred rows again, which ``visits`` gives.
         """
         k = self.n_features
         if not self.tall:
             height = max(min(self.heights.max(), k), 1)
             empty = np.zeros((*self.heights.shape, height, cells.anchors.shape[-1]))
-            return Root.by_qr(empty, k, np.ones(self.heights.shape, dtype=bool), visits)
+            return Root.by_qr(empty, k, visits)
 
         feature_sums = transposed(in_blocks(self.sums, self.n_blocks)[..., :k])
         offsets = in_blocks(cells.offsets, self.n_blocks)
@@ -207,11 +202,9 @@ class RunningSums:
         self.cross -= feature_sums @ offsets[..., k:]
         varies = cells.squares > cells.sizes[..., None] * (ROUNDING * cells.anchors) ** 2
         usable = np.asarray(in_blocks(varies, self.n_blocks)[..., :k].any(axis=2))
-        if not (self.departures and self.departures.negligible(cells.squares)):
-            return Root.from_gram(self.gram, self.cross, usable, visits)
-        redundancy = self.departures.redundancy
-        usable[..., redundancy.columns] = False
-        return redundancy.restored(Root.from_gram(self.gram, self.cross, usable, visits))
+        return Root.from_gram(
+            self.gram, self.cross, usable, visits, self.sizes.sum() / self.heights.size
+        )
 
     def _by_regression(self, cells: tuple[slice, slice], rows: Array) -> Visit:
         """Regroup some cells' rows as (arms, blocks, rows, columns), and say which blocks."""

@@ -14,8 +14,7 @@ from skcarra._messages import about, listed, warn
 from skcarra._typing import Array
 from skcarra._validation import check_choice, check_integer
 from skcarra.core.effects import DIFFERENCE, RATIO, SCALES, Scale
-from skcarra.core.intervals import Intervals
-from skcarra.core.score import Proportions
+from skcarra.core.intervals import Intervals, Proportions
 from skcarra.estimands.rows import SEEN, ArmValues, Rows, count_rare_events, plain_means, two_values
 from skcarra.exceptions import SkcarraError, SkcarraWarning, SmallSampleWarning
 from skcarra.inputs.variables import RawColumns, Variable, read_numbers, read_one_outcome

@@ -213,11 +213,9 @@ class CARTreatmentEffectCV(EffectEstimator):
         self.progress = progress
 
     def __sklearn_tags__(self) -> Tags:
-        if isinstance(
-            estimator := without_pipeline(clone(self.estimator, safe=False)), CARTreatmentEffect
-        ):
-            return get_tags(estimator)
-        return super().__sklearn_tags__()
+        estimator = without_pipeline(clone(self.estimator, safe=False))
+        is_ours = isinstance(estimator, CARTreatmentEffect)
+        return get_tags(estimator) if is_ours else super().__sklearn_tags__()
 
     def _settings(self) -> CARTreatmentEffect:
         if not isinstance(settings := innermost(self.estimator), CARTreatmentEffect):

@@ -14,8 +14,7 @@ from skcarra.core.effects import Effect, Scale, scale_named
 from skcarra.exceptions import SkcarraError
 from skcarra.plotting import style
 from skcarra.questions.subgroups import SubgroupEffects
-from skcarra.summary.answers import Answer
-from skcarra.summary.entries import NO_ARMS, Entry
+from skcarra.summary.entries import NO_ARMS, Answer, Entry
 from skcarra.summary.formatting import pvalue
 from skcarra.summary.sections import sections_of
 

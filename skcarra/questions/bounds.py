@@ -19,9 +19,8 @@ from skcarra.fitting.result import Result
 from skcarra.inputs.trial import by_role
 from skcarra.inputs.variables import RawColumns, Variable
 from skcarra.questions.common import ask, settings_of, warn_once
-from skcarra.summary.answers import Answer, Remarks, against
 from skcarra.summary.arms import Observed
-from skcarra.summary.entries import Entry
+from skcarra.summary.entries import Answer, Entry, Remarks, against
 from skcarra.summary.formatting import label, percent, to_precision_of
 
 _PAIR = 1, 0

@@ -21,8 +21,7 @@ from skcarra.inputs.trial import by_role
 from skcarra.inputs.variables import Variable
 from skcarra.questions.common import ask, settings_of, warn_once
 from skcarra.sources.memory import regression_on
-from skcarra.summary.answers import Answer, Remarks, against
-from skcarra.summary.entries import Entry
+from skcarra.summary.entries import Answer, Entry, Remarks, against
 from skcarra.summary.formatting import to_precision_of
 
 _ROUNDING = 1e-12

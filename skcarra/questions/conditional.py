@@ -35,8 +35,7 @@ from skcarra.questions.moderators import name_the_effect
 from skcarra.questions.residuals import Derived, Residuals, ask_who_benefits, residuals_of
 from skcarra.questions.subgroups import MOST_SUBGROUPS, SubgroupEffects, subgroups_of
 from skcarra.sources.memory import with_rows
-from skcarra.summary.answers import LEVEL, Answer, Remarks
-from skcarra.summary.entries import Entry
+from skcarra.summary.entries import LEVEL, Answer, Entry, Remarks
 from skcarra.summary.formatting import formatter, label, p_equals
 from skcarra.summary.table import Column, Table
 

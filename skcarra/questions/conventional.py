@@ -24,8 +24,7 @@ from skcarra.fitting.sample import Sample
 from skcarra.inputs.containers import dense
 from skcarra.inputs.trial import by_role
 from skcarra.questions.common import ask, complete_cases, settings_of
-from skcarra.summary.answers import Answer, Remarks, against
-from skcarra.summary.entries import Entry
+from skcarra.summary.entries import Answer, Entry, Remarks, against
 
 _CERTAIN = 1e-6
 _MOST_SEPARATED = 0.1  # Of the rows. A few, as in a small site with no event, do no harm.
@@ -95,9 +94,8 @@ def conventional_effect(
         df = len(np.unique(rows.clusters)) - 1
         notes.append("Its standard error is clustered.")
     words = scale.words
-    if scale.is_logarithmic and (
-        n_terms > 2 - (fit is _cox) or len(sample.design.strata.values) > 1
-    ):
+    has_other_terms = n_terms > 2 - (fit is _cox) or len(sample.design.strata.values) > 1
+    if scale.is_logarithmic and has_other_terms:
         words = f"conditional {words.removeprefix('stratified ')}"
         notes.append(
             "Its ratio is among people who are alike in its terms, and so is another quantity "
@@ -134,9 +132,8 @@ class _Rows:
     def of(cls, sample: Sample, pair: Pair, with_dummies: bool) -> "_Rows":
         design = sample.design
         own = np.flatnonzero(np.isin(design.arms.codes, pair))
-        strata = (design.strata if with_dummies else design.given_strata or design.strata).codes[
-            own
-        ]
+        labels = design.strata if with_dummies else design.given_strata or design.strata
+        strata = labels.codes[own]
         features = dense(sample.usable_features(own)).astype(np.float64)
         n, n_strata = len(own), strata.max() + 1
         if features.shape[1] + len(np.unique(strata)) + 1 >= n:
@@ -147,18 +144,13 @@ class _Rows:
             )
         if np.isnan(features).any():
             raise SkcarraError("The conventional model needs complete features. Use TidyFeatures.")
-        require_memory(
-            4 * n * (n_strata * with_dummies + features.shape[1]),
-            "The model",
-            "Name fewer covariates or strata.",
-        )
+        width = n_strata * with_dummies + features.shape[1]
+        require_memory(4 * n * width, "The model", "Name fewer covariates or strata.")
         arm = 1.0 * (design.arms.codes[own] == pair[0])
         columns = standardised(features)
         strata = np.unique(strata, return_inverse=True)[1]
-        within = less_means(np.column_stack([arm, columns]), strata)
-        rest = within[:, 1:] - np.outer(within[:, 0], within[:, 0] @ within[:, 1:]) / (
-            within[:, 0] @ within[:, 0]
-        )
+        a, rest = less_means(arm[:, None], strata), less_means(columns, strata)
+        rest -= a @ (a.T @ rest) / (a.T @ a)
         kept = np.arange(0)
         if rest.size:
             root, pivots = linalg.qr(rest, mode="r", pivoting=True)

@@ -13,13 +13,13 @@ from skcarra._messages import listed
 from skcarra._typing import Array
 from skcarra.core.describe import ArmMoments
 from skcarra.core.effects import Effect, JointTest, f_test, scale_named
+from skcarra.core.inference import from_pairs
 from skcarra.exceptions import SkcarraError
 from skcarra.fitting.result import Result, result_of
 from skcarra.inputs.selection import as_list
-from skcarra.summary.answers import Answer, Remarks
 from skcarra.summary.arms import Observed
 from skcarra.summary.effect_cells import digits_of_effects, f_test_text, with_interval
-from skcarra.summary.entries import Entry
+from skcarra.summary.entries import Answer, Entry, Remarks
 from skcarra.summary.formatting import label, p_equals
 from skcarra.summary.table import Column, Named
 
@@ -134,13 +134,10 @@ def _wald(result: Result, scale: str, basis: Sequence[Array]) -> JointTest:
     link = scale_named(effects[0].scale).link
     used = [(weight, fit) for weight, fit in zip(w, result.fits, strict=True) if weight]
     estimates = np.array([sum(v * link(of(g, fit).estimate) for v, fit in used) for g in basis])
-    covariance = np.diag([w @ effect.covariance @ w for effect in effects])
-    for i, j in combinations(range(len(basis)), 2):
-        of_difference = w @ of(basis[i] - basis[j]).covariance @ w
-        covariance[i, j] = covariance[j, i] = (
-            covariance[i, i] + covariance[j, j] - of_difference
-        ) / 2
-    return f_test(estimates, covariance, min(effect.df for effect in effects), w)
+    variances = np.zeros((len(basis) + 1,) * 2)  # Of each, and of each two's difference.
+    for (i, g), (j, h) in combinations(enumerate([0 * basis[0], *basis]), 2):
+        variances[i, j] = variances[j, i] = w @ of(h - g).covariance @ w
+    return f_test(estimates, from_pairs(variances), min(effect.df for effect in effects), w)
 
 
 def _margins(result: Result, g: Array) -> Iterator[Observed]:

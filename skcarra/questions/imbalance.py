@@ -24,9 +24,8 @@ from skcarra.inputs.variables import Variable, with_equal_keys
 from skcarra.questions.common import read_question
 from skcarra.questions.residuals import sign_blocks
 from skcarra.sources.memory import InMemory
-from skcarra.summary.answers import LEVEL, Answer, Remarks
 from skcarra.summary.effect_cells import COUNT
-from skcarra.summary.entries import Entry
+from skcarra.summary.entries import LEVEL, Answer, Entry, Remarks
 from skcarra.summary.formatting import label, p_equals
 from skcarra.summary.table import Column, Named
 

@@ -35,8 +35,7 @@ from skcarra.questions.residuals import (
     residuals_of,
     sign_blocks,
 )
-from skcarra.summary.answers import LEVEL, Answer, Remarks
-from skcarra.summary.entries import Entry
+from skcarra.summary.entries import LEVEL, Answer, Entry, Remarks
 from skcarra.summary.formatting import label, p_equals
 from skcarra.summary.methods import outcome_in_words
 from skcarra.summary.table import Named

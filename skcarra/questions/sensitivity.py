@@ -16,10 +16,9 @@ from skcarra.core.inference import Pair
 from skcarra.estimands.dropout import AT_RANDOM
 from skcarra.exceptions import SkcarraError
 from skcarra.fitting.result import Result
-from skcarra.summary.answers import Answer, Remarks, against
 from skcarra.summary.arms import Observed
 from skcarra.summary.effect_cells import COUNT
-from skcarra.summary.entries import Entry, Section
+from skcarra.summary.entries import Answer, Entry, Remarks, Section, against
 from skcarra.summary.formatting import label
 from skcarra.summary.methods import methods_paragraph
 from skcarra.summary.table import Column, Named, wrap

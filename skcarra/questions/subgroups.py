@@ -35,10 +35,9 @@ from skcarra.inputs.selection import names_in
 from skcarra.inputs.source import source_of
 from skcarra.inputs.trial import Trial, by_role
 from skcarra.questions.common import Question, ask, settings_of, warn_once
-from skcarra.summary.answers import Answer, Remarks, against
 from skcarra.summary.arms import Observed
 from skcarra.summary.effect_cells import COUNT, f_test_text
-from skcarra.summary.entries import Entry
+from skcarra.summary.entries import Answer, Entry, Remarks, against
 from skcarra.summary.table import Column, Named
 
 MOST_SUBGROUPS = 50

@@ -22,8 +22,7 @@ from skcarra.inputs.trial import Trial, by_role
 from skcarra.inputs.variables import Variable
 from skcarra.questions.common import ask, settings_of, warn_once
 from skcarra.questions.sensitivity import LastVisit, VisitEffects
-from skcarra.summary.answers import Remarks, against
-from skcarra.summary.entries import Entry
+from skcarra.summary.entries import Entry, Remarks, against
 
 
 def visit_effects(

@@ -166,9 +166,8 @@ def _with_adjusted_pvalues(
     pvalues = {name: np.full(n_arms - 1, np.nan) for name in models}
     for entry in (entry for group in groups for entry in group if entry.is_estimable):
         pvalues[entry.outcome][entry.pair[0] - 1] = entry.effect.pvalue
-    adjusted = dict(
-        zip(models, models._adjusted(np.array([*pvalues.values()]), method), strict=True)
-    )
+    by_outcome = models._adjusted(np.array([*pvalues.values()]), method)
+    adjusted = dict(zip(models, by_outcome, strict=True))
 
     def with_pvalue(entry: Entry) -> Entry:
         pvalue = adjusted[entry.outcome][entry.pair[0] - 1] if entry.is_estimable else np.nan

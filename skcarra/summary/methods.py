@@ -9,7 +9,7 @@ from skcarra.adjustment import RawFeatures, TidyFeatures
 from skcarra.adjustment.feature_map import covariates_in_use, has_part
 from skcarra.adjustment.ridge import RidgeModel
 from skcarra.core.effects import Scale
-from skcarra.core.score import Proportions
+from skcarra.core.intervals import Proportions
 from skcarra.estimands.base import Estimand, Mean
 from skcarra.estimands.dropout import AT_RANDOM
 from skcarra.fitting.assigned_units import Clusters, SampledRows

@@ -126,17 +126,13 @@ class Sheet:
     def notes_on_estimates(self) -> Iterator[str]:
         by_kind: dict[str, dict[str, None]] = {}
         for entry in self.entries:
-            kind = "adjusted for covariates" if entry.is_adjusted else "not adjusted for covariates"
-            if entry.fits and self.estimator != "combined":
-                kind = (
-                    "not adjusted for covariates"
-                    if self.estimator == "unadjusted"
-                    else f"from the {self.estimator} fit"
-                )
+            is_other = entry.fits and self.estimator != "combined"
+            is_adjusted = self.estimator != "unadjusted" if is_other else entry.is_adjusted
+            kind = f"from the {self.estimator} fit" if is_other else "adjusted for covariates"
+            kind = kind if is_adjusted else "not adjusted for covariates"
             if entry.is_estimable:
-                by_kind.setdefault("" if entry.is_adjusted is None else kind, {})[
-                    self.renamed(entry.outcome)
-                ] = None
+                names = by_kind.setdefault("" if entry.is_adjusted is None else kind, {})
+                names[self.renamed(entry.outcome)] = None
         for kind, names in by_kind.items():
             if len(by_kind) > 1 and kind:
                 yield f"Estimates for {in_a_sentence(list(names))} are {kind}."

@@ -8,7 +8,6 @@ from numpy.testing import assert_allclose
 
 from skcarra.adjustment import expansion
 from skcarra.core import least_squares, pieces
-from skcarra.core.least_squares import Redundancy
 from skcarra.exceptions import SkcarraError, TreatmentLeakWarning
 from tests.trials import MIXED, assert_same, changed, clustered_trial, fit, fit_quietly, make_trial
 
@@ -68,12 +67,14 @@ def test_redundant_columns_need_no_qr_of_the_rows(monkeypatch, slopes):
     assert_same(model, fit_quietly(changed(LARGE, X=reduced), slopes=slopes))
 
 
-@pytest.mark.parametrize("size", [1e-6, 1])
-def test_a_redundancy_that_one_unsampled_row_breaks(monkeypatch, size):
+@pytest.mark.parametrize("size", [1e-6, 1e-3, 1])
+def test_a_redundancy_that_three_rows_break(size):
+    """The gap between the two columns spans the same space, and is well conditioned."""
     X = np.column_stack([LARGE.X, LARGE.X[:, 0]])
-    X[[1, 2, 3], -1] += size * 1000
-    assert Redundancy.guess(X) is not None
-    found = fit_quietly(changed(LARGE, X=X))
-    monkeypatch.setattr(Redundancy, "guess", lambda _: None)
-    assert_allclose(found.leverage_, fit_quietly(changed(LARGE, X=X)).leverage_, atol=1e-8)
+    X[[1, 2, 3], -1] += size * 10
+    found = fit_quietly(changed(LARGE, X=X), slopes="pooled")
+    gap = np.column_stack([LARGE.X, X[:, -1] - X[:, 0]])
+    expected = fit_quietly(changed(LARGE, X=gap), slopes="pooled")
+    assert_allclose(found.leverage_, expected.leverage_, atol=1e-7)
+    assert_allclose(found.effect().conf_int(), expected.effect().conf_int(), rtol=1e-7)
     assert found.leverage_[1:4].min() > 0.3

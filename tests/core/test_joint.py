@@ -47,11 +47,3 @@ def textbook(columns, pairs):
 def test_any_outcomes_and_arms(keep_errors):
     found = joint_covariance(estimates(analysed(Y.T, keep_errors), PAIRS))
     assert_allclose(found.matrix(), textbook(Y.T, PAIRS))
-
-
-def test_by_refitting():
-    def refit(multiples):
-        return analysed([Y @ multiples], None)[0].effect(1, 0)
-
-    found = joint_covariance(estimates(analysed(Y.T, None), PAIRS[:1]), refit=refit)
-    assert_allclose(found.matrix(), textbook(Y.T, PAIRS[:1]))
