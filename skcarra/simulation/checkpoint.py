@@ -6,7 +6,7 @@ an interruption cut short is ignored, and overwritten when the study resumes.
 
 import json
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -59,6 +59,8 @@ def writing(path: Path) -> Iterator[BinaryIO]:
         ) from None
     with lock, path.open("ab", buffering=0) as file:
         yield file
+        with suppress(OSError):  # Windows removes it only on release.
+            Path(f"{path}.lock").unlink()
 
 
 def append(file: BinaryIO, record: dict[str, Any]) -> None:
