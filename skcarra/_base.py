@@ -122,10 +122,9 @@ class EffectEstimator(RegressorMixin, BaseEstimator, ABC):
         try:
             given = by_role(treatment, strata, cluster, sampling_weight)
             settings = self._settings()
+            outcomes = {"y": outcome_argument(estimand_of(settings), y)}
             with gathering() as met:
-                rows = read_rows(
-                    settings, X, {"y": outcome_argument(estimand_of(settings), y)}, given
-                )
+                rows = read_rows(settings, X, outcomes, given)
             self._note_columns(rows.header)
             (result,) = results_of(self._sample(rows))
             result = conclude(result)

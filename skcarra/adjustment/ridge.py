@@ -47,11 +47,8 @@ class RidgeModel:
 
         Each group's outcome moves the others' scores, which matters only where they are few.
         """
-        return (
-            _NOISE_PER_FEATURE
-            * self.effective_features
-            * max(1 / self.within_df - 1 / _AMPLE_DF, 0)
-        )
+        shortage = max(1 / self.within_df - 1 / _AMPLE_DF, 0)
+        return _NOISE_PER_FEATURE * self.effective_features * shortage
 
     def score(self, features: Any, strata: Array) -> Array:
         """Give new rows the score Z β: (n_rows,)."""
@@ -89,9 +86,7 @@ class RidgeProblem:
             3 * n * k, f"The ridge score of {n:,} rows by {k:,} features", "Use fewer features."
         )
         strata = design.strata.codes
-        standard, stratum_means = _centred(np.asarray(features, dtype=np.float64), strata)
-        scales = _inverse_spreads(standard, stratum_means)
-        standard *= scales
+        standard, stratum_means, scales = _standardised(features, strata)
 
         dummies = np.eye(design.shape[0])[design.arms.codes, 1:]
         arms = np.linalg.qr(_centred(dummies, strata)[0]).Q
@@ -202,8 +197,7 @@ class ReassignedRidge:
     @classmethod
     def of(cls, features: Any, strata: Array) -> "ReassignedRidge":
         """Decompose the features: (n, k)."""
-        standard, stratum_means = _centred(np.asarray(features, dtype=np.float64), strata)
-        standard *= _inverse_spreads(standard, stratum_means)
+        standard, _, _ = _standardised(features, strata)
         squares, directions = principal_directions(standard)
         weights = 1 / (squares + len(strata) * PENALTIES_PER_ROW[:, None])
         return cls(strata, standard @ directions, weights)
@@ -265,11 +259,12 @@ def _centred(columns: Array, strata: Array) -> tuple[Array, Array]:
     return centred, origins + means
 
 
-def _inverse_spreads(centred: Array, stratum_means: Array) -> Array:
-    """Give one over each column's standard deviation, or zero where it has none: (k,)."""
+def _standardised(features: Any, strata: Array) -> tuple[Array, Array, Array]:
+    """Give Z, the strata's means, and one over each column's spread, or zero where it has none."""
+    centred, means = _centred(np.asarray(features, dtype=np.float64), strata)
     spreads = np.sqrt(np.einsum("ik,ik->k", centred, centred) / len(centred))
-    varies = spreads > _LAST_DIGITS * np.abs(stratum_means).max(axis=0)
-    return np.asarray(1 / np.where(varies, spreads, np.inf))
+    scales = 1 / np.where(spreads > _LAST_DIGITS * np.abs(means).max(axis=0), spreads, np.inf)
+    return np.multiply(centred, scales, out=centred), means, scales
 
 
 def principal_directions(columns: Array) -> tuple[Array, Array]:

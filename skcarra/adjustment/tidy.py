@@ -15,7 +15,7 @@ from skcarra._messages import counted, listed
 from skcarra._typing import Array
 from skcarra.adjustment.expansion import Basis, Expansion, Term, additive_terms
 from skcarra.inputs.containers import columns_of, plain_numbers
-from skcarra.inputs.untidy import Reading, as_labels
+from skcarra.inputs.untidy import Reading
 
 _MOST_CATEGORIES = 200
 _MOST_COLUMNS_NAMED = 30
@@ -140,7 +140,7 @@ class _TidyBasis:
             "text": reading.kind == "numbers" and is_text,
             "dates": reading.kind == "dates",
             "others": len(known) and counts,
-            "joined": not len(known) and len(counts) < len(as_labels(column).values),
+            "joined": not len(known) and len(counts) < reading.n_spellings,
             "rare": not len(known) and len(kept) < len(counts),
             "filled" if mean is not None else "blanks": n_blank,
         }

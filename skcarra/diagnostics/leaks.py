@@ -97,9 +97,7 @@ def _recorded_after_assignment(
         return set(), []
     masks = enumerate(map(unrecorded, columns_of(trial.covariates)))
     missing = {
-        column: rows
-        for column, rows in masks
-        if _FEWEST_MISSING <= np.count_nonzero(rows) < len(rows)
+        c: rows for c, rows in masks if _FEWEST_MISSING <= np.count_nonzero(rows) < len(rows)
     }
     arms = trial.labels["treatment"]
     n_tests = len(missing) * (1 if len(arms.values) == 2 else len(arms.values))

@@ -144,12 +144,8 @@ def _copies(values: Array, known: Array | slice, trial: Trial, features: Any) ->
     both = _centred(np.column_stack([of_few, outcome[few]]))
     squares = np.einsum("ik,ik->k", both, both)
     products = both[:, -1] @ both[:, :-1]
-    suspects = np.flatnonzero(products**2 > _SUSPECT_R2 * squares[:-1] * squares[-1])
-    return [
-        column
-        for column in suspects.tolist()
-        if _tracks(column_of(features, column)[known], outcome, arms, strata)
-    ]
+    suspects = np.flatnonzero(products**2 > _SUSPECT_R2 * squares[:-1] * squares[-1]).tolist()
+    return [c for c in suspects if _tracks(column_of(features, c)[known], outcome, arms, strata)]
 
 
 def _rows_like(row: int, *codes: Array) -> Array:

@@ -33,6 +33,10 @@ class KaplanMeier:
         """Mark the rows with an event of any cause: (n,)."""
         return np.asarray(self.status > 0)
 
+    @cached_property
+    def _has_one_cause(self) -> bool:
+        return COMPETING not in self.status
+
     def ordinary(self) -> "KaplanMeier":
         weights = (
             np.ones(len(self.codes)) if self.sampling_weights is None else self.sampling_weights
@@ -67,7 +71,7 @@ class KaplanMeier:
     @cached_property
     def incidence(self) -> Array:
         """F = Σ S(t−) C / R, just after each time: (T,). Without competing events it is 1 − S."""
-        if COMPETING not in self.status:
+        if self._has_one_cause:
             return 1 - self.survival
         return np.asarray(np.minimum((self._risks * self._of_the_cause).cumsum(), 1))
 
@@ -99,7 +103,7 @@ class KaplanMeier:
         if not inside.any():
             return math.nan, math.nan
         survival = self.survival[inside]
-        errors = self._relative_errors()[inside]  # Of S, and so those of log S.
+        errors = self._relative_errors[inside]  # Of S, and so those of log S.
         if self.clusters is not None:
             middle = np.abs(survival - 0.5).argmin()
             errors *= self.std_error(self.times[inside][middle]) / (survival * errors)[middle]
@@ -110,6 +114,7 @@ class KaplanMeier:
         lower, upper = (float(times[0]) if len(times) else math.nan for times in reached)
         return lower, upper
 
+    @cached_property
     def _relative_errors(self) -> Array:
         """Give √Σ (u × influence)² / S, which for equal u is Greenwood's formula: (T,)."""
         at_risk, failing, surviving = self._steps
@@ -178,7 +183,10 @@ class KaplanMeier:
 
     def std_error(self, time: float) -> float:
         """Give the standard error of F(time), √Σ (u × influence)², with clusters summed first."""
-        at_time = self.incidence_at if COMPETING in self.status else self.probability
+        if self.clusters is None and self._has_one_cause and time >= self.times[0]:
+            last = np.searchsorted(self.times, time, side="right") - 1
+            return float(self.survival[last] * self._relative_errors[last])
+        at_time = self.probability if self._has_one_cause else self.incidence_at
         errors = self.weights * at_time(time)[1]
         if self.clusters is not None:
             errors = np.bincount(self.clusters, errors)

@@ -117,7 +117,10 @@ def infer_from_units(
     weighting: Weighting | None = None,
 ) -> list[Analysis]:
     """Analyse each outcome by the method that the options and the design call for."""
-    _require_room(options, units, len(fits))
+    n, k = units.features.shape
+    copies = {"cjn": len(fits), "published": 3}.get(options.variance, 0)
+    needed = 12 * units.shape[0] * min(k, int(units.sizes.max())) * k + copies * n * k
+    require_memory(needed, f"A fit with {k:,} features", "Use fewer features, or a learner.")
     small = small_strata(units.sizes)
     keep_errors = options.keep_errors
     if keep_errors == "products" and (small.any() or units.cluster_sizes is not None):
@@ -143,14 +146,6 @@ def infer_from_units(
         published.infer(replace(units, outcome=units.one_outcome(position)), scaling, ridge)
         for position, scaling in enumerate(scalings)
     ]
-
-
-def _require_room(options: Options, units: Units, n_fits: int) -> None:
-    """Allow for a dozen square matrices in each arm of a stratum, and any copies of X."""
-    n, k = units.features.shape
-    copies = {"cjn": n_fits, "published": 3}.get(options.variance, 0)
-    needed = 12 * units.shape[0] * min(k, int(units.sizes.max())) * k + copies * n * k
-    require_memory(needed, f"A fit with {k:,} features", "Use fewer features, or a learner.")
 
 
 def _check_matched(options: Options, units: Units) -> None:

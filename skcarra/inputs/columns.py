@@ -88,7 +88,10 @@ def read_covariate(column: Any, name: str, remedy: Remedy | None = None) -> Arra
 
 
 def read_outcome(column: Any, name: str = "y") -> Array:
-    if _holds_numpy_times(column):
+    # Python takes NumPy's nanoseconds, months and years for integers.
+    cells = column.to_numpy() if is_pandas_series(column) and column.dtype == object else column
+    kinds = {cells.dtype.type} if isinstance(cells, np.ndarray) else set()
+    if {np.datetime64, np.timedelta64} & (set(map(type, cells)) if np.object_ in kinds else kinds):
         raise SkcarraError(
             f"{name} holds dates or times. Convert them to numbers, such as days since the trial "
             "began."
@@ -105,15 +108,6 @@ def read_outcome(column: Any, name: str = "y") -> Array:
             )
         values = np.array([*values.values, np.nan], dtype=np.float64)[values.codes]
     return np.asarray(values, dtype=np.float64)
-
-
-def _holds_numpy_times(column: Any) -> bool:
-    """Recognise NumPy's times, whose nanoseconds, months and years Python takes for integers."""
-    values = column.to_numpy() if is_pandas_series(column) and column.dtype == object else column
-    if not isinstance(values, np.ndarray):
-        return False
-    kinds = set(map(type, values)) if values.dtype == object else {values.dtype.type}
-    return not kinds.isdisjoint([np.datetime64, np.timedelta64])
 
 
 def _conversion(name: str, values: list[Any]) -> str:
@@ -235,7 +229,9 @@ def numbered_categories(table: Any) -> list[str]:
 
 def tied_times(times: Array, horizon: float | None = None) -> Array:
     """Make times equal where they are within rounding of each other, or of a horizon."""
-    tolerance = _OF_SINGLES if _were_single(times) else _OF_DOUBLES
+    with np.errstate(over="ignore"):  # Fractions may once have been stored in single precision.
+        fit_a_single = np.array_equal(times.astype(np.float32), times, equal_nan=True)
+    tolerance = _OF_SINGLES if fit_a_single and (times % 1 > 0).any() else _OF_DOUBLES
     times = _merged(times, tolerance, np.inf)
     if horizon is None:
         return times
@@ -252,13 +248,6 @@ def tied_outcomes(values: Array) -> Array:
     """
     half_range = np.fmax.reduce(values) / 2 - np.fmin.reduce(values) / 2
     return _merged(values, _OF_DOUBLES, 2 * _OF_THE_RANGE * half_range)
-
-
-def _were_single(values: Array) -> bool:
-    """Tell whether fractions were stored in single precision, whatever their type is now."""
-    with np.errstate(over="ignore"):
-        fit_a_single = np.array_equal(values.astype(np.float32), values, equal_nan=True)
-    return fit_a_single and bool((values % 1 > 0).any())
 
 
 def _merged(values: Array, relative: float, absolute: float) -> Array:

@@ -2,9 +2,10 @@
 
 import re
 import sys
+from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from graphlib import CycleError, TopologicalSorter
-from itertools import pairwise
+from itertools import count, pairwise
 from typing import Any
 
 import narwhals.stable.v2 as nw
@@ -408,11 +409,17 @@ def _factorise(column: Any) -> tuple[Array, Iterable[Any]]:
         return codes, values
     else:
         items = column.tolist()
+    index: dict[Any, int] = defaultdict(count().__next__)
+    try:
+        codes = np.fromiter(map(index.__getitem__, items), np.intp, len(items))
+    except TypeError:  # Some kinds of missing value have no hash.
+        codes = np.array([index[item] for item in _without_odd_blanks(items)])
+    return codes, _without_odd_blanks(list(index))
+
+
+def _without_odd_blanks(items: list[Any]) -> list[Any]:
     odd = {kind for kind in set(map(type, items)) if _MISSING_TYPES.search(kind.__name__)}
-    if odd:
-        items = [None if type(item) in odd else item for item in items]
-    index = {value: code for code, value in enumerate(dict.fromkeys(items))}
-    return np.fromiter(map(index.__getitem__, items), np.intp, len(items)), index
+    return [None if type(item) in odd else item for item in items] if odd else items
 
 
 def _unmasked(values: Any) -> Any:

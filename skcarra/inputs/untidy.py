@@ -46,6 +46,7 @@ class Reading:
     notation: Notation = field(default_factory=Notation)
     codes: tuple[float, ...] = ()  # Numbers that are no measurement, such as 999.
     joins_spellings: bool = True
+    n_spellings: int = 0  # Of the categories, before any were joined.
 
     @classmethod
     def of(cls, column: Any, name: str = "") -> "Reading":
@@ -74,7 +75,7 @@ class Reading:
             return cls("identifiers")
         # Labels that would all become one differ by their case alone, as genotypes do.
         joins = not is_declared and len(set(map(_one_spelling, some))) > 1
-        return cls("categories", joins_spellings=joins)
+        return cls("categories", joins_spellings=joins, n_spellings=len(counts))
 
     def spelling(self, value: Any) -> Any:
         return _one_spelling(value) if self.joins_spellings else value

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 from sklearn.base import clone
-from sklearn.linear_model import RidgeCV
+from sklearn.linear_model import Ridge, RidgeCV
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
@@ -18,10 +18,12 @@ from skcarra._validation import check_integer, check_n_jobs, random_generator
 from skcarra.adjustment.feature_map import FeatureMap
 from skcarra.adjustment.learner import classifies, is_learner, refuse_frozen
 from skcarra.adjustment.random_state import seeded
+from skcarra.adjustment.ridge import principal_directions
 from skcarra.core.describe import weighted_moments
 from skcarra.core.effects import Effect
 from skcarra.core.inference import Pair
 from skcarra.estimands.weights import inverse_allocations
+from skcarra.estimands.working_models import standardised
 from skcarra.exceptions import SkcarraError
 from skcarra.fitting.regressors import Groups
 from skcarra.fitting.sample import Sample
@@ -40,6 +42,7 @@ from skcarra.summary.formatting import formatter, label, p_equals
 from skcarra.summary.table import Column, Table
 
 _N_FOLDS = 10
+_ROWS_FOR_GCV = 50_000
 _SHARES = np.arange(1, 10) / 10
 
 
@@ -229,10 +232,9 @@ def _fit(
     odds = inverse_allocations(sample.design)[rows]
     levels = np.bincount(signs + 1, odds * r) / np.maximum(np.bincount(signs + 1, odds), 1e-300)
     pseudo_outcome = signs * odds * (r - levels[signs + 1]) * len(rows) / odds.sum() * 2
-    if learner is None:
-        learner = make_pipeline(StandardScaler(), RidgeCV(len(rows) * np.logspace(-3, 2, 11)))
+    features = _as_input(sample.usable_features(rows))
+    learner = _ridge_for(features, pseudo_outcome) if learner is None else learner
     try:
-        features = _as_input(sample.usable_features(rows))
         model = clone(learner).fit(features, pseudo_outcome + levels[2] - levels[0])
         if fold == _N_FOLDS:
             return model, residuals
@@ -243,6 +245,19 @@ def _fit(
             f"The learner, a {type(learner).__name__}, failed on the {len(rows):,} rows of the "
             f"first {counted(fold, 'fold')}: {error}"
         ) from error
+
+
+def _ridge_for(features: Array, target: Array) -> Any:
+    """Choose the penalty by leaving out each row. With many, all have about the mean leverage."""
+    penalties = len(target) * np.logspace(-3, 2, 11)
+    if len(target) < _ROWS_FOR_GCV or np.isnan(features).any():
+        return make_pipeline(StandardScaler(), RidgeCV(penalties))
+    Z, y = standardised(features), target - target.mean()
+    squares, directions = principal_directions(Z)
+    shrinkage = 1 / (squares + penalties[:, None])
+    errors = y @ y - (2 - squares * shrinkage) * shrinkage @ (y @ Z @ directions) ** 2
+    errors /= (len(y) - 1 - shrinkage @ squares) ** 2
+    return make_pipeline(StandardScaler(), Ridge(penalties[errors.argmin()]))
 
 
 def _as_input(features: Any) -> Array:

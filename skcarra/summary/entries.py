@@ -79,18 +79,12 @@ class Entry:
 
     @classmethod
     def of_counts(
-        cls,
-        pair: Pair,
-        arms: list[Any],
-        scale: Scale,
-        observed: Sequence[Observed],
-        part: Any = None,
+        cls, pair: Pair, arms: list[Any], scale: Scale, observed: list[Observed], part: Any = None
     ) -> "Entry":
         names = arms[pair[0]], arms[pair[1]]
         counts = dict.fromkeys(COUNTS) | {"rows": sum(arm.rows for arm in observed)}
-        return cls(
-            pair, names, scale, {"combined": not_estimable(scale)}, observed, counts, part=part
-        )
+        effects = {"combined": not_estimable(scale)}
+        return cls(pair, names, scale, effects, observed, counts, part=part)
 
     @property
     def effect(self) -> Effect:

@@ -116,10 +116,16 @@ class Summary(Tabulated):
         counts.append(counted(len(result.feature_map.names), "feature"))
         variance = result.options.variance
         with_variance = "" if variance == "crossfit" else f", with the {variance} variance"
+        covariates = result.covariates
+        of_x = f"The covariates are {listed(covariates, _MOST_COVARIATES_NAMED)}."
+        if len(covariates) == 1:
+            of_x = f"The covariate is {listed(covariates)}."
+        elif not covariates:
+            of_x = "There are no covariates."
         return " ".join(
             [
                 (f"The analysis has {in_a_sentence(counts)}{with_variance}."),
-                _on_variables(result),
+                one_line(f"{result.options.estimand.describe_columns(result.y_names)} {of_x}"),
                 *_on_design(result),
                 *_on_learner(result),
             ]
@@ -190,17 +196,6 @@ def _effects_in_words(result: Result, entries: Sequence[Entry], level: float) ->
     yield f"Effects on {outcome}{against}, each as the {scale.words}"
     for name, effect in zip(names, effects.values(), strict=True):
         yield f"{name}: {with_test(effect)}."
-
-
-def _on_variables(result: Result) -> str:
-    """Name the outcome and the covariates, so that a column in the wrong role is seen."""
-    covariates = result.covariates
-    of_x = f"The covariates are {listed(covariates, _MOST_COVARIATES_NAMED)}."
-    if len(covariates) == 1:
-        of_x = f"The covariate is {listed(covariates)}."
-    elif not covariates:
-        of_x = "There are no covariates."
-    return one_line(f"{result.options.estimand.describe_columns(result.y_names)} {of_x}")
 
 
 def _on_design(result: Result) -> Iterator[str]:

@@ -9,6 +9,7 @@ from statsmodels.duration.survfunc import SurvfuncRight
 
 from skcarra import CARTreatmentEffect
 from skcarra.estimands import RestrictedMean, SurvivalProbability
+from skcarra.estimands.kaplan_meier import KaplanMeier
 from skcarra.exceptions import BiasWarning
 from skcarra.plotting import plot_survival
 from tests.designs import cells, fit, values
@@ -111,3 +112,13 @@ def test_intervals_stay_within_the_possible_range(kind, largest):
     assert upper == largest
     assert lower < model.mean(0).estimate - 1.9 * model.mean(0).std_error
     assert model.contrast({0: 1, 1: 1}).conf_int()[1] > 1.9 * upper
+
+
+def test_a_curves_error_is_the_norm_of_its_influence():
+    rng = np.random.default_rng(0)
+    weights = rng.gamma(3, size=80)
+    weights /= weights.sum()
+    curve = KaplanMeier.of(rng.integers(1, 30, 80) * 1.0, rng.random(80) < 0.7, weights)
+    for time in 0.5, 1, 7.5, 12, 29, 40:
+        expected = np.linalg.norm(weights * curve.probability(time)[1])
+        assert curve.std_error(time) == pytest.approx(expected, abs=1e-14)

@@ -9,12 +9,15 @@ import pytest
 import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 from sklearn.base import BaseEstimator, RegressorMixin
-from sklearn.linear_model import LogisticRegression
+from sklearn.linear_model import LogisticRegression, RidgeCV
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
 
 from skcarra import analyze, conditional_effects, moderator_effects, plotting, results_table
 from skcarra.core.multiplicity import sign_test
 from skcarra.estimands import Quantile
 from skcarra.exceptions import SkcarraError
+from skcarra.questions.conditional import _ridge_for
 
 
 def draw(seed=0, n=600, slope=1.0):
@@ -167,3 +170,12 @@ def test_a_small_arm_that_lacks_its_few_events_shows_no_variation():
     error = np.sqrt(np.mean((w * e) ** 2) * (1 / 360 + 1 / 40)) / w.var()
     expected = np.polyfit(w[:360], data.y[:360], 1)[0] / error
     assert_allclose(found.heterogeneity.statistic, expected, rtol=0.02)
+
+
+@pytest.mark.parametrize("signal", [0.01, 0.03, 0.3])
+def test_many_rows_get_the_penalty_that_leaving_each_out_would(signal):
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(50_000, 4)) * [1, 10, 100, 0]
+    y = 5 + signal * X[:, 0] + rng.normal(size=len(X))
+    exact = make_pipeline(StandardScaler(), RidgeCV(len(X) * np.logspace(-3, 2, 11))).fit(X, y)
+    assert _ridge_for(X, y)[-1].alpha == exact[-1].alpha_
