@@ -10,7 +10,6 @@ from sklearn.base import clone
 from sklearn.pipeline import make_pipeline
 
 from skcarra._messages import gathering, listed, warn
-from skcarra._validation import check_n_jobs
 from skcarra.adjustment import PolynomialSieve, SaturatedDummies, SplineSieve, TidyFeatures
 from skcarra.adjustment.expansion import Expansion
 from skcarra.adjustment.feature_map import FeatureMap
@@ -152,15 +151,17 @@ def analyze(
     if "learner" not in options and _needs_a_learner(model, data):
         model.set_params(learner="ridge")
 
-    check_n_jobs(model.n_jobs)
-    shared = [*covariates, *chain(*map(as_list, design.values()))]
-    source = Source.of(data, shared, of_y, model.n_jobs)
     with gathering() as met:
         if has_several:
-            fitted: Any = fit_outcomes(model, source, outcome, estimands=estimands)
+            fitted: Any = fit_outcomes(model, Source(data, of_y, {}), outcome, estimands=estimands)
         else:
             fitted = model.fit(data, outcome)
-            fitted._source = source.with_outcome(outcome)
+    shared = [*covariates, *chain(*map(as_list, design.values()))]
+    source = Source.of(data, shared, of_y, model.n_jobs)
+    for each, y in (
+        [(fitted[t], outcome[t]) for t in fitted] if has_several else [(fitted, outcome)]
+    ):
+        each._source = source.with_outcome(y)
     for warning in met:
         warn(warning, stacklevel=2)
     return fitted

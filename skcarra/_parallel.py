@@ -145,7 +145,4 @@ def _configured(config: dict[str, Any], function: Callable[..., T], task: tuple[
 
 def with_progress(items: Iterable[T], total: int, noun: str, show: bool) -> Iterable[T]:
     """Draw a progress bar over an iteration, on request."""
-    if not show:
-        return items
-    bar: Iterable[T] = require("tqdm.auto", "progress").tqdm(items, total=total, unit=noun)
-    return bar
+    return require("tqdm.auto", "progress").tqdm(items, total=total, unit=noun) if show else items

@@ -13,6 +13,7 @@ import pytest
 from numpy.testing import assert_allclose
 from sklearn.base import clone
 from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import PolynomialFeatures
 
 import skcarra
 from skcarra import CARTreatmentEffect, CARTreatmentEffectCV, SplineSieve, TidyFeatures, analyze
@@ -319,3 +320,22 @@ def test_residuals_that_wait_refuse_a_frame_that_has_changed(monkeypatch):
     with pytest.raises(SkcarraError, match="changed since this model was fitted, in 'a'"):
         _ = models["a"].loo_residuals_
     assert pickle.loads(pickle.dumps(models["a"])).ate_ == models["a"].ate_
+
+
+def test_residuals_do_not_wait_for_an_adjustment_that_may_not_repeat(monkeypatch):
+    monkeypatch.setattr("skcarra.questions.outcomes._MOST_RESIDUALS", 0)
+    data = pd.DataFrame(np.random.default_rng(0).normal(size=(90, 3)), columns=[*"xab"])
+    data["arm"] = np.arange(90) % 2
+    options = {"covariates": ["x"], "adjustment": PolynomialFeatures(3), "learner": None}
+    model = analyze(data, {"a": "a", "b": "b"}, "arm", **options)["a"]
+    model.set_params(adjustment__degree=1)
+    assert model.leverage_.sum() == pytest.approx(8)  # An intercept and three slopes in each arm.
+
+
+def test_a_covariate_whose_values_have_no_hash():
+    data = pd.DataFrame({"y": np.random.default_rng(0).normal(size=60), "arm": np.arange(60) % 2})
+    tags = pd.Series([["a"], ["b"], ["a", "b"]] * 20)
+    fit = partial(analyze, outcome="y", treatment="arm", covariates=["tags"])
+    assert fit(data.assign(tags=tags)).ate_ == fit(data.assign(tags=tags.map(str))).ate_
+    with pytest.raises(SkcarraError, match="several columns named 'arm'"):
+        fit(pd.concat([data.assign(tags=1), data[["arm"]]], axis=1))

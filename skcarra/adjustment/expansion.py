@@ -11,6 +11,7 @@ from itertools import islice
 from typing import Any, Protocol, Self
 
 import numpy as np
+from scipy import sparse
 from sklearn.base import BaseEstimator, TransformerMixin
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
@@ -377,7 +378,7 @@ class RawFeatures(Expansion):
     def _transform(self, table: Any) -> Array:
         if not (is_numeric_matrix(table) and self._all_numeric):
             return super()._transform(table)
-        matrix = dense(table)
+        matrix = dense(table) if sparse.issparse(table) else table  # A memmap stays one.
         return matrix if matrix.dtype in (np.float32, np.float64) else matrix.astype(np.float64)
 
 

@@ -291,8 +291,8 @@ def _to_matrix(output: Any, encoder: RawFeatures | None, for_learner: bool) -> A
     if encoder is not None:
         output = _run(encoder, "transform", output)
     matrix = dense(output)
-    if isinstance(matrix, np.memmap):
-        return np.asarray(matrix)
+    if isinstance(output, np.memmap):
+        return matrix
     # The core gathers whole rows, which is slow unless each row is contiguous.
     matrix = np.asarray(matrix, dtype=None if is_numeric_matrix(matrix) else np.float64)
     return matrix if matrix.strides[1] == matrix.itemsize else np.ascontiguousarray(matrix)

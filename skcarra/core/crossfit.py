@@ -45,8 +45,11 @@ _HARMLESS_BIAS = 0.1  # In the fit's standard errors.
 
 def infer(units: Units, scalings: Sequence[WorkingScale], request: Request) -> list[Analysis]:
     """Analyse each outcome, on its working scale, doing the work on the features once."""
-    if units.has_baselines:
-        units, scalings = less_baseline(units, scalings, _smallest_fit_weights(units, request))
+    if units.has_baselines:  # The baselines use each cluster's ℓ in the fit on size alone.
+        sizes_only = replace(units, features=units.features[:, :1], outcome=units.one_outcome(0))
+        record = UnitRecord(units, unit_weights=1)
+        run_passes(sizes_only, Request(request.fits[:1], "crossfit", request.mapper), record)
+        units, scalings = less_baseline(units, scalings, record.values["unit_weights"][0])
 
     # Keep only those values per unit that the request needs, each for so many of the last fits.
     every_fit = len(request.fits)
@@ -82,14 +85,6 @@ def infer(units: Units, scalings: Sequence[WorkingScale], request: Request) -> l
         _with_influence(analysis, units, kept["errors"][:, outcome], totals)
         for outcome, analysis in enumerate(analyses)
     ]
-
-
-def _smallest_fit_weights(units: Units, request: Request) -> Array:
-    """Find each cluster's ℓ in the fit on size alone, which no outcome affects."""
-    sizes_only = replace(units, features=units.features[:, :1], outcome=units.one_outcome(0))
-    record = UnitRecord(units, unit_weights=1)
-    run_passes(sizes_only, Request(request.fits[:1], "crossfit", request.mapper), record)
-    return np.asarray(record.values["unit_weights"][0])
 
 
 def _cjn_noise(units: Units, fits: Sequence[Specification], kept: dict[str, Array]) -> Array:

@@ -498,21 +498,13 @@ def _describe_cells(
     largest = [fits[-1] for fits in inference.against_control]
     rank = max(fit.rank for fit in largest)
     leverage = np.max([fit.leverage for fit in largest], axis=0)
-    cells = CellDiagnostics(
-        sizes=units.sizes,
-        rank=np.full(units.shape, rank),
-        features_per_unit=np.full(units.shape, rank / small.sum()),
-        largest_below_one=np.empty(units.shape),
-        interpolated=np.zeros(units.shape, dtype=int),
-        small=small,
-    )
-    cells.largest_below_one[:, small] = np.minimum(leverage, 1)
-    if large is not None:
-        cells.rank[:, ~small] = large.rank
-        cells.features_per_unit[:, ~small] = large.features_per_unit
-        cells.largest_below_one[:, ~small] = large.largest_below_one
-        cells.interpolated[:, ~small] = large.interpolated
-    return cells
+    across = {"rank": rank, "features_per_unit": rank / small.sum(), "interpolated": 0}
+    by_cell = {name: np.full(units.shape, value) for name, value in across.items()}
+    by_cell["largest_below_one"] = np.empty(units.shape)
+    by_cell["largest_below_one"][:, small] = np.minimum(leverage, 1)
+    for name, values in by_cell.items() if large is not None else ():
+        values[:, ~small] = getattr(large, name)
+    return CellDiagnostics(sizes=units.sizes, small=small, **by_cell)
 
 
 def _by_unit(in_small: Array, of_large: Array | None) -> Array:

@@ -56,17 +56,10 @@ class Projection:
 
     def of_cells(self, cells: tuple[slice, slice]) -> "Projection":
         """Keep what the units of some (arms, strata) need."""
-        arms, _ = cells
-        is_pooled = self.basis.shape[1] == 1
-        regressions = arms if is_pooled else cells
-        return Projection(
-            columns=self.columns,
-            basis=self.basis[regressions],
-            slopes=self.slopes[regressions],
-            shifts=self.shifts[cells],
-            mean_shift=self.mean_shift[regressions],
-            noise_form=self.noise_form[regressions],
-        )
+        regressions = cells[0] if self.basis.shape[1] == 1 else cells  # A pooled fit has one block.
+        names = "basis", "slopes", "mean_shift", "noise_form"
+        kept = {name: getattr(self, name)[regressions] for name in names}
+        return Projection(self.columns, shifts=self.shifts[cells], **kept)
 
 
 @dataclass(frozen=True)

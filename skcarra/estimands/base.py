@@ -265,9 +265,6 @@ class RowWiseEstimand(ArmEstimand):
     def row_rule(self, rows: Rows) -> Rule:
         """Find the function that gives z."""
 
-    def derive_outcome(self, rows: Rows) -> Array:
-        return self.row_rule(rows)(rows.y.columns, rows.arms)
-
 
 class PairEstimand(Estimand):
     """An estimand that belongs to one arm and the control, and is their difference in z."""
@@ -338,8 +335,11 @@ class Mean(RowWiseEstimand):
     def _two_values(self, rows: Rows) -> tuple[float, float] | None:
         return self._held_values or two_values(rows)
 
+    def derive_outcome(self, rows: Rows) -> Array:
+        return rows.y.values  # The estimate plus its influence, with no copy and no rounding.
+
     def row_rule(self, rows: Rows) -> Rule:
-        return lambda columns, _: columns[0]  # The estimate plus its influence, with no rounding.
+        return lambda columns, _: columns[0]
 
     def describe_arms(self, rows: Rows, z: Array) -> ArmValues:
         return plain_means(self.name, rows)

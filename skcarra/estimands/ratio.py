@@ -2,9 +2,11 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
+from skcarra._messages import about
 from skcarra._typing import Array
 from skcarra._validation import check_number
 from skcarra.core.effects import Scale
@@ -40,25 +42,17 @@ class RatioOfMeans(RowWiseEstimand):
     def estimate(self, y: Array, weights: Array) -> tuple[float, Array]:
         """Return one arm's ratio, and its influence function."""
         numerator, denominator = weights @ y
-        return numerator / denominator, y @ [1, -numerator / denominator] / denominator
+        _refuse_zero(denominator, np.abs(y[:, 1]).max())
+        ratio = float(numerator / denominator)
+        return ratio, _influence(y.T, ratio, denominator)
 
     def row_rule(self, rows: Rows) -> Rule:
-        numerators, denominators = (rows.arm_sums(rows.weights * c) for c in rows.y.columns)
-        spreads = rows.moments(1).spreads  # A tally's own rows hide what has cancelled.
-        for arm in np.flatnonzero(np.abs(denominators) <= _ROUNDING * spreads).tolist():
-            raise SkcarraError(
-                f"{rows.title(arm)}: the denominator sums to zero, so there is no ratio. Pass the "
-                "numerator first and then the denominator, or analyse the numerator alone."
-            )
-
-        def linearised(columns: Sequence[Array], arms: Array) -> Array:
-            """Give θ + (y − θ d) / Σ u d."""
-            (y, d), ratios = columns, (numerators / denominators)[arms]
-            excess = y - ratios * d
-            excess[np.abs(excess) <= _ROUNDING * np.abs(y)] = 0  # As with one fixed price.
-            return np.asarray(ratios + excess / denominators[arms])
-
-        return linearised
+        numerators, means = (rows.arm_sums(rows.weights * column) for column in rows.y.columns)
+        for arm, spread in enumerate(rows.moments(1).spreads):  # A tally hides what has cancelled.
+            with about(rows.title(arm)):
+                _refuse_zero(means[arm], spread)
+        ratios = numerators / means
+        return lambda columns, arms: ratios[arms] + _influence(columns, ratios[arms], means[arms])
 
     def describe_arms(self, rows: Rows, z: Array) -> ArmValues:
         numerator, denominator = (rows.arm_sums(rows.weights * c) for c in rows.y.columns)
@@ -126,3 +120,19 @@ class EventRate(RatioOfMeans):
     def scales_by_name(self) -> dict[str, Scale]:
         words = {"difference": f"rate difference{self._per}", "ratio": "rate ratio"}
         return {scale.name: replace(scale, words=words[scale.name]) for scale in self._comparisons}
+
+
+def _refuse_zero(mean_denominator: float, size: float) -> None:
+    if abs(mean_denominator) <= _ROUNDING * size:
+        raise SkcarraError(
+            "the denominator sums to zero, so there is no ratio. Pass the numerator first and then "
+            "the denominator, or analyse the numerator alone."
+        )
+
+
+def _influence(columns: Any, ratio: Array | float, mean_denominator: Array) -> Array:
+    """Give (y − θ d) / Σ u d."""
+    y, d = columns
+    excess = y - ratio * d
+    excess[np.abs(excess) <= _ROUNDING * np.abs(y)] = 0  # As with one fixed price.
+    return np.asarray(excess / mean_denominator)

@@ -126,15 +126,9 @@ def infer_from_units(
     if keep_errors == "products" and (small.any() or units.cluster_sizes is not None):
         keep_errors = "by unit"  # Products serve only for rows in large strata.
     with threads_for(options.n_jobs, units.features.shape) as mapper:
-        request = Request(
-            fits=fits,
-            variance=options.variance,
-            mapper=mapper,
-            keep_errors=keep_errors,
-            keep_residuals=options.keep_residuals or keep_errors != "products",
-            hc3_share=0.0 if weighting is None else weighting.hc3_share,
-            share_noise=None if weighting is None else weighting.share_noise,
-        )
+        keep_residuals = options.keep_residuals or keep_errors != "products"
+        of_weights = () if weighting is None else (weighting.hc3_share, weighting.share_noise)
+        request = Request(fits, options.variance, mapper, keep_errors, keep_residuals, *of_weights)
         if small.any():
             _check_matched(options, units)
             return matched.infer(units, scalings, request, small)

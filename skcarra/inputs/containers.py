@@ -70,6 +70,7 @@ def as_table(X: Any) -> Any:
 
 
 def as_frame_if_columnar(X: Any) -> Any:
+    X = nw.to_native(X, pass_through=True)
     if is_pandas_series(X):
         return X.to_frame()
     if is_into_series(X):
@@ -118,11 +119,11 @@ def column_names(frame: Any) -> list[Any]:
 
 
 def columns_of(table: Any) -> list[Any]:
-    if is_pandas_dataframe(table):
+    if is_pandas_dataframe(table := nw.to_native(table, pass_through=True)):
         return [column for _, column in table.items()]
     if is_frame(table):
         return table.columns if is_arrow(table, "Table") else [table[n] for n in table.columns]
-    return list((dense(table)).T)
+    return list(dense(table).T)
 
 
 def check_has_columns(table: Any, names: Sequence[Any], argument: str) -> None:

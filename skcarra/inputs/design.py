@@ -172,14 +172,11 @@ def read_design(trial: Trial, control: Any) -> Design:
             f"control={control!r} is set, but there is no treatment. Pass treatment to fit, "
             "or set treatment_column."
         )
-    clusters, sampled = (_by_appearance(trial.labels.get(role)) for role in ("cluster", SAMPLED))
+    clusters, sampled = (
+        labels and labels.reordered(combinations_of([labels.codes])[1].argsort())
+        for labels in map(trial.labels.get, ("cluster", SAMPLED))
+    )
     return Design(arms, strata, clusters, sampled, trial.given_strata)
-
-
-def _by_appearance(labels: Labels | None) -> Labels | None:
-    if labels is None:
-        return None
-    return labels.reordered(combinations_of([labels.codes])[1].argsort())
 
 
 def find_arm(arms: list[Any], label: Any, name: str) -> int:

@@ -71,5 +71,9 @@ def _checksum(frame: Any, name: Any) -> Any:
         return 0
     column = frame[name]
     if not (isinstance(column.dtype, np.dtype) and column.dtype.kind in "biuf"):
-        column = require("pandas", "pandas").util.hash_pandas_object(column, index=False)
+        hashed = partial(require("pandas", "pandas").util.hash_pandas_object, index=False)
+        try:
+            column = hashed(column)
+        except TypeError:  # Lists have no hash, and nor have Stata's missing values.
+            column = hashed(column.astype(str))
     return zlib.crc32(np.ascontiguousarray(column).data)

@@ -251,11 +251,11 @@ def read_trial(
         raise SkcarraError(f"by names the outcome, {by!r}. Subgroups must come before assignment.")
     inputs = [] if table is None else [("X", table)]
     of_outcomes = {role: outcome.columns(role, n_rows) for role, outcome in outcomes.items()}
-    inputs += _each_column(of_outcomes)
+    inputs += [(role, column) for role, found in of_outcomes.items() for column in found]
     n_rows = containers.check_aligned(inputs) if inputs else None
 
     columns, taken = _columns_by_role(table, given, named, n_rows)
-    inputs += _each_column(columns)
+    inputs += [(role, column) for role, found in columns.items() for column in found]
     n_rows = containers.check_aligned(inputs) if inputs else 0
     if not n_rows:
         raise SkcarraError("The input has no rows.")
@@ -339,10 +339,6 @@ def _columns_by_role(
         elif values is not None:
             columns[role] = [containers.as_column(values, role)]
     return columns, taken
-
-
-def _each_column(columns: Mapping[str, Sequence[Any]]) -> list[tuple[str, Any]]:
-    return [(role, column) for role, found in columns.items() for column in found]
 
 
 def _read_factors(role: str, columns: Sequence[Any], keeps_blanks: bool) -> tuple[Labels, str]:

@@ -17,6 +17,7 @@ from skcarra._parallel import with_progress
 from skcarra._steps import conclude, results_of
 from skcarra._typing import Array
 from skcarra._validation import check_choice
+from skcarra.adjustment import TidyFeatures
 from skcarra.core.joint import joint_covariance
 from skcarra.core.multiplicity import holm, max_t
 from skcarra.diagnostics.findings import by_part
@@ -147,7 +148,8 @@ def fit_outcomes(
         Whether to show a progress bar; needs tqdm.
     """
     estimator = unfitted(estimator)
-    source, X = (X, X.frame) if isinstance(X, Source) else (None, X)  # From analyze.
+    is_referred_to = isinstance(X, Source)  # By the models that analyze returns.
+    X = X.frame if is_referred_to else X
     given = _by_name(y)
     outcomes = _outcomes(estimator, list(given), estimands)
     unread = {o.role: outcome_argument(o.estimand, given[o.name], o.title) for o in outcomes}
@@ -159,7 +161,7 @@ def fit_outcomes(
         outcome.model._note_columns(rows.header)
         with about(outcome.title):
             rows.check(outcome.model._settings(), outcome.estimand)
-    family = _Family(outcomes, rows, refers_to_its_frame=source is not None)
+    family = _Family(outcomes, rows, is_referred_to)
     finished = (item for run in family.runs() for item in run.items())
     results = dict(with_progress(finished, len(outcomes), "outcome", progress))
     if not results:
@@ -179,8 +181,6 @@ def fit_outcomes(
     for outcome in fitted:
         result = results[outcome].without_errors()
         outcome.model._adopt(replace(result, warnings=(*of_the_input, *result.warnings)))
-        if source is not None:
-            outcome.model._source = source.with_outcome(given[outcome.name])
     models = {outcome.name: outcome.model for outcome in fitted}
     lines = {outcome.name: missed.get(outcome.name, outcome.model) for outcome in outcomes}
     return OutcomeModels(_by_name=models, _correlation=correlation, _lines=lines)
@@ -325,7 +325,8 @@ class _Family:
             if self.can_correlate(n_arms):
                 kept = "products" if is_one_run and is_tall else "by unit"
                 is_large = len(sample.trial.rows) * len(group) > _MOST_RESIDUALS
-                can_wait = is_large and self.refers_to_its_frame
+                is_repeatable = type(sample.options.adjustment) in (TidyFeatures, type(None))
+                can_wait = is_large and is_repeatable and self.refers_to_its_frame
                 sample = sample.with_options(keep_errors=kept, keep_residuals=not can_wait)
 
             for together in [[outcome] for outcome in group] if has_learner else [group]:

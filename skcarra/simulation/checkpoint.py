@@ -51,16 +51,18 @@ def read(path: Path) -> tuple[dict[str, Any], list[Draw]]:
 @contextmanager
 def writing(path: Path) -> Iterator[BinaryIO]:
     """Open a file to append to, alone. The system lifts the lock even if the process is killed."""
+    marker = Path(f"{path.resolve()}.lock")
     try:
-        lock = FileLock(f"{path}.lock").acquire(blocking=False)
+        with FileLock(marker, blocking=False), path.open("ab", buffering=0) as file:
+            try:
+                yield file
+            finally:
+                with suppress(OSError):  # Windows removes it only on release.
+                    marker.unlink()
     except Timeout:
         raise SkcarraError(
             f"Another study is writing to {path}. Wait for it, or choose another checkpoint."
         ) from None
-    with lock, path.open("ab", buffering=0) as file:
-        yield file
-        with suppress(OSError):  # Windows removes it only on release.
-            Path(f"{path}.lock").unlink()
 
 
 def append(file: BinaryIO, record: dict[str, Any]) -> None:

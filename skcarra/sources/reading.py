@@ -6,6 +6,7 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
+import narwhals as nw
 import numpy as np
 from sklearn.exceptions import DataConversionWarning
 
@@ -23,6 +24,7 @@ from skcarra.sources.row_source import RowSource
 
 def read_rows(settings: Any, X: Any, outcomes: Outcomes, given: Mapping[str, Any]) -> RowSource:
     """Read the data as an estimator's ``settings`` say. A Dask frame with its design stays lazy."""
+    X = nw.to_native(X, pass_through=True)
     named, covariates = named_columns(settings), settings.covariate_columns
     blank_strata = settings.missing != "raise" and settings.incomplete_strata == "pool"
     if is_partitioned(X, named):

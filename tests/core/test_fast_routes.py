@@ -7,8 +7,10 @@ import pytest
 from numpy.testing import assert_allclose
 
 from skcarra.adjustment import expansion
+from skcarra.adjustment.feature_map import FeatureMap
 from skcarra.core import least_squares, pieces
 from skcarra.exceptions import SkcarraError, TreatmentLeakWarning
+from skcarra.inputs.trial import read_trial
 from tests.trials import MIXED, assert_same, changed, clustered_trial, fit, fit_quietly, make_trial
 
 LARGE = make_trial(0, ((9000, 7000, 40), (8000, 8000, 30)))
@@ -78,3 +80,10 @@ def test_a_redundancy_that_three_rows_break(size):
     assert_allclose(found.leverage_, expected.leverage_, atol=1e-7)
     assert_allclose(found.effect().conf_int(), expected.effect().conf_int(), rtol=1e-7)
     assert found.leverage_[1:4].min() > 0.3
+
+
+def test_a_file_in_column_order_is_read_in_place(tmp_path):
+    X = np.lib.format.open_memmap(tmp_path / "X.npy", "w+", float, LARGE.X.shape, True)
+    X[:] = LARGE.X
+    _, features = FeatureMap.fit(None, read_trial(X, None, {}, {}))
+    assert np.shares_memory(features, X)
