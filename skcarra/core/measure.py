@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from skcarra._typing import Array
-from skcarra.core.least_squares import in_blocks, product, times, transposed
+from skcarra.core.least_squares import column_squares, in_blocks, product, times, transposed
 from skcarra.core.solve import Projection
 from skcarra.core.units import Request
 
@@ -90,7 +90,7 @@ def measure(
     """Find the values of some cells' units, in fits whose projections match those cells.
 
     ``features`` is (arms, strata, units, k) and ``outcomes`` (arms, strata, units, m), both less
-    their cell means, and ``padding`` indexes the rows that are no units. A fit's ``basis`` T makes
+    their cell means, and ``padding`` indexes the rows that are no units. A fit's basis T makes
     the columns of U = X T orthonormal in each regression. With U_j for unit j's row of U:
 
         ℓ_j = p_s / n_c − U_j · mean_shift
@@ -114,19 +114,17 @@ def measure(
     for d, fit in enumerate(projections):
         if fit is None:
             continue
-        n_blocks = fit.basis.shape[1]
-        rows = in_blocks(features, n_blocks)[..., fit.columns]
-        U = product(rows, fit.basis, buffer(f"U{d}", (*rows.shape[:-1], fit.basis.shape[-1])))
+        n_arms, n_blocks, width, _ = fit.maps.shape
+        rows = transposed(in_blocks(features, n_blocks)[..., fit.columns])
+        mapped = product(fit.maps, rows, buffer(f"U{d}", (n_arms, n_blocks, width, rows.shape[-1])))
+        U, shifted, fitted = np.split(mapped, [-2 * len(y) - 1, -2 * len(y)], axis=2)
         lengths, from_slopes = _quadratic_forms(U, fit.noise_form, buffer("noise_form", U.shape))
-        unit_weights[d] -= times(U, fit.mean_shift).reshape(shape)
+        unit_weights[d] -= shifted.reshape(shape)
         leverage[d] += lengths.reshape(shape)
         noise[d] += from_slopes.reshape(shape)
-        by_cell = U.reshape(*shape, -1)
+        orthonormal[d] = by_cell = transposed(U).reshape(*shape, -1)
         noise[d] -= times(by_cell, 2 * stratum_weight * fit.shifts)
-        orthonormal[d] = by_cell
-        both = buffer(f"e and q {d}", (2, *y.shape))
-        by_block = both.reshape(2 * len(y), *rows.shape[:3]).transpose(1, 2, 0, 3)
-        product(transposed(fit.slopes), transposed(rows), by_block)
+        both = fitted.transpose(2, 0, 1, 3).reshape(2, *y.shape)
         residuals[d], partners[d] = np.subtract(y, both, out=both)
     if padding:
         unit_weights[:, *padding] = 0
@@ -141,12 +139,11 @@ def measure(
 
 
 def _quadratic_forms(U: Array, noise_form: Array, scratch: Array) -> tuple[Array, Array]:
-    """Compute U_j · U_j and U_j noise_form U_jᵀ, for U of (arms, blocks, units, u)."""
-    is_diagonal = noise_form.ndim < U.ndim
-    if is_diagonal:
-        squares = np.square(U, out=scratch)
-        return times(squares, np.ones(U.shape[-1])), times(squares, noise_form)
-    return _dot(U, U), _dot(product(U, noise_form, scratch), U)
+    """Compute U_j · U_j and U_j noise_form U_jᵀ, for U of (arms, blocks, u, units)."""
+    if noise_form.ndim < U.ndim:  # It is diagonal.
+        squares = transposed(np.square(U, out=scratch))
+        return times(squares, np.ones(U.shape[-2])), times(squares, noise_form)
+    return column_squares(U), np.einsum("...ij,...ij->...j", product(noise_form, U, scratch), U)
 
 
 def add_up(

@@ -47,19 +47,16 @@ class Projection:
     """
 
     columns: slice | list[int]  # The fit's features, of which there are f.
-    basis: Array  # T: (arms, blocks, f, u)
-    slopes: Array  # y − xᵀ slopes is each e_j, and then each partner q_j: (arms, blocks, f, 2 m)
+    # It takes x to U_j, U_j · mean_shift, and what each e_j and then each partner q_j takes from y.
+    maps: Array  # (arms, blocks, u + 1 + 2 m, f), where mean_shift is Σ_s p_s shifts_s.
     shifts: Array  # x̄_sᵀ W_j = shifts_s · U_j: (arms, strata, u)
-    mean_shift: Array  # Σ_s p_s shifts_s: (arms, blocks, u)
     # U_j noise_form U_jᵀ = W_jᵀ Γ W_j + n Σ_s p_s (x̄_sᵀ W_j)². A vector stands for a diagonal.
     noise_form: Array
 
     def of_cells(self, cells: tuple[slice, slice]) -> "Projection":
         """Keep what the units of some (arms, strata) need."""
-        regressions = cells[0] if self.basis.shape[1] == 1 else cells  # A pooled fit has one block.
-        names = "basis", "slopes", "mean_shift", "noise_form"
-        kept = {name: getattr(self, name)[regressions] for name in names}
-        return Projection(self.columns, shifts=self.shifts[cells], **kept)
+        own = cells[0] if self.maps.shape[1] == 1 else cells  # A pooled fit has one block.
+        return Projection(self.columns, self.maps[own], self.shifts[cells], self.noise_form[own])
 
 
 @dataclass(frozen=True)
@@ -150,14 +147,10 @@ def solve(moments: Moments, fit: Specification, n: int, n_trials: int = 1) -> So
         noise_form, rotation = np.linalg.eigh(noise_form)
         basis = basis @ rotation
         shifts = shifts @ rotation
-    projection = Projection(
-        columns=columns,
-        basis=factors.to_features(basis),
-        slopes=np.concatenate([feature_slopes, partner_slopes], axis=-1),
-        shifts=shifts.reshape(n_arms, n_strata, -1),
-        mean_shift=times(transposed(basis), mean_imbalance),
-        noise_form=noise_form,
-    )
+    T = factors.to_features(basis)
+    of_the_mean = T @ (transposed(basis) @ mean_imbalance[..., None])
+    maps = transposed(np.concatenate([T, of_the_mean, feature_slopes, partner_slopes], axis=-1))
+    projection = Projection(columns, maps, shifts.reshape(n_arms, n_strata, -1), noise_form)
     return Solution(regressions, projection)
 
 
