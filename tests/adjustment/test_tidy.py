@@ -164,7 +164,7 @@ def test_intervals_are_categories_in_every_kind_of_frame():
     for kind in pd.DataFrame, pa.table, pl.from_pandas:
         try:
             converted = kind(frame)
-        except pl.exceptions.ComputeError:
+        except (pl.exceptions.ComputeError, pl.exceptions.PanicException):
             pytest.skip("This version of polars cannot hold pandas' intervals.")
         assert TidyFeatures().fit_transform(converted).tolist() == [[0], [0], [1], [1]]
 
