@@ -30,13 +30,13 @@ SIZES = (300,) * 4 if QUICK else (300, 30_000, 100_000, 1_000_000)
 MILLION = SIZES[-1]
 
 
-def interleave(calls, rounds=5, patience=4.0):
+def interleave(calls, rounds=5, patience=4.0, pause=0.1):
     """Give each call's median time and its result. A call sits out once it has had its time."""
     times, results = {name: [] for name in calls}, {}
     for _ in range(1 if QUICK else rounds):
         for name, call in calls.items():
             if sum(times[name]) < patience:
-                time.sleep(0 if QUICK or rounds == 1 else 0.1)  # BLAS threads spin for a while.
+                time.sleep(0 if QUICK else pause)  # BLAS threads spin for a while.
                 start, count = time.perf_counter(), 0
                 while not count or (not QUICK and time.perf_counter() - start < 0.05):
                     results[name], count = call(), count + 1
@@ -267,7 +267,7 @@ def every_call():
             frames["polars"] = pl.from_pandas(frames["pandas"])
             for kind in list(frames)[: 1 if n == SIZES[2] else 2]:
                 calls = public_calls(frames[kind], folder)
-                seconds[f"{n:,} rows in {kind}"] = interleave(calls, rounds=1)[0]
+                seconds[f"{n:,} rows in {kind}"] = interleave(calls, 3, 2.5, pause=0)[0]
                 if n in SIZES[2:] and kind == "pandas":
                     traced = list(calls)[:1] if QUICK else [c for c in calls if "bare" not in c]
                     peaks[n] = {name: peak_memory(calls[name]) for name in traced}

@@ -24,9 +24,8 @@ def seeded(value: Any, seed: int) -> Any:
     if isinstance(value, dict):
         changes = _changes(value, seed)
         return value | changes if changes else value
-    if type(value) in (list, tuple) or (
-        isinstance(value, np.ndarray) and value.dtype == object and value.ndim == 1
-    ):
+    is_object_vector = isinstance(value, np.ndarray) and value.dtype == object and value.ndim == 1
+    if type(value) in (list, tuple) or is_object_vector:
         items = [seeded(item, seed) for item in value]
         if all(new is old for new, old in zip(items, value, strict=True)):
             return value

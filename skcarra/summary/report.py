@@ -124,7 +124,7 @@ class Summary(Tabulated):
             of_x = "There are no covariates."
         return " ".join(
             [
-                (f"The analysis has {in_a_sentence(counts)}{with_variance}."),
+                f"The analysis has {in_a_sentence(counts)}{with_variance}.",
                 one_line(f"{result.options.estimand.describe_columns(result.y_names)} {of_x}"),
                 *_on_design(result),
                 *_on_learner(result),
