@@ -251,13 +251,18 @@ def _needs_a_learner(model: CARTreatmentEffect, data: Any) -> bool:
             trial = read_trial(data, None, {}, {"cluster": model.cluster_column}, [])
             n_units = len(trial.labels["cluster"].values)
         rows = np.arange(0, n_rows, 1 + n_rows // _ROWS_TO_COUNT_FEATURES)
-        some = take_rows(as_table(select_columns(data, names)) if n_rows else None, rows)
-        trial = read_trial(some, None, {}, {})
-        try:
-            if isinstance(adjustment, Expansion):  # It knows its features before it makes any.
-                n_features = clone(adjustment).fit(trial.covariates).n_features_out_
-            else:
-                n_features = len(FeatureMap.fit(adjustment, trial)[0].names)
-        except ValueError:  # The user's own adjustment may need some rows to be dropped first.
-            return True
-    return bool(n_units < _UNITS_PER_FEATURE * n_features)
+        enough = names[: 1 + n_units // _UNITS_PER_FEATURE]  # As a rule, each gives a feature.
+        may_settle_it = type(adjustment) is TidyFeatures and len(enough) < len(names)
+        for tried in [enough, names] if may_settle_it else [names]:
+            some = take_rows(as_table(select_columns(data, tried)) if n_rows else None, rows)
+            trial = read_trial(some, None, {}, {})
+            try:
+                if isinstance(adjustment, Expansion):  # It knows its features before it makes any.
+                    n_features = clone(adjustment).fit(trial.covariates).n_features_out_
+                else:
+                    n_features = len(FeatureMap.fit(adjustment, trial)[0].names)
+            except ValueError:  # The user's own adjustment may need some rows to be dropped first.
+                return True
+            if n_units < _UNITS_PER_FEATURE * n_features:
+                return True
+    return False

@@ -153,7 +153,7 @@ class _Rows:
         rest -= a @ (a.T @ rest) / (a.T @ a)
         kept = np.arange(0)
         if rest.size:
-            root, pivots = linalg.qr(rest, mode="r", pivoting=True)
+            root, pivots = linalg.qr(np.linalg.qr(rest, "r"), mode="r", pivoting=True)
             kept = np.sort(pivots[np.abs(root.diagonal()) > 1e-7 * math.sqrt(n)])
         dummies = strata[:, None] == np.arange((strata.max() + 1) * with_dummies)
         clusters = design.any_clusters
@@ -174,11 +174,12 @@ class _Rows:
 
 
 def _ancova(sm: Any, rows: _Rows) -> tuple[float, float, str]:
-    found = sm.WLS(rows.y[0], rows.X, rows.weights).fit(**rows.errors("nonrobust"))
+    model = sm.WLS(rows.y[0], rows.X, rows.weights, hasconst=True)  # Or it would take two SVDs.
+    found = model.fit(**rows.errors("nonrobust"))
     error = found.bse[0]
     if rows.clusters is None:  # statsmodels' HC2 is 0 / 0 for a row that has a dummy of its own.
-        pulls = found.model.pinv_wexog
-        room = 1 - np.einsum("ik,ki->i", found.model.wexog, pulls)
+        pulls = model.pinv_wexog
+        room = 1 - np.einsum("ik,ki->i", model.wexog, pulls)
         error = np.linalg.norm((pulls[0] * found.wresid / np.sqrt(room))[room > 1e-8])
     how = "with dummies for any strata" + " and HC2 errors" * (rows.clusters is None)
     return float(found.params[0]), float(error), how
