@@ -23,7 +23,8 @@ CHUNK_VALUES = 2**19
 SLAB_ROWS = 2**17
 _MOST_PIECES = 64
 _FEW_OUTCOMES = 32  # With more, a slab has fewer rows, and so takes no more room.
-_NARROWEST = 16  # A row needs room to work in, however few its columns.
+_BESIDE_FEATURES = 12  # A row needs room to work in,
+_NARROWEST = 16  # however few its columns.
 _TOO_FEW_TO_SORT = 2000  # Padded rows.
 
 
@@ -244,7 +245,7 @@ class Layout:
 
 def rows_per_chunk(k: int, m: int) -> int:
     """Size a chunk of k features and m outcomes. Under three rows per column, products are slow."""
-    width = max(k, m, _NARROWEST)
+    width = max(k + _BESIDE_FEATURES, m, _NARROWEST)
     return max(CHUNK_VALUES // width, 3 * k, 1)
 
 
