@@ -25,21 +25,14 @@ from skcarra.core.units import ColumnMatrix
 from skcarra.exceptions import IdentifierWarning, SkcarraError, SuspectCategoriesWarning
 from skcarra.inputs import notation
 from skcarra.inputs.columns import (
+    InputTable,
     MissingValuesError,
-    covariate_names,
     is_numeric_matrix,
     read_covariate,
     refuse_infinity,
 )
-from skcarra.inputs.containers import (
-    as_table,
-    columns_of,
-    dense,
-    is_frame,
-    match_columns,
-    refuse_no_columns,
-)
-from skcarra.inputs.labels import MISSING, Labels, read_labels
+from skcarra.inputs.containers import as_table, dense, is_frame, match_columns, refuse_no_columns
+from skcarra.inputs.labels import MISSING, InputColumn, Labels
 from skcarra.inputs.notation import is_number, looks_numeric
 from skcarra.inputs.untidy import Reading, is_identifier
 
@@ -226,40 +219,39 @@ class Expansion(TransformerMixin, BaseEstimator):
         """Find the columns whose missing values this transformer refuses or passes on."""
         return {c for c, basis in enumerate(self._bases) if not isinstance(basis, Identifier)}
 
-    def _validated(self, X: Any, reset: bool) -> Any:
-        table = as_table(X)
-        match_columns(self, table, reset)
+    def _validated(self, X: Any, reset: bool) -> InputTable:
+        table = X if isinstance(X, InputTable) else InputTable(as_table(X))
+        match_columns(self, table.raw, reset)
         refuse_no_columns(table)
         if not table.shape[0]:
             raise SkcarraError("X has no rows.")
         if reset:
             refuse_too_many(table.shape[1], self)
-            self._names = covariate_names(table)
+            self._names = table.names
         return table
 
-    def _read(self, table: Any) -> list[Any]:
+    def _read(self, table: InputTable) -> list[Any]:
         fitted = self.__sklearn_is_fitted__()
         columns = []
         allow_missing = self.__sklearn_tags__().input_tags.allow_nan
-        for position, raw in enumerate(columns_of(table)):
-            name = f"Column {self._names[position]!r} of X"
+        for position, given in enumerate(table.columns):
             if fitted and isinstance(self._bases[position], Identifier):
                 columns.append(self._bases[position])
                 continue
             had_labels = fitted and isinstance(self._bases[position], Dummies)
-            column: Any = read_labels(raw, name, True) if had_labels else read_covariate(raw, name)
+            column: Any = given.labels() if had_labels else read_covariate(given)
             if isinstance(column, Labels) and not fitted:
-                column = _vetted(raw, column, name)
+                column = _vetted(given, column)
             if isinstance(column, Labels) and fitted and not had_labels:
                 raise SkcarraError(
-                    f"{name} was numeric in fit, but now holds {listed(column.values, 3)}."
+                    f"{given.title} was numeric in fit, but now holds {listed(column.values, 3)}."
                 )
             if not allow_missing and not isinstance(column, Identifier):
-                _refuse_missing(column, name)
+                _refuse_missing(column, given.title)
             columns.append(column)
         return columns
 
-    def _fit(self, table: Any) -> None:
+    def _fit(self, table: InputTable) -> None:
         with offering_to_tidy():
             columns = self._read(table)
         self._bases: list[Basis] = [
@@ -270,26 +262,27 @@ class Expansion(TransformerMixin, BaseEstimator):
         refuse_too_many(len(self._products), self)
         self.n_features_out_ = len(self._products)
 
-    def _functions(self, table: Any) -> list[list[Array]]:
+    def _functions(self, table: InputTable) -> list[list[Array]]:
         pairs = zip(self._bases, self._read(table), strict=True)
         return [list(basis.evaluate(column)) for basis, column in pairs]
 
-    def _as_columns(self, X: Any) -> ColumnMatrix | None:
+    def _as_columns(self, table: InputTable) -> ColumnMatrix | None:
         """Give the features of a large table that is stored by column, with no copy or transposing.
 
         Each feature must be a function of one column.
         """
+        X = table.raw
         by_column = is_frame(X) or (type(X) is np.ndarray and X.strides[0] == X.itemsize)
         size = X.shape[0] * max(self.n_features_out_, 4)
         if not by_column or size < _WORTH_NO_COPY or self.n_features_out_ > _MOST_COLUMNS:
             return None
         require_memory(size // 8, f"{self.n_features_out_:,} dummies", "Group rare categories.")
-        functions = self._functions(self._validated(X, reset=False))
+        functions = self._functions(self._validated(table, reset=False))
         return ColumnMatrix(
             [functions[column][function] for ((column, function),) in self._products]
         )
 
-    def _transform(self, table: Any) -> Array:
+    def _transform(self, table: InputTable) -> Array:
         n = table.shape[0]
         k = len(self._products)
         require_memory(
@@ -313,15 +306,16 @@ class Expansion(TransformerMixin, BaseEstimator):
         return features
 
 
-def _vetted(raw: Any, column: Labels, name: str) -> Labels | Identifier:
+def _vetted(given: InputColumn, column: Labels) -> Labels | Identifier:
     if is_identifier(column) and not all(map(is_number, column.values)):
         message = (
-            f"{name} was left out: with {len(column.values):,} levels in {len(column.codes):,} "
-            "rows, it is an identifier or free text. Drop it, or group its levels."
+            f"{given.title} was left out: with {len(column.values):,} levels in "
+            f"{len(column.codes):,} rows, it is an identifier or free text. Drop it, or group its "
+            "levels."
         )
         warn(IdentifierWarning(message), stacklevel=5)
         return Identifier()
-    for doubt in _doubts(raw, column, name):
+    for doubt in _doubts(given, column):
         warn(SuspectCategoriesWarning(doubt), stacklevel=5)
     return column
 
@@ -360,8 +354,8 @@ class RawFeatures(Expansion):
         tags.transformer_tags.preserves_dtype = ["float64", "float32"]
         return tags
 
-    def _fit(self, table: Any) -> None:
-        if not is_numeric_matrix(table):
+    def _fit(self, table: InputTable) -> None:
+        if not is_numeric_matrix(table.raw):
             super()._fit(table)
             return
         self._bases = [Unchanged()] * table.shape[1]
@@ -375,16 +369,16 @@ class RawFeatures(Expansion):
     def _feature_names(self, names: Sequence[str]) -> list[str]:
         return list(names) if self._all_numeric else super()._feature_names(names)
 
-    def _transform(self, table: Any) -> Array:
-        if not (is_numeric_matrix(table) and self._all_numeric):
+    def _transform(self, table: InputTable) -> Array:
+        if not (is_numeric_matrix(X := table.raw) and self._all_numeric):
             return super()._transform(table)
-        matrix = dense(table) if sparse.issparse(table) else table  # A memmap stays one.
+        matrix = dense(X) if sparse.issparse(X) else X  # A memmap stays one.
         return matrix if matrix.dtype in (np.float32, np.float64) else matrix.astype(np.float64)
 
 
-def _doubts(column: Any, labels: Labels, name: str) -> Iterator[str]:
+def _doubts(column: InputColumn, labels: Labels) -> Iterator[str]:
     """Say why a column's levels may not be the categories that they seem."""
-    values = labels.values
+    values, name = labels.values, column.title
     if (kind := Reading.of(column).kind) in ("numbers", "dates"):
         words = [value for value in values if not looks_numeric(value)] if kind == "numbers" else []
         yield (
@@ -392,7 +386,7 @@ def _doubts(column: Any, labels: Labels, name: str) -> Iterator[str]:
             f"each of its {len(values):,} values gets a dummy. To read them, use {TIDY}."
         )
     twins = notation.twins(values, lambda value: notation.in_any_form(value).removesuffix("."))
-    if not labels.declared and (twins := twins or notation.number_and_its_text(values)):
+    if not column.is_categorical and (twins := twins or notation.number_and_its_text(values)):
         yield (
             f"{name} has levels that look the same but get a dummy each: "
             f"{', '.join(map(ascii, twins))}. Make them the same. If they do differ, give the "

@@ -29,6 +29,7 @@ from skcarra.adjustment.tidy import TidyFeatures
 from skcarra.core.units import ColumnMatrix, Matrix, power_of_two
 from skcarra.exceptions import SkcarraError
 from skcarra.inputs.columns import (
+    InputTable,
     MissingValuesError,
     covariate_names,
     is_numeric_matrix,
@@ -40,6 +41,7 @@ from skcarra.inputs.labels import UnreadableValueError
 from skcarra.inputs.trial import Trial
 
 _VALUES_TO_SHARE = 2**22
+_BY_COLUMN = RawFeatures, TidyFeatures  # Not their subclasses, which may read X in their own way.
 
 
 @dataclass(frozen=True)
@@ -60,16 +62,16 @@ class FeatureMap:
     def fit(
         cls, adjustment: Any, trial: Trial, for_learner: bool = False
     ) -> tuple["FeatureMap", Any]:
-        covariates = trial.covariates
-        if covariates is None:
+        covariates, table = trial.covariates, trial.table
+        if table is None:
             return cls(None, None, [], None), np.empty((len(trial.rows), 0))
         adjustment = RawFeatures() if adjustment is None else clone(adjustment)
         if for_learner and sparse.issparse(covariates) and type(adjustment) is RawFeatures:
             adjustment = FunctionTransformer(accept_sparse=True).set_output(transform="default")
         if not isinstance(adjustment, Expansion):
             _refuse_wide_steps(adjustment, covariates, for_learner)
-        names = _fit_and_name(adjustment, covariates, for_learner)
-        output = _transform(adjustment, covariates, for_learner)
+        names = _fit_and_name(adjustment, table, for_learner)
+        output = _transform(adjustment, table, for_learner)
         is_numbers = isinstance(output, ColumnMatrix) or is_numeric_matrix(output)
         encoder = None if is_numbers else RawFeatures().fit(output)
         if names is None or len(names) != output.shape[1] or (is_frame(output) and encoder):
@@ -88,10 +90,10 @@ class FeatureMap:
     def transform(self, trial: Trial) -> Any:
         if self.adjustment is None:
             return np.empty((len(trial.rows), 0))
-        if trial.covariates is None:
+        if trial.table is None:
             raise SkcarraError("X has no covariates, but the model was fitted with some.")
         for_learner = self.complete is not None
-        output = _transform(self.adjustment, trial.covariates, for_learner)
+        output = _transform(self.adjustment, trial.table, for_learner)
         matrix = _to_matrix(output, self.encoder, for_learner)
         self._check(matrix)
         return matrix if self.divisors is None else matrix[:] / self.divisors
@@ -190,10 +192,11 @@ def _squares(matrix: Matrix) -> Array:
         return np.asarray(sum(ThreadMap()(of, np.array_split(matrix, 16))))
 
 
-def _input_for(adjustment: Any, covariates: Any) -> Any:
+def _input_for(adjustment: Any, table: InputTable) -> Any:
     """Give others' transformers a copy, as they may work in place; dense, if they need it."""
+    covariates = table.raw
     if isinstance(adjustment, Expansion):
-        return covariates
+        return table if type(adjustment) in _BY_COLUMN else covariates
     if sparse.issparse(covariates) and not (
         isinstance(adjustment, BaseEstimator) and get_tags(adjustment).input_tags.sparse
     ):
@@ -202,10 +205,10 @@ def _input_for(adjustment: Any, covariates: Any) -> Any:
     return covariates.copy() if hasattr(covariates, "copy") else covariates
 
 
-def _run(adjustment: Any, method: str, covariates: Any) -> Any:
+def _run(adjustment: Any, method: str, table: InputTable) -> Any:
     """Call fit or transform, and say whose fault any failure is."""
     call = getattr(adjustment, method)
-    arguments = [_input_for(adjustment, covariates)]
+    arguments = [_input_for(adjustment, table)]
     if isinstance(adjustment, Expansion):
         with config_context(transform_output="default"):  # The fit has no use for a frame.
             return call(*arguments)
@@ -227,8 +230,8 @@ def _run(adjustment: Any, method: str, covariates: Any) -> Any:
         raise kind(message) from error
 
 
-def _fit_and_name(adjustment: Any, covariates: Any, for_learner: bool) -> list[str] | None:
-    _run(adjustment, "fit", covariates)
+def _fit_and_name(adjustment: Any, table: InputTable, for_learner: bool) -> list[str] | None:
+    _run(adjustment, "fit", table)
     try:
         names = [str(name) for name in adjustment.get_feature_names_out()]
     except (AttributeError, ValueError):
@@ -236,14 +239,14 @@ def _fit_and_name(adjustment: Any, covariates: Any, for_learner: bool) -> list[s
     if for_learner:
         return names
     refuse_too_many(len(names), adjustment)
-    no_wider = is_numeric_matrix(covariates) and len(names) <= covariates.shape[1]
+    no_wider = is_numeric_matrix(table.raw) and len(names) <= table.shape[1]
     if not (isinstance(adjustment, Expansion) or no_wider):
-        require_memory(covariates.shape[0] * len(names), f"{len(names):,} features", "Use fewer.")
+        require_memory(table.shape[0] * len(names), f"{len(names):,} features", "Use fewer.")
     return names
 
 
-def _transform(adjustment: Any, covariates: Any, for_learner: bool) -> Any:
-    if type(adjustment) in (RawFeatures, TidyFeatures) and not for_learner:
+def _transform(adjustment: Any, covariates: InputTable, for_learner: bool) -> Any:
+    if type(adjustment) in _BY_COLUMN and not for_learner:
         columns = adjustment._as_columns(covariates)
         if columns:
             return columns
@@ -268,7 +271,7 @@ def _refuse_wide_steps(adjustment: Any, covariates: Any, for_learner: bool) -> N
     stepwise = isinstance(adjustment, Pipeline)
     steps = adjustment.steps if stepwise else [("", adjustment)]
     sample = take_rows(covariates, np.arange(min(covariates.shape[0], 1000 if stepwise else 8)))
-    sample = _input_for(adjustment, sample)
+    sample = _input_for(adjustment, InputTable(sample))
     width = 0
     try:
         with gathering():
@@ -289,7 +292,7 @@ def _to_matrix(output: Any, encoder: RawFeatures | None, for_learner: bool) -> A
     if isinstance(output, ColumnMatrix) or (for_learner and sparse.issparse(output)):
         return output
     if encoder is not None:
-        output = _run(encoder, "transform", output)
+        output = _run(encoder, "transform", InputTable(output))
     matrix = dense(output)
     if isinstance(output, np.memmap):
         return matrix

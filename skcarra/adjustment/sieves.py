@@ -24,6 +24,7 @@ from skcarra.adjustment.expansion import (
     refuse_too_many,
 )
 from skcarra.exceptions import SkcarraError
+from skcarra.inputs.columns import InputTable
 from skcarra.inputs.labels import Labels, read_labels
 
 _HIGHEST_POLYNOMIAL_DEGREE = 200
@@ -285,7 +286,7 @@ class SaturatedDummies(Expansion):
         if self.order is not None:
             check_integer("order", self.order, 1)
 
-    def _read(self, table: Any) -> list[Any]:
+    def _read(self, table: InputTable) -> list[Any]:
         columns = zip(super()._read(table), self._names, strict=True)
         return [self._as_labels(c, name) if isinstance(c, np.ndarray) else c for c, name in columns]
 

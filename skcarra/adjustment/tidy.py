@@ -14,7 +14,8 @@ from sklearn.utils import Tags
 from skcarra._messages import counted, listed
 from skcarra._typing import Array
 from skcarra.adjustment.expansion import Basis, Expansion, Term, additive_terms
-from skcarra.inputs.containers import columns_of, plain_numbers
+from skcarra.inputs.columns import InputTable
+from skcarra.inputs.labels import InputColumn
 from skcarra.inputs.untidy import Reading
 
 _MOST_CATEGORIES = 200
@@ -59,10 +60,10 @@ class TidyFeatures(Expansion):
         tags.input_tags.string = True
         return tags
 
-    def _read(self, table: Any) -> list[Any]:
-        return columns_of(table)  # Each basis reads its own column.
+    def _read(self, table: InputTable) -> list[Any]:
+        return table.columns  # Each basis reads its own column.
 
-    def _basis(self, column: Any, name: str) -> Basis:
+    def _basis(self, column: InputColumn, name: str) -> Basis:
         return _TidyBasis.of(column, name)
 
     def _terms(self, bases: Sequence[Basis], columns: Sequence[Any]) -> Iterator[Term]:
@@ -109,7 +110,7 @@ class _TidyBasis:
     n_blank: int = 0
 
     @classmethod
-    def of(cls, column: Any, name: str) -> "_TidyBasis":
+    def of(cls, column: InputColumn, name: str) -> "_TidyBasis":
         reading = Reading.of(column, name)
         if reading.kind == "identifiers":
             return cls(reading, {"identifiers"})
@@ -135,9 +136,8 @@ class _TidyBasis:
             mean = min(max(2 * float(np.sum(known / (2 * len(known)))), lowest), highest)
         elif not levels:
             return cls(reading, {"constant"})
-        is_text = plain_numbers(column) is None
         done = {
-            "text": reading.kind == "numbers" and is_text,
+            "text": reading.kind == "numbers" and column.numbers is None,
             "dates": reading.kind == "dates",
             "others": len(known) and counts,
             "joined": not len(known) and len(counts) < reading.n_spellings,
@@ -150,7 +150,7 @@ class _TidyBasis:
     def suffixes(self) -> list[str]:
         return [""] * (self.mean is not None) + [f"_{level}" for level in self.levels]
 
-    def positions(self, column: Any) -> tuple[Array, Array]:
+    def positions(self, column: InputColumn) -> tuple[Array, Array]:
         """Give each row's number, and its position among the levels, or -1."""
         numbers, labels = self.reading.read(column)
         if not self.levels:
@@ -163,7 +163,7 @@ class _TidyBasis:
             np.isnan(numbers), np.array([*of_values, of_blank])[labels.codes], -1
         )
 
-    def evaluate(self, column: Any) -> Sequence[Array]:
+    def evaluate(self, column: InputColumn) -> Sequence[Array]:
         if not self.suffixes:
             return []
         numbers, positions = self.positions(column)

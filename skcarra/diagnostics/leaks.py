@@ -23,18 +23,10 @@ from skcarra.exceptions import (
     TreatmentLeakWarning,
 )
 from skcarra.fitting.result import Result
-from skcarra.inputs.columns import covariate_names
-from skcarra.inputs.containers import (
-    column_of,
-    columns_of,
-    dense,
-    plain_days,
-    plain_numbers,
-    take_rows,
-    with_cells_from,
-)
+from skcarra.inputs.columns import InputTable
+from skcarra.inputs.containers import column_of, dense, with_cells_from
 from skcarra.inputs.design import Design, per_cluster
-from skcarra.inputs.labels import distinct_values
+from skcarra.inputs.labels import InputColumn, distinct_values
 from skcarra.inputs.trial import SAMPLED, Trial
 from skcarra.inputs.untidy import unrecorded
 
@@ -56,8 +48,7 @@ def screen(
     if len(arms.values) == 1:
         return [], []
     of_design = list(_assigned_by_period(trial))
-    if trial.covariates is not None:
-        _refuse_assigned_in_groups(trial)
+    _refuse_assigned_in_groups(trial)
     if not names:
         return [], of_design
     check_repeated_rows(trial, features)
@@ -93,9 +84,10 @@ def _recorded_after_assignment(
     trial: Trial, feature_map: FeatureMap, features: Any
 ) -> tuple[set[int], list[SkcarraWarning]]:
     """Find the features of any tidied covariate that is missing far more often in one arm."""
-    if sparse.issparse(trial.covariates) or not has_part(feature_map.adjustment, TidyFeatures):
+    table = _dense_table(trial)
+    if table is None or not has_part(feature_map.adjustment, TidyFeatures):
         return set(), []
-    masks = enumerate(map(unrecorded, columns_of(trial.covariates)))
+    masks = enumerate(map(unrecorded, table.columns))
     missing = {
         c: rows for c, rows in masks if _FEWEST_MISSING <= np.count_nonzero(rows) < len(rows)
     }
@@ -117,7 +109,7 @@ def _recorded_after_assignment(
         by_arm = [
             f"{rates[a]:.0%} of arm {arms.values[a]!r}" for a in (rates.argmax(), rates.argmin())
         ]
-        name = covariate_names(trial.covariates)[column]
+        name = table.names[column]
         described.append(f"{name!r} is missing for {by_arm[0]} and {by_arm[1]}.")
     if not described:
         return set(), []
@@ -191,14 +183,17 @@ def _assigned_by_period(trial: Trial) -> Findings:
         )
 
 
+def _dense_table(trial: Trial) -> InputTable | None:
+    return None if sparse.issparse(trial.covariates) else trial.table
+
+
 def _refuse_assigned_in_groups(trial: Trial) -> None:
-    table = trial.covariates
-    if sparse.issparse(table):
+    if (table := _dense_table(trial)) is None:
         return
     arms = trial.labels["treatment"].codes
     few = np.linspace(0, len(arms) - 1, min(len(arms), 4 * SCREENING_ROWS)).astype(np.intp)
     for position in _possible_identifiers(table, few, arms[few]):
-        column = columns_of(table)[position]
+        column = table.columns[position]
         codes = np.unique(_comparable(column), return_inverse=True)[1]
         if (clusters := trial.labels.get("cluster")) is None:
             groups = _groups_in_one_arm(codes, arms)
@@ -208,22 +203,20 @@ def _refuse_assigned_in_groups(trial: Trial) -> None:
             continue
         if groups:
             raise SkcarraError(
-                f"Column {covariate_names(table)[position]!r} of X has {groups:,} repeated values, "
+                f"{column.title} has {groups:,} repeated values, "
                 "and each lies in one arm. If it names what was assigned, such as a person with a "
                 "row for each visit, pass it as cluster, or the standard error would be far too "
                 "small. If the rows were assigned one by one, leave it out of the covariates."
             )
 
 
-def _possible_identifiers(table: Any, few: Array, arms: Array) -> Iterator[int]:
+def _possible_identifiers(table: InputTable, few: Array, arms: Array) -> Iterator[int]:
     """Find the columns of text or whole numbers in which a few rows show no value in two arms."""
-    columns: Iterator[tuple[int, Any]] = enumerate(columns_of(table))
-    if isinstance(table, np.ndarray) and table.dtype.kind == "f":  # Rule most out at a glance.
-        whole = np.flatnonzero((table[:8] == table[:8].round()).all(axis=0))
-        columns = ((position, table[:, position]) for position in whole.tolist())
-    for position, column in columns:
-        numbers = plain_numbers(column)
-        values = _comparable(take_rows(column, few) if numbers is None else numbers[few])
+    positions: Iterable[int] = range(table.shape[1])
+    if isinstance(X := table.raw, np.ndarray) and X.dtype.kind == "f":  # Rule most out at a glance.
+        positions = np.flatnonzero((X[:8] == X[:8].round()).all(axis=0)).tolist()
+    for position in positions:
+        values = _comparable(table.columns[position], few)
         if values.dtype.kind == "f" and (values != values.round()).any():
             continue
         order = values.argsort()
@@ -275,12 +268,10 @@ def _repeats(
 
     suspects = np.flatnonzero(in_a_few(dense(features[few]))).tolist()
     found = {position for position in suspects if in_all(column_of(features, position))}
-    if type(feature_map.adjustment) is RawFeatures or sparse.issparse(trial.covariates):
+    if type(feature_map.adjustment) is RawFeatures or (table := _dense_table(trial)) is None:
         return found  # No feature mixes columns.
-    for position, column in enumerate(columns_of(take_rows(trial.covariates, few))):
-        if not in_a_few(_comparable(column)[:, None])[0]:
-            continue
-        if in_all(_comparable(columns_of(trial.covariates)[position])):
+    for position, column in enumerate(table.columns):
+        if in_a_few(_comparable(column, few)[:, None])[0] and in_all(_comparable(column)):
             found.update(_made_from(trial, feature_map, dense(features), position, examples))
     return found
 
@@ -296,16 +287,16 @@ def _made_from(
         yield from np.flatnonzero(~same.all(axis=0)).tolist()
 
 
-def _comparable(column: Any) -> Array:
-    numbers = plain_numbers(column)
-    if numbers is not None and not np.isnan(numbers).any():
-        return numbers
-    if (days := plain_days(column)) is not None:
-        return np.nan_to_num(days).view(np.int64)
+def _comparable(column: InputColumn, rows: Array | slice = slice(None)) -> Array:
+    if column.numbers is not None:
+        numbers = column.numbers[rows]
+        return distinct_values(numbers, "X").codes if np.isnan(numbers).any() else numbers
+    if column.days is not None:
+        return np.nan_to_num(column.days[rows]).view(np.int64)
     try:
-        return distinct_values(column, "X").codes
+        return column.distinct.codes[rows]
     except TypeError:  # Such values are for the user's own transformer to read.
-        return np.arange(len(column))
+        return np.arange(len(column.raw))[rows]
 
 
 def doubtful_features(result: Result, _: Effects) -> Findings:

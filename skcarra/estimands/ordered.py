@@ -14,7 +14,7 @@ from skcarra.estimands.rows import ArmValues, Rows, count_rarer
 from skcarra.exceptions import LikelyMistakeWarning, SkcarraError
 from skcarra.inputs.columns import read_covariate, tied_outcomes, usual_codes
 from skcarra.inputs.containers import declared_order
-from skcarra.inputs.labels import MISSING, Labels, distinct_values
+from skcarra.inputs.labels import MISSING, InputColumn, Labels, distinct_values
 from skcarra.inputs.notation import is_non_answer, is_number
 from skcarra.inputs.variables import RawColumns, Variable, read_one_outcome
 
@@ -36,7 +36,7 @@ class OfAnOrder(PairEstimand):
             _warn_of_non_answers(order, codes)
             places = np.where(codes == MISSING, np.nan, codes)
             return Variable((places,), raw.names, tuple(raw.keys), levels=tuple(order))
-        found = read_covariate(column, "y")
+        found = read_covariate(InputColumn(column, "y"))
         if isinstance(found, Labels) and not all(map(is_number, found.values)):
             raise SkcarraError(
                 f"y holds categories with no order: {listed(found.values, 12)}. What is their "

@@ -4,8 +4,8 @@ import datetime
 import re
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import replace
-from functools import partial
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -15,14 +15,8 @@ from scipy import sparse
 from skcarra._messages import counted, listed
 from skcarra._typing import Array
 from skcarra.exceptions import SkcarraError
-from skcarra.inputs.containers import (
-    column_names,
-    columns_of,
-    is_categorical,
-    is_frame,
-    plain_numbers,
-)
-from skcarra.inputs.labels import MISSING, Labels, distinct_values, read_labels
+from skcarra.inputs.containers import column_names, columns_of, is_categorical, is_frame
+from skcarra.inputs.labels import MISSING, InputColumn, Labels, distinct_values
 from skcarra.inputs.notation import (
     Notation,
     as_float,
@@ -54,14 +48,33 @@ class MissingValuesError(SkcarraError):
     """A refusal of missing values in covariates or features, which dropping their rows may end."""
 
 
-def read_covariate(column: Any, name: str, remedy: Remedy | None = None) -> Array | Labels:
+@dataclass(frozen=True, eq=False)
+class InputTable:
+    """A frame or a matrix, whose columns the adjustment, the checks and the questions share."""
+
+    raw: Any
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return tuple(self.raw.shape)
+
+    @cached_property
+    def names(self) -> list[str]:
+        return covariate_names(self.raw)
+
+    @cached_property
+    def columns(self) -> list[InputColumn]:
+        titles = (f"Column {name!r} of X" for name in self.names)
+        return list(map(InputColumn, columns_of(self.raw), titles))
+
+
+def read_covariate(column: InputColumn, remedy: Remedy | None = None) -> Array | Labels:
     """Read numbers, with NaN where missing, or else categories."""
-    numbers = plain_numbers(column)
-    if numbers is not None:
-        return numbers
-    if is_categorical(column):
-        return read_labels(column, name, is_covariate=True)
-    labels = distinct_values(column, name)
+    if column.numbers is not None:
+        return column.numbers
+    if column.is_categorical:
+        return column.labels()
+    labels, name = column.distinct, column.title
     values = labels.values
     if all(map(is_number, values)):
         return np.array([*values, np.nan], dtype=np.float64)[labels.codes]
@@ -84,7 +97,7 @@ def read_covariate(column: Any, name: str, remedy: Remedy | None = None) -> Arra
         raise SkcarraError(
             f"{name} holds numbers stored as text, with values such as {listed(text, 3)}. {advice}"
         )
-    return read_labels(column, name, is_covariate=True)
+    return column.labels()
 
 
 def read_outcome(column: Any, name: str = "y") -> Array:
@@ -96,7 +109,7 @@ def read_outcome(column: Any, name: str = "y") -> Array:
             f"{name} holds dates or times. Convert them to numbers, such as days since the trial "
             "began."
         )
-    values = read_covariate(column, name, partial(_conversion, name))
+    values = read_covariate(InputColumn(column, name), partial(_conversion, name))
     if isinstance(values, Labels):
         words = [normalised(value) for value in values.values]
         if {"true", "false"}.issuperset(words):  # Some readers leave booleans with blanks as text.
@@ -208,13 +221,12 @@ def missing_by_column(table: Any) -> dict[int, Array]:
             for c in np.unique(columns).tolist()
         }
     found = {}
-    for position, column in enumerate(columns_of(table)):
-        numbers = plain_numbers(column)
-        if numbers is not None:
-            found[position] = np.isnan(numbers)
+    for position, column in enumerate(InputTable(table).columns):
+        if column.numbers is not None:
+            found[position] = np.isnan(column.numbers)
         else:
             with suppress(TypeError):  # Such values are for the user's own transformer to read.
-                found[position] = distinct_values(column, "X").codes == MISSING
+                found[position] = column.distinct.codes == MISSING
     return {position: rows for position, rows in found.items() if rows.any()}
 
 

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,13 @@ from skcarra._typing import Array
 from skcarra.core.units import totals_by_code
 from skcarra.exceptions import SkcarraError
 from skcarra.inputs import notation
-from skcarra.inputs.containers import declared_order, factorise, is_categorical, plain_numbers
+from skcarra.inputs.containers import (
+    declared_order,
+    factorise,
+    is_categorical,
+    plain_days,
+    plain_numbers,
+)
 
 MISSING = -1
 UNSEEN = -2
@@ -44,8 +51,7 @@ class Labels:
 
     codes: Array
     values: list[Any]
-    declared: bool = False  # Whether the column had a categorical type,
-    order: list[Any] | None = None  # and its categories, if that was an ordered one.
+    order: list[Any] | None = None  # The categories, if the column had an ordered type.
 
     @classmethod
     def single(cls, n_rows: int) -> "Labels":
@@ -95,29 +101,57 @@ def label_array(values: Sequence[Any]) -> Array:
     return np.fromiter(values, dtype=object, count=len(values))
 
 
-def read_labels(column: Any, name: str, is_covariate: bool = False) -> Labels:
-    """Code a column by its sorted values. Look-alikes are refused, unless it is categorical."""
-    numbers = plain_numbers(column)
-    if numbers is not None and numbers.dtype.kind in "biu" and len(numbers):
-        return _integer_labels(numbers)
-    is_float = numbers is not None and str(getattr(column, "dtype", "")) in ("float64", "Float64")
-    labels = distinct_values(numbers if is_float else column, name)
-    declared = is_categorical(column)
-    values = labels.values
-    if any(isinstance(value, float) and math.isinf(value) for value in values):
-        raise SkcarraError(f"{name} contains infinity, which is not a label.")
-    if is_float and max(map(abs, values), default=0) > 2**53:
-        raise SkcarraError(
-            f"{name} holds floats with too many digits to be exact, so different labels may have "
-            "been rounded to one. A blank turns long IDs into floats: read the column as text."
-        )
-    if numbers is None and not declared:
-        _refuse_twins(values, name, is_covariate)
-    try:
-        order = sorted(range(len(values)), key=values.__getitem__)
-    except TypeError:
-        order = sorted(range(len(values)), key=lambda i: repr(values[i]))
-    return replace(labels.reordered(order), declared=declared, order=declared_order(column))
+@dataclass(frozen=True, eq=False)
+class InputColumn:
+    """One of the user's columns. Coding text is slow, so each form of it is made only once."""
+
+    raw: Any
+    title: str = "X"  # What errors call it.
+
+    @cached_property
+    def numbers(self) -> Array | None:
+        return plain_numbers(self.raw)
+
+    @cached_property
+    def days(self) -> Array | None:
+        return plain_days(self.raw)
+
+    @cached_property
+    def is_categorical(self) -> bool:
+        return is_categorical(self.raw)
+
+    @cached_property
+    def distinct(self) -> Labels:
+        return distinct_values(self.raw, self.title)
+
+    def labels(self, is_covariate: bool = True) -> Labels:
+        """Code it by its sorted values. Look-alikes are refused, unless it is categorical."""
+        numbers = self.numbers
+        if numbers is not None and numbers.dtype.kind in "biu" and len(numbers):
+            return _integer_labels(numbers)
+        is_float = str(getattr(self.raw, "dtype", "")) in ("float64", "Float64")
+        labels = distinct_values(numbers, self.title) if is_float else self.distinct
+        values = labels.values
+        if any(isinstance(value, float) and math.isinf(value) for value in values):
+            raise SkcarraError(f"{self.title} contains infinity, which is not a label.")
+        if is_float and max(map(abs, values), default=0) > 2**53:
+            raise SkcarraError(
+                f"{self.title} holds floats with too many digits to be exact, so different labels "
+                "may have been rounded to one. A blank turns long IDs into floats: read the column "
+                "as text."
+            )
+        if numbers is None and not self.is_categorical:
+            _refuse_twins(values, self.title, is_covariate)
+        try:
+            order = sorted(range(len(values)), key=values.__getitem__)
+        except TypeError:
+            order = sorted(range(len(values)), key=lambda i: repr(values[i]))
+        return replace(labels.reordered(order), order=declared_order(self.raw))
+
+
+def read_labels(column: Any, name: str) -> Labels:
+    """Code a column of the design, or an outcome, in which any look-alikes would matter."""
+    return InputColumn(column, name).labels(is_covariate=False)
 
 
 def _refuse_twins(values: list[Any], name: str, is_covariate: bool) -> None:
@@ -146,7 +180,8 @@ def distinct_values(column: Any, name: str) -> Labels:
             f"hashable label; found an {error}."
         ) from error
     present = [i for i, value in enumerate(values) if not _is_missing(value)]
-    return Labels(codes, values).reordered(present)
+    labels = Labels(codes, values)
+    return labels if len(present) == len(values) else labels.reordered(present)
 
 
 def crossed(factors: Sequence[Labels]) -> Labels:

@@ -13,7 +13,8 @@ from skcarra._typing import Array
 from skcarra.exceptions import SkcarraError
 from skcarra.inputs import containers
 from skcarra.inputs.alignment import gathered
-from skcarra.inputs.labels import BLANK, MISSING, Labels, crossed, read_labels
+from skcarra.inputs.columns import InputTable
+from skcarra.inputs.labels import BLANK, MISSING, InputColumn, Labels, crossed, read_labels
 from skcarra.inputs.selection import as_list, narrowed
 from skcarra.inputs.untidy import as_categories
 from skcarra.inputs.variables import (
@@ -100,6 +101,10 @@ class Trial:
     # Where two arms are fitted alone, the other arms' rows, which count in the strata's shares.
     other_arms: "Trial | None" = None
     given_strata: Labels | None = None  # Where some have been pooled.
+
+    @cached_property
+    def table(self) -> InputTable | None:
+        return None if self.covariates is None else InputTable(self.covariates)
 
     @property
     def weights(self) -> Array | None:
@@ -264,7 +269,7 @@ def read_trial(
     missing_titles = {}
     for role, found in columns.items():
         if role == "by":
-            labels[role] = as_categories(found[0]).with_blank_as(BLANK)
+            labels[role] = as_categories(InputColumn(found[0], role)).with_blank_as(BLANK)
         elif role not in _READERS:
             keeps_blanks = blank_strata and role == "strata"
             labels[role], missing_titles[role] = _read_factors(role, found, keeps_blanks)

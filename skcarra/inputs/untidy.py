@@ -12,16 +12,9 @@ from typing import Any, Literal
 import numpy as np
 
 from skcarra._typing import Array
-from skcarra.inputs.columns import covariate_names, usual_codes
-from skcarra.inputs.containers import (
-    as_texts,
-    columns_of,
-    declared_order,
-    is_categorical,
-    plain_days,
-    plain_numbers,
-)
-from skcarra.inputs.labels import MISSING, Labels, distinct_values, read_labels
+from skcarra.inputs.columns import InputTable, usual_codes
+from skcarra.inputs.containers import as_texts, declared_order
+from skcarra.inputs.labels import MISSING, InputColumn, Labels, distinct_values
 from skcarra.inputs.notation import (
     Notation,
     as_float,
@@ -49,16 +42,16 @@ class Reading:
     n_spellings: int = 0  # Of the categories, before any were joined.
 
     @classmethod
-    def of(cls, column: Any, name: str = "") -> "Reading":
+    def of(cls, column: InputColumn, name: str = "") -> "Reading":
         """Decide whether a column holds measurements, and how they are written."""
-        if (numbers := plain_numbers(column)) is not None:
+        if (numbers := column.numbers) is not None:
             if _are_serial_numbers(numbers, name):
                 return cls("identifiers")
             return cls("numbers", codes=tuple(usual_codes(numbers)))
-        if plain_days(column) is not None:
+        if column.days is not None:
             return cls("dates")
         labels = as_labels(column)
-        is_declared = is_categorical(column)
+        is_declared = column.is_categorical
         counts = labels.counts()
         step = 1 if is_declared else 1 + len(counts) // _VALUES_TO_TRY
         tried = sorted(counts, key=as_text)[::step] + heapq.nlargest(
@@ -68,7 +61,7 @@ class Reading:
         notation = Notation.of(some)
         if _are_measurements(some, notation.number, is_declared):
             numbers, _ = cls("numbers", notation).read(column)
-            return replace(cls.of(numbers, name), notation=notation)
+            return replace(cls.of(InputColumn(numbers), name), notation=notation)
         if not is_declared and _are_measurements(some, notation.days, is_declared):
             return cls("dates", notation)
         if is_identifier(labels):
@@ -80,11 +73,11 @@ class Reading:
     def spelling(self, value: Any) -> Any:
         return _one_spelling(value) if self.joins_spellings else value
 
-    def read(self, column: Any) -> tuple[Array, Labels]:
+    def read(self, column: InputColumn) -> tuple[Array, Labels]:
         """Give each row's number or NaN, and its category or MISSING. A blank has neither."""
         if self.kind in ("categories", "identifiers"):
-            return np.full(len(column), np.nan), self._joined(as_labels(column))
-        numbers = plain_days(column) if self.kind == "dates" else plain_numbers(column)
+            return np.full(len(column.raw), np.nan), self._joined(as_labels(column))
+        numbers = column.days if self.kind == "dates" else column.numbers
         if numbers is None:
             labels = as_labels(column)
             parse = self.notation.days if self.kind == "dates" else self.notation.number
@@ -98,7 +91,8 @@ class Reading:
         )
         if not is_odd.any():
             return numbers, Labels(np.broadcast_to(MISSING, len(numbers)), [])
-        return np.where(is_odd, np.nan, numbers), as_labels(np.where(is_odd, numbers, np.nan))
+        odd = distinct_values(np.where(is_odd, numbers, np.nan), column.title)
+        return np.where(is_odd, np.nan, numbers), odd
 
     def _joined(self, labels: Labels) -> Labels:
         """Join the forms of each category under the commonest, and sort the categories."""
@@ -120,7 +114,7 @@ class ReadColumn:
     labels: Labels
 
     @classmethod
-    def of(cls, column: Any, name: str) -> "ReadColumn":
+    def of(cls, column: InputColumn, name: str) -> "ReadColumn":
         reading = Reading.of(column, name)
         return cls(name, reading.kind, *reading.read(column))
 
@@ -143,16 +137,13 @@ class ReadColumn:
             yield (self.name, self.labels.values[code]), indicator
 
 
-def read_columns(table: Any) -> list[ReadColumn]:
-    """Read all the columns of a frame, a matrix or None."""
-    if table is None:
-        return []
-    return list(map(ReadColumn.of, columns_of(table), covariate_names(table)))
+def read_columns(table: InputTable | None) -> list[ReadColumn]:
+    return [] if table is None else list(map(ReadColumn.of, table.columns, table.names))
 
 
-def as_categories(column: Any) -> Labels:
-    if plain_numbers(column) is not None:
-        return read_labels(column, "by")
+def as_categories(column: InputColumn) -> Labels:
+    if column.numbers is not None:
+        return column.labels()
     return replace(Reading.of(column), kind="categories").read(column)[1]
 
 
@@ -176,18 +167,17 @@ def _one_spelling(value: Any) -> str:
     return in_any_form(value if number is None else number)
 
 
-def as_labels(column: Any) -> Labels:
+def as_labels(column: InputColumn) -> Labels:
     """Code a column's values. Lists and the like are text."""
     try:
-        return replace(distinct_values(column, "X"), order=declared_order(column))
+        return replace(column.distinct, order=declared_order(column.raw))
     except TypeError:
-        return distinct_values(as_texts(column), "X")
+        return distinct_values(as_texts(column.raw), column.title)
 
 
-def unrecorded(column: Any) -> Array:
+def unrecorded(column: InputColumn) -> Array:
     """Mark the rows that have no value, a code such as 999, or a word such as "unknown"."""
-    numbers = plain_numbers(column)
-    if numbers is not None or (numbers := plain_days(column)) is not None:
+    if (numbers := column.numbers) is not None or (numbers := column.days) is not None:
         codes = usual_codes(numbers)
         return np.isnan(numbers) | np.isin(numbers, codes) if codes else np.isnan(numbers)
     labels = as_labels(column)

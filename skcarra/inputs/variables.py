@@ -15,7 +15,7 @@ from skcarra._typing import Array
 from skcarra.exceptions import SkcarraError
 from skcarra.inputs import containers
 from skcarra.inputs.columns import read_covariate, read_outcome, refuse_infinity, refuse_rows
-from skcarra.inputs.labels import Labels
+from skcarra.inputs.labels import InputColumn, Labels
 
 
 @dataclass(frozen=True)
@@ -120,7 +120,7 @@ def read_one_outcome(raw: RawColumns) -> Variable:
 
 def read_weights(raw: RawColumns) -> Variable:
     """Read sampling weights, which may be zero or missing but not negative."""
-    weights = read_covariate(raw.columns[0], raw.argument)
+    weights = read_covariate(InputColumn(raw.columns[0], raw.argument))
     if isinstance(weights, Labels):
         raise SkcarraError(
             f"{raw.argument} holds the categories {listed(weights.values, 3)}. Pass numbers: "

@@ -16,7 +16,7 @@ from skcarra.core.describe import ArmMoments, weighted_moments, weighted_quantil
 from skcarra.estimands.proportion import are_events
 from skcarra.exceptions import IdentifierWarning, SkcarraError
 from skcarra.inputs import containers
-from skcarra.inputs.columns import covariate_names
+from skcarra.inputs.columns import InputTable
 from skcarra.inputs.containers import column_names, is_frame, select_columns
 from skcarra.inputs.design import check_arm_count, read_design
 from skcarra.inputs.labels import Labels, read_labels
@@ -96,7 +96,7 @@ def baseline_table(
         raise SkcarraError(f"labels must be a mapping, such as a dict; got {labels!r:.60}.")
     trial, weights = _read_rows(X, treatment, sampling_weight)
     sample = _Sample(read_design(trial, control).arms, weights, bool(total))
-    variables = _read_variables(trial.covariates)
+    variables = _read_variables(InputTable(trial.covariates))
     _refuse_too_many_categories(variables, sample.n_arms)
     with_median = _read_medians(medians, variables)
     lines: list[_Line] = []
@@ -207,17 +207,15 @@ def _read_rows(X: Any, treatment: Any, sampling_weight: Any) -> tuple[Trial, Arr
     return trial, weights / weights.max()
 
 
-def _read_variables(covariates: Any) -> list[ReadColumn]:
+def _read_variables(table: InputTable) -> list[ReadColumn]:
     variables = []
-    for read, column in zip(
-        read_columns(covariates), containers.columns_of(covariates), strict=True
-    ):
+    for read, column in zip(read_columns(table), table.columns, strict=True):
         if read.kind == "identifiers":
             warn(
                 IdentifierWarning(f"{read.name!r} was left out: it is an identifier or free text."),
                 4,
             )
-        elif containers.is_boolean(column) and read.kind == "numbers":
+        elif containers.is_boolean(column.raw) and read.kind == "numbers":
             coded = read_labels(read.numbers, read.name)
             booleans = Labels(coded.codes, [bool(value) for value in coded.values])
             variables.append(replace(read, numbers=np.nan * read.numbers, labels=booleans))
@@ -226,7 +224,7 @@ def _read_variables(covariates: Any) -> list[ReadColumn]:
     if not variables:
         raise SkcarraError(
             "X has nothing to describe but identifiers or free text: "
-            f"{listed(covariate_names(covariates))}. Pass the baseline covariates, or group those "
+            f"{listed(table.names)}. Pass the baseline covariates, or group those "
             "levels."
         )
     return variables

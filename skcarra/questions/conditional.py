@@ -285,7 +285,7 @@ def _profile(sample: Sample, codes: Array, n_groups: int, verdict: str) -> Table
     ends = [np.flatnonzero(codes == code) for code in (0, n_groups - 1)]
     weights = sample.rows().case_weights
     rows = []
-    for column in read_columns(sample.trial.covariates):
+    for column in read_columns(sample.trial.table):
         for key, values in () if column.kind == "identifiers" else column.terms():
             known = [own[~np.isnan(values[own])] for own in ends]
             rows.append([label(key), *weighted_moments(values, weights, known).means.tolist()])

@@ -94,7 +94,7 @@ def balance_test(
         incomplete_strata="pool",
         adjust_for_size=False,
     )
-    columns = [column for column in read_columns(trial.covariates) if column.kind != "identifiers"]
+    columns = [column for column in read_columns(trial.table) if column.kind != "identifiers"]
     terms = {key: values for column in columns for key, values in column.terms()}
     rng = np.random.default_rng(0)
     everyone = _sample(trial, options, np.zeros(len(trial.rows)))

@@ -23,7 +23,7 @@ from skcarra.exceptions import SkcarraError
 from skcarra.fitting.sample import Sample
 from skcarra.inputs.columns import covariate_names
 from skcarra.inputs.containers import as_table, columns_of, take_rows
-from skcarra.inputs.labels import BLANK, MISSING
+from skcarra.inputs.labels import BLANK, MISSING, InputColumn
 from skcarra.inputs.selection import as_list, check_names, names_in
 from skcarra.inputs.trial import by_role
 from skcarra.inputs.untidy import ReadColumn, read_columns
@@ -255,7 +255,7 @@ def _moderators(column: ReadColumn) -> Iterator[_Moderator]:
 
 def _covariates(sample: Sample) -> list[ReadColumn]:
     """Read the covariates, but for identifiers and any that seem to come after assignment."""
-    columns = read_columns(sample.trial.covariates)
+    columns = read_columns(sample.trial.table)
     if sample.feature_map.excluded:
         in_use = covariates_in_use(sample.feature_map, [column.name for column in columns])
         columns = [column for column in columns if column.name in in_use]
@@ -270,9 +270,8 @@ def _named(question: Question, by: Any) -> list[ReadColumn]:
     y = sample.trial.variables["y"]
     columns = []
     for name in dict.fromkeys(check_names(list(by_name), by, "by")):
-        column = replace(
-            ReadColumn.of(take_rows(by_name[name], sample.trial.rows), str(name)), name=name
-        )
+        given = InputColumn(take_rows(by_name[name], sample.trial.rows))
+        column = replace(ReadColumn.of(given, str(name)), name=name)
         is_the_outcome = (isinstance(name, str) and name in y.keys) or _are_alike(
             column.numbers, y.columns[-1]
         )

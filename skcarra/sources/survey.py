@@ -18,9 +18,9 @@ from skcarra.adjustment.sieves import SaturatedDummies
 from skcarra.core.describe import ArmMoments
 from skcarra.fitting.options import Options
 from skcarra.inputs.columns import missing_by_column
-from skcarra.inputs.containers import columns_of, plain_numbers
+from skcarra.inputs.containers import plain_numbers
 from skcarra.inputs.design import MOST_ARMS
-from skcarra.inputs.labels import combinations_of, distinct_values
+from skcarra.inputs.labels import InputColumn, combinations_of
 from skcarra.inputs.partitions import stacked
 from skcarra.inputs.trial import Trial, read_trial
 from skcarra.inputs.variables import Outcomes, with_equal_keys
@@ -227,7 +227,7 @@ class Surveyor:
         """Find the covariates that are text, or whose first numbers often repeat."""
         most = min(len(trial.rows) // 2, _ROWS_TO_SCREEN // 2 if self.learns else MOST_ARMS)
         for position, column in enumerate(_covariates(trial)):
-            numbers = plain_numbers(column.iloc[:_ROWS_TO_SCREEN])
+            numbers = plain_numbers(column.raw.iloc[:_ROWS_TO_SCREEN])
             if numbers is None or len(np.unique(numbers)) <= most:
                 yield position
 
@@ -235,7 +235,7 @@ class Surveyor:
         """Pick the rows with the lowest random_keys, and the witnesses."""
         columns = _covariates(trial)
         arms = trial.group("treatment").codes
-        numbers = [plain_numbers(column) for column in columns]
+        numbers = [column.numbers for column in columns]
         has_text = any(values is None for values in numbers)
         size = SAMPLE_ROWS if self.learns or has_text else _ROWS_TO_SCREEN
         if len(random_keys) <= size:
@@ -258,12 +258,12 @@ def _outcomes(trial: Trial) -> list[Array]:
     return [column for variable in trial.variables.values() for column in variable.columns]
 
 
-def _covariates(trial: Trial) -> list[Any]:
-    return [] if trial.covariates is None else columns_of(trial.covariates)
+def _covariates(trial: Trial) -> list[InputColumn]:
+    return [] if trial.table is None else trial.table.columns
 
 
-def _codes(column: Any) -> Array:
+def _codes(column: InputColumn) -> Array:
     try:
-        return distinct_values(column, "X").codes
+        return column.distinct.codes
     except TypeError:  # Such values are for the user's own transformer to read.
-        return np.zeros(len(column), dtype=np.intp)
+        return np.zeros(len(column.raw), dtype=np.intp)

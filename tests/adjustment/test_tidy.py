@@ -15,6 +15,10 @@ from sklearn.impute import SimpleImputer
 from sklearn.pipeline import make_pipeline
 
 from skcarra import CARTreatmentEffect, RawFeatures, SplineSieve, TidyFeatures
+from skcarra.inputs import labels
+from skcarra.inputs.columns import InputTable
+from skcarra.inputs.containers import factorise
+from skcarra.inputs.labels import InputColumn
 from skcarra.inputs.untidy import unrecorded
 
 NAN = np.nan
@@ -116,7 +120,10 @@ def test_a_minus_beside_a_plus_is_a_result_and_no_blank():
     found = tidied(["+", "-", None, "++"] * 2)
     assert found["x_-"] == [0, 1, 0, 0] * 2
     assert found["x_missing"] == [0, 0, 1, 0] * 2
-    assert unrecorded(pd.Series(["+", "-", None] * 2)).tolist() == [False, False, True] * 2
+    assert (
+        unrecorded(InputColumn(pd.Series(["+", "-", None] * 2))).tolist()
+        == [False, False, True] * 2
+    )
 
 
 def test_a_categorical_type_is_believed():
@@ -222,7 +229,7 @@ def test_a_large_frame_stays_in_columns_with_the_same_answer(monkeypatch):
     trial = X, rng.normal(size=200), np.arange(200) % 2
     as_array = CARTreatmentEffect(TidyFeatures()).fit(*trial)
     monkeypatch.setattr("skcarra.adjustment.expansion._WORTH_NO_COPY", 0)
-    assert as_array.adjustment_._as_columns(X) is not None
+    assert as_array.adjustment_._as_columns(InputTable(X)) is not None
     as_columns = CARTreatmentEffect(TidyFeatures()).fit(*trial)
     np.testing.assert_allclose(as_columns.effect().covariance, as_array.effect().covariance)
 
@@ -261,3 +268,14 @@ def test_names_are_distinct():
         "x_missing",
         "x_missing_",
     ]
+
+
+@pytest.mark.parametrize("adjustment", [None, TidyFeatures()])
+def test_a_fit_codes_a_column_of_text_once(adjustment, monkeypatch):
+    """The adjustment's fit, its transform and the checks for leaks all read the column."""
+    rng = np.random.default_rng(0)
+    X = pd.DataFrame({"site": rng.choice(list("abc"), 300), "age": rng.normal(size=300)})
+    coded = []
+    monkeypatch.setattr(labels, "factorise", lambda raw: coded.append(raw) or factorise(raw))
+    CARTreatmentEffect(adjustment).fit(X, rng.normal(size=300), np.arange(300) % 2)
+    assert [column.name for column in coded] == ["site"]
