@@ -207,8 +207,8 @@ def _describe_cells(totals: Totals, pooled: bool) -> CellDiagnostics:
         sizes=sizes,
         rank=rank,
         features_per_unit=rank / regression_sizes,
-        largest_below_one=totals.sums.largest_below_one,
-        interpolated=totals.sums.interpolated,
+        largest_below_one=totals.sums.largest_below_one[-1],
+        interpolated=totals.sums.interpolated[-1],
         small=np.zeros(sizes.shape[1], dtype=bool),
     )
 
@@ -435,7 +435,8 @@ def _bias(totals: Totals, errors: RegressionErrors, outcome: int) -> tuple[Array
     stratum_sizes = totals.cells.population_sizes
     c = (stratum_sizes / sizes - 1) / stratum_sizes.sum()
     about_means = _by_regression(c**2 * (sums.tilt_squares - sums.tilt**2 / sizes), errors.pooled)
-    explained = (_by_regression(c * sums.tilt_coordinates, errors.pooled) ** 2).sum(axis=1)
+    coordinates = c * sums.tilt_coordinates.swapaxes(0, 1)
+    explained = (_by_regression(coordinates, errors.pooled) ** 2).sum(axis=1)
     bias = -(c * sums.tilt_residuals[outcome]).sum(axis=-1)
     return bias, errors.over_regressions(errors.mse * np.maximum(about_means - explained, 0))
 

@@ -1,11 +1,11 @@
-"""Step three: measure rows against all the solved fits at once, into sums that add.
+"""Step three: measure rows against the solved fits, into sums that add.
 
-The symbols are those of "One fit" in docs/method.md. Arrays have the axes (fits, arms, strata),
-then one for the units of a cell. Those that depend on the outcome have one more, for the m
-outcomes. A unit of padding has a row of zeros.
+The symbols are those of "One fit" in docs/method.md. Arrays have the axes (arms, strata, units),
+after one for the m outcomes if they depend on those. Where a cell's units share a value, as in a
+fit without features, the last axis has length one. A unit of padding has a row of zeros.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -13,36 +13,34 @@ import numpy as np
 
 from skcarra._typing import Array
 from skcarra.core.least_squares import column_squares, in_blocks, product, times, transposed
+from skcarra.core.pieces import Chunk, Scratch
 from skcarra.core.solve import Projection
 from skcarra.core.units import Request
 
 LEVERAGE_ONE_TOLERANCE = 1e-8
 _LARGEST_TILTING_LEVERAGE = 0.8
-# Lends an array by name and shape, to be overwritten.
-Buffer = Callable[[str, tuple[int, ...]], Array]
 
 
 @dataclass(frozen=True)
 class UnitValues:
-    """Each unit's part in each fit."""
+    """Each unit's part in one fit."""
 
     unit_weights: Array  # ℓ_j
     leverage: Array  # h_j
     loo_factor: Array  # 1 / (1 − h_j), and zero at leverage one.
     fitted_noise: Array  # B_j
-    orthonormal: Sequence[Array | None]  # U_j, for the fits that have features.
-    residuals: Sequence[Array]  # e_j, for each fit: (m, arms, strata, units), as is the next.
-    partners: Sequence[Array | None]  # q_j, unless it is e_j. ``add_up`` overwrites them.
+    residuals: Array  # e_j
+    partners: Array | None  # q_j, unless it is e_j. ``add_up`` overwrites them.
+    orthonormal: Array | None  # U_j, on a further axis, if the fit has features.
 
-    def loo_residuals(self, fit: int) -> Array:
-        """Compute one fit's e_j / (1 − h_j), which is NaN at leverage one."""
-        factors = self.loo_factor[fit]
-        return np.asarray(self.residuals[fit] * np.where(factors, factors, np.nan))
+    def loo_residuals(self) -> Array:
+        """Compute e_j / (1 − h_j), which is NaN at leverage one."""
+        return np.asarray(self.residuals * np.where(self.loo_factor, self.loo_factor, np.nan))
 
-    def errors(self, fit: int, out: Array | None = None) -> Array:
-        """Compute one fit's ℓ_j e_j / √(1 − h_j), which is zero at leverage one."""
-        factors = self.unit_weights[fit] * np.sqrt(self.loo_factor[fit])
-        return np.asarray(np.multiply(self.residuals[fit], factors, out=out))
+    def errors(self, out: Array | None = None) -> Array:
+        """Compute ℓ_j e_j / √(1 − h_j), which is zero at leverage one."""
+        factors = self.unit_weights * np.sqrt(self.loo_factor)
+        return np.asarray(np.multiply(self.residuals, factors, out=out))
 
 
 class UnitSums(NamedTuple):
@@ -51,7 +49,7 @@ class UnitSums(NamedTuple):
     The bias's t_j is d_j − 1.
     """
 
-    # By outcome: (m, fits, arms, strata), or for two fits (m, d, e, arms, strata).
+    # By outcome: (m, fits, arms, strata), or for two fits d ≤ e (m, d, e, arms, strata).
     noise: Array  # Σ ℓ^d ℓ^e σ², with σ² from fit e.
     hc2_noise: Array  # The same with HC2 variances,
     hc3_noise: Array | None  # and with HC3 variances, if they have a share.
@@ -67,10 +65,10 @@ class UnitSums(NamedTuple):
     weight_cubes: Array  # Σ ℓ³
     tilt: Array  # Σ t
     tilt_squares: Array  # Σ t²
-    tilt_coordinates: Array  # Uᵀ t: (fits, k, arms, strata)
+    tilt_coordinates: Array  # Uᵀ t: (k, fits, arms, strata)
     unequal_sums: Array | None  # Σ u, Σ u², Σ w and Σ w²: (4, fits, arms, strata)
-    interpolated: Array  # Units of the largest fit at leverage one: (arms, strata)
-    largest_below_one: Array  # Of its other units' leverages. The one field that is not a sum.
+    interpolated: Array  # Units at leverage one.
+    largest_below_one: Array  # Of the other units' leverages. The one field that is not a sum.
 
 
 # How two pieces' values of each field combine.
@@ -78,20 +76,19 @@ COMBINE = [np.maximum if name == "largest_below_one" else np.add for name in Uni
 
 
 def measure(
-    features: Array,
-    outcomes: Array,
-    padding: tuple[Array, ...],
+    chunk: Chunk,
     cell_sizes: Array,
     stratum_sizes: Array,
     n: int,
-    projections: Sequence[Projection | None],
-    buffer: Buffer,
+    fit: Projection | None,
+    scratch: Scratch,
+    name: str,
 ) -> UnitValues:
-    """Find the values of some cells' units, in fits whose projections match those cells.
+    """Find the values of a chunk's units in one fit, on scratch arrays of some ``name``.
 
-    ``features`` is (arms, strata, units, k) and ``outcomes`` (arms, strata, units, m), both less
-    their cell means, and ``padding`` indexes the rows that are no units. A fit's basis T makes
-    the columns of U = X T orthonormal in each regression. With U_j for unit j's row of U:
+    The chunk's rows are less their cell means, and the sizes and the projection are its cells'.
+    A fit's basis T makes the columns of U = X T orthonormal in each regression. With U_j for unit
+    j's row of U:
 
         ℓ_j = p_s / n_c − U_j · mean_shift
         h_j = 1 / n_c + U_j · U_j
@@ -99,43 +96,34 @@ def measure(
 
     These are the method's formulas, with λ_sj expanded and W_j = T U_jᵀ.
     """
-    shape = features.shape[:-1]
-    unit_weights, leverage, loo_factor, noise = buffer("shared", (4, len(projections), *shape))
-    own_share = 1 / cell_sizes[..., None]
-    stratum_weight = stratum_sizes[:, None] * own_share  # n_s / n_c
-
-    # This is the fit without features. Each fit then adds what its slopes change.
-    unit_weights[:] = stratum_weight / n
-    leverage[:] = own_share
-    noise[:] = stratum_weight * own_share
-    orthonormal: list[Array | None] = [None] * len(projections)
-    partners = orthonormal.copy()
-    residuals = [y := outcomes.transpose(3, 0, 1, 2)] * len(projections)
-    for d, fit in enumerate(projections):
-        if fit is None:
-            continue
+    leverage = 1 / cell_sizes[..., None]
+    stratum_weight = stratum_sizes[:, None] * leverage  # n_s / n_c
+    unit_weights, noise = stratum_weight / n, stratum_weight * leverage
+    residuals = y = chunk.outcomes.transpose(3, 0, 1, 2)
+    partners = by_cell = None
+    if fit is not None:  # Add what the slopes change.
+        shape = chunk.positions.shape
         n_arms, n_blocks, width, _ = fit.maps.shape
-        rows = transposed(in_blocks(features, n_blocks)[..., fit.columns])
-        mapped = product(fit.maps, rows, buffer(f"U{d}", (n_arms, n_blocks, width, rows.shape[-1])))
-        U, shifted, fitted = np.split(mapped, [-2 * len(y) - 1, -2 * len(y)], axis=2)
-        lengths, from_slopes = _quadratic_forms(U, fit.noise_form, buffer("noise_form", U.shape))
-        unit_weights[d] -= shifted.reshape(shape)
-        leverage[d] += lengths.reshape(shape)
-        noise[d] += from_slopes.reshape(shape)
-        orthonormal[d] = by_cell = transposed(U).reshape(*shape, -1)
-        noise[d] -= times(by_cell, 2 * stratum_weight * fit.shifts)
+        rows = transposed(in_blocks(chunk.features, n_blocks)[..., fit.columns])
+        room = scratch.array(name, (n_arms, n_blocks, width, rows.shape[-1]))
+        U, shifted, fitted = np.split(
+            product(fit.maps, rows, room), [-2 * len(y) - 1, -2 * len(y)], axis=2
+        )
+        lengths, from_slopes = _quadratic_forms(U, fit.noise_form, scratch.array("spare", U.shape))
+        by_cell = transposed(U).reshape(*shape, -1)
+        unit_weights = unit_weights - shifted.reshape(shape)
+        leverage = leverage + lengths.reshape(shape)
+        noise = noise + from_slopes.reshape(shape) - times(by_cell, 2 * stratum_weight * fit.shifts)
         both = fitted.transpose(2, 0, 1, 3).reshape(2, *y.shape)
-        residuals[d], partners[d] = np.subtract(y, both, out=both)
-    if padding:
-        unit_weights[:, *padding] = 0
-        leverage[:, *padding] = 0
+        residuals, partners = np.subtract(y, both, out=both)
+        if padding := chunk.cut.padding:
+            unit_weights[padding] = leverage[padding] = 0
     noise -= n * unit_weights**2
 
-    room = np.subtract(1, leverage, out=loo_factor)
-    if room.min() < LEVERAGE_ONE_TOLERANCE:
-        room[room < LEVERAGE_ONE_TOLERANCE] = np.inf
-    np.divide(1, room, out=loo_factor)
-    return UnitValues(unit_weights, leverage, loo_factor, noise, orthonormal, residuals, partners)
+    rest = 1 - leverage
+    if rest.min() < LEVERAGE_ONE_TOLERANCE:
+        rest[rest < LEVERAGE_ONE_TOLERANCE] = np.inf
+    return UnitValues(unit_weights, leverage, 1 / rest, noise, residuals, partners, by_cell)
 
 
 def _quadratic_forms(U: Array, noise_form: Array, scratch: Array) -> tuple[Array, Array]:
@@ -147,92 +135,98 @@ def _quadratic_forms(U: Array, noise_form: Array, scratch: Array) -> tuple[Array
 
 
 def add_up(
-    unit: UnitValues,
+    fits: Sequence[UnitValues],
+    e: int,
+    chunk: Chunk,
     request: Request,
-    n_features: int,
     variance_ratios: Array | None,
     inflations: Array | None,
-    buffer: Buffer,
+    scratch: Scratch,
 ) -> UnitSums:
-    """Take the sums over units that the covariance, the bias and the skewness need.
+    """Take the sums that the covariance, the bias and the skewness need, for fit e alone.
 
     σ²_j is q e / (1 − h) by cross-fitting, e² / (1 − h) by HC2, and e² / (1 − h)² by HC3. At
     leverage one, or if errors are taken as homoskedastic, it is the regression's mse. All outcomes
     share the factors of q e and of e², so the sums are products of matrices.
     """
-    n_fits, *cells, _ = unit.leverage.shape
-    weight_products = unit.unit_weights[:, None] * unit.unit_weights  # ℓ^d ℓ^e
-    weight_squares = np.einsum("dd...j->d...", weight_products)
-    if inflations is not None:
-        weight_products *= inflations
-    has_hc3 = request.variance == "hc3" or request.hc3_share > 0
-    # For each fit e: B / (1 − h), then ℓ^d ℓ^e / (1 − h) for each d, then 1, and then any for HC3.
-    factors = buffer("factors", (n_fits, 2 + n_fits * (1 + has_hc3), *unit.leverage.shape[1:]))
-    of_hc2, of_hc3 = factors[:, 1 : 1 + n_fits], factors[:, 2 + n_fits :]
-    np.multiply(unit.fitted_noise, unit.loo_factor, out=factors[:, 0])
-    np.multiply(weight_products, unit.loo_factor[:, None], out=of_hc2)
-    factors[:, 1 + n_fits] = 1
-    if has_hc3:
-        np.multiply(of_hc2, unit.loo_factor[:, None], out=of_hc3)
-    tilt = np.minimum(unit.leverage, _LARGEST_TILTING_LEVERAGE)  # t = h / (1 − h)
-    tilt /= 1 - tilt
+    unit = fits[e]
+    counts = chunk.cut.sizes
 
-    by_fit = []
-    coordinates = np.zeros((n_fits, n_features, *cells))
-    for d, (e, q, U) in enumerate(
-        zip(unit.residuals, unit.partners, unit.orthonormal, strict=True)
-    ):
-        squares = np.square(e, out=buffer("squares", e.shape))
-        sums = _sums(squares, factors[d])
-        paired = sums if q is None else _sums(np.multiply(q, e, out=q), factors[d])
-        by_fit.append((paired, sums, _dot(squares, e), _sums(e, tilt[d, None])[:, 0]))
-        if U is not None:
-            coordinates[d, : U.shape[-1]] = times(transposed(U), tilt[d]).transpose(2, 0, 1)
-    of_products, of_squares, cubes, tilted = (np.stack(v, -3) for v in zip(*by_fit, strict=True))
+    def total(values: Array) -> Array:
+        return np.asarray(values.sum(axis=-1) if values.shape[-1] > 1 else values[..., 0] * counts)
+
+    def by_first_fit(sums: Array) -> Array:
+        """Fill (..., d ≤ e, arms, strata) with zeros for the fits after e."""
+        filled = np.zeros((*sums.shape[:-3], len(fits), *counts.shape))
+        filled[..., : e + 1, :, :] = sums
+        return filled
+
+    inflated = unit.unit_weights if inflations is None else unit.unit_weights * inflations
+    pairs = [fit.unit_weights * inflated for fit in fits[: e + 1]]  # ℓ^d ℓ^e
+    has_hc3 = request.variance == "hc3" or request.hc3_share > 0
+    # 1, then B / (1 − h), then ℓ^d ℓ^e / (1 − h) for each d, and then any for HC3.
+    shape = max(pair.shape for pair in pairs)
+    factors = scratch.array("factors", (2 + len(pairs) * (1 + has_hc3), *shape))
+    of_hc2, of_hc3 = slice(2, e + 3), slice(e + 3, None)
+    factors[0] = 1
+    for row, values in enumerate([unit.fitted_noise, *pairs], start=1):
+        np.multiply(values, unit.loo_factor, out=factors[row])
+    if has_hc3:
+        np.multiply(factors[of_hc2], unit.loo_factor, out=factors[of_hc3])
+
+    residuals, partners = unit.residuals, unit.partners
+    squares = np.square(residuals, out=scratch.array("spare", residuals.shape))
+    of_products = of_squares = _sums(squares, factors)
+    if partners is not None:
+        of_products = _sums(np.multiply(partners, residuals, out=partners), factors)
+    by_variance = {"crossfit": of_products[:, of_hc2], "hc2": of_squares[:, of_hc2]}
+    noise = (by_variance | {"hc3": of_squares[:, of_hc3]}).get(request.variance)
 
     at_one = unit.loo_factor == 0
-    per_mse, fitted_per_mse = np.zeros((n_fits, n_fits, *cells)), np.zeros((n_fits, *cells))
+    per_mse = np.zeros((len(pairs) + 1, *counts.shape))
     if at_one.any():
-        per_mse, fitted_per_mse = _dot(weight_products, at_one), _dot(unit.fitted_noise, at_one)
-    hc2, hc3 = of_squares[:, 1 : 1 + n_fits], of_squares[:, 2 + n_fits :]
-    noise = {"crossfit": of_products[:, 1 : 1 + n_fits], "hc2": hc2, "hc3": hc3}.get(
-        request.variance
-    )
+        per_mse[:] = [total(values * at_one) for values in (unit.fitted_noise, *pairs)]
+    tilt = np.minimum(unit.leverage, _LARGEST_TILTING_LEVERAGE)  # t = h / (1 − h)
+    tilt /= 1 - tilt
+    coordinates = np.zeros((chunk.features.shape[-1], *counts.shape))
+    if (U := unit.orthonormal) is not None:
+        coordinates[: U.shape[-1]] = times(transposed(U), tilt).transpose(2, 0, 1)
+    u = unit.unit_weights**2
+    unequal = None
+    if variance_ratios is not None:
+        unequal = np.array([total(v**power) for v in (u, u * variance_ratios) for power in (1, 2)])
     return UnitSums(
-        noise=np.zeros_like(hc2) if noise is None else noise.copy(),
-        noise_per_mse=weight_products.sum(axis=-1) if noise is None else per_mse.copy(),
-        hc2_noise=hc2,
-        hc2_noise_per_mse=per_mse,
-        hc3_noise=hc3 if request.hc3_share else None,
-        fitted_noise=of_products[:, 0],
-        fitted_noise_per_mse=fitted_per_mse,
-        residual_squares=of_squares[:, 1 + n_fits],
-        residual_cubes=cubes,
-        tilt_residuals=tilted,
-        weight_squares=weight_squares,
-        weight_cubes=_dot(unit.unit_weights**2, unit.unit_weights),
-        tilt=tilt.sum(axis=-1),
-        tilt_squares=_dot(tilt, tilt),
+        noise=by_first_fit(0 * of_squares[:, of_hc2] if noise is None else noise),
+        noise_per_mse=by_first_fit(
+            np.array([*map(total, pairs)]) if noise is None else per_mse[1:]
+        ),
+        hc2_noise=by_first_fit(of_squares[:, of_hc2]),
+        hc2_noise_per_mse=by_first_fit(per_mse[1:]),
+        hc3_noise=by_first_fit(of_squares[:, of_hc3]) if request.hc3_share else None,
+        fitted_noise=of_products[:, 1],
+        fitted_noise_per_mse=per_mse[0],
+        residual_squares=of_squares[:, 0],
+        residual_cubes=_dot(squares, residuals),
+        tilt_residuals=_sums(residuals, tilt[None])[:, 0],
+        weight_squares=total(u),
+        weight_cubes=total(u * unit.unit_weights),
+        tilt=total(tilt),
+        tilt_squares=total(tilt**2),
         tilt_coordinates=coordinates,
-        unequal_sums=None if variance_ratios is None else _unequal_sums(unit, variance_ratios),
-        interpolated=np.count_nonzero(at_one[-1], axis=-1),
-        largest_below_one=unit.leverage[-1].max(axis=-1, where=~at_one[-1], initial=0),
+        unequal_sums=unequal,
+        interpolated=total(at_one),
+        largest_below_one=unit.leverage.max(axis=-1, where=~at_one, initial=0),
     )
 
 
 def _sums(values: Array, factors: Array) -> Array:
     """Sum (m, arms, strata, units) times each of w such ``factors``: (m, w, arms, strata)."""
+    if factors.shape[-1] == 1:
+        return np.asarray(values.sum(axis=-1)[:, None] * factors[..., 0])
     if len(values) == 1:  # One outcome makes no matrix.
         return _dot(values[:, None], factors)
     found = product(values.transpose(1, 2, 0, 3), factors.transpose(1, 2, 3, 0))
     return found.transpose(2, 3, 0, 1)
-
-
-def _unequal_sums(unit: UnitValues, variance_ratios: Array) -> Array:
-    """Compute Σ u, Σ u², Σ w and Σ w² as (4, fits, arms, strata): u = ℓ², and w = u × the ratio."""
-    plain = unit.unit_weights**2
-    sized = plain * variance_ratios
-    return np.array([plain.sum(-1), _dot(plain, plain), sized.sum(-1), _dot(sized, sized)])
 
 
 def _dot(left: Array, right: Array) -> Array:

@@ -17,12 +17,12 @@ from skcarra.core.summarise import CellMoments, Moments, RunningSums, join_cells
 from skcarra.core.units import Request, Specification, Units
 
 # What a record can keep of one fit. The first three have a row for each outcome.
-_KEEPABLE: dict[str, Callable[[UnitValues, int], Array]] = {
-    "residuals": lambda unit, fit: unit.residuals[fit],
+_KEEPABLE: dict[str, Callable[[UnitValues], Array]] = {
+    "residuals": lambda unit: unit.residuals,
     "loo_residuals": UnitValues.loo_residuals,
     "errors": UnitValues.errors,
-    "leverage": lambda unit, fit: np.minimum(unit.leverage[fit], 1),
-    "unit_weights": lambda unit, fit: unit.unit_weights[fit],
+    "leverage": lambda unit: np.minimum(unit.leverage, 1),
+    "unit_weights": lambda unit: unit.unit_weights,
 }
 
 
@@ -49,28 +49,29 @@ class UnitRecord:
             self.values[name] = blank(shapes.get(name, (count, m, n)))
         self._lock = threading.Lock()
 
-    def add(self, chunk: Chunk, measured: UnitValues, scratch: Scratch) -> None:
+    def add(self, chunk: Chunk, fits: Sequence[UnitValues], scratch: Scratch) -> None:
         for name, kept in self.values.items():
             if name == "products":
-                self._add_products(kept, chunk, measured, scratch)
+                self._add_products(kept, chunk, fits, scratch)
                 continue
-            for fit in range(-len(kept), 0):
+            for of_fit, unit in zip(kept, fits[-len(kept) :], strict=True):
                 if name != "orthonormal":
-                    targets = np.atleast_2d(kept[fit])
-                    found = _KEEPABLE[name](measured, fit).reshape(-1, *chunk.positions.shape)
+                    targets = np.atleast_2d(of_fit)
+                    shape = len(targets), *chunk.positions.shape
+                    found = np.broadcast_to(_KEEPABLE[name](unit), shape)
                     for target, values in zip(targets, found, strict=True):
                         chunk.write(target, values)
-                elif (U := measured.orthonormal[fit]) is not None:
-                    chunk.write(kept[fit, :, : U.shape[-1]], U)
+                elif (U := unit.orthonormal) is not None:
+                    chunk.write(of_fit[:, : U.shape[-1]], U)
 
     def _add_products(
-        self, sums: Array, chunk: Chunk, measured: UnitValues, scratch: Scratch
+        self, sums: Array, chunk: Chunk, fits: Sequence[UnitValues], scratch: Scratch
     ) -> None:
         _, n_outcomes, n_fits, *_ = sums.shape
         n_arms, *others = chunk.positions.shape
-        errors = scratch.array("errors", (n_arms, n_outcomes, n_fits, *others))
-        for fit in range(n_fits):
-            measured.errors(fit, out=errors[:, :, fit].swapaxes(0, 1))
+        errors = scratch.array("spare", (n_arms, n_outcomes, n_fits, *others))
+        for d, unit in enumerate(fits):
+            unit.errors(out=errors[:, :, d].swapaxes(0, 1))
         by_arm = errors.reshape(n_arms, n_outcomes * n_fits, -1)
         products = np.array([np.dot(of_arm, of_arm.T) for of_arm in by_arm])
         with self._lock:
@@ -132,7 +133,7 @@ def measure_piece(
 ) -> UnitSums | None:
     """Measure a piece against its group's solutions; None if it has no rows."""
     projections = [solution.projection for solution in solutions]
-    units = piece.layout.units
+    units, scratch = piece.layout.units, piece.layout.scratch
     sums = None
     for chunk in piece:
         where = chunk.cut.cells
@@ -140,23 +141,19 @@ def measure_piece(
         chunk.subtract(cells.means[where])
         if cells.remainders is not None:
             chunk.subtract(cells.remainders[where])
-        values = measure(
-            chunk.features,
-            chunk.outcomes,
-            chunk.cut.padding,
-            cells.sizes[where],
-            cells.population_sizes[strata],
-            n,
-            [None if fit is None else fit.of_cells(where) for fit in projections],
-            piece.layout.scratch.array,
-        )
-        record.add(chunk, values, piece.layout.scratch)
-        ratios, inflations = (
-            None if by_unit is None else by_unit[chunk.positions]
-            for by_unit in (units.variance_ratios, units.inflations)
-        )
-        found = add_up(
-            values, request, cells.n_features, ratios, inflations, piece.layout.scratch.array
+        sizes = cells.sizes[where], cells.population_sizes[strata], n
+        fits = [
+            measure(chunk, *sizes, fit and fit.of_cells(where), scratch, f"fit {d}")
+            for d, fit in enumerate(projections)
+        ]
+        record.add(chunk, fits, scratch)
+        ratios, inflations = map(chunk.read, (units.variance_ratios, units.inflations))
+        found = _by_field(
+            [
+                add_up(fits, e, chunk, request, ratios, inflations, scratch)
+                for e in range(len(fits))
+            ],
+            lambda _, of_fits: np.concatenate([v[..., None, :, :] for v in of_fits], axis=-3),
         )
         if sums is None and chunk.cut.sizes.shape == piece.shape:
             sums = found

@@ -90,6 +90,13 @@ class Chunk:
             if self.cut.padding:
                 rows[self.cut.padding] = 0
 
+    def read(self, values: Array | None) -> Array | None:
+        """Take any value per unit from its place in the input. Padding gets zero."""
+        if values is None:
+            return None
+        found: Array = values[self.positions]
+        return found if self.cut.real is None else found * self.cut.real
+
     def write(self, target: Array, values: Array) -> None:
         """Put a value, or a row, per unit at the units' places in the input."""
         real = self.cut.real
@@ -135,8 +142,8 @@ class Piece:
 
     def _plan(self, rows: Array | range) -> tuple[Array, list[_Cut]]:
         n_arms, n_strata = self.shape
-        rows = np.arange(rows.start, rows.stop) if isinstance(rows, range) else rows.astype(np.intp)
-        codes = _narrow(self.layout.codes[rows] - self.strata.start * n_arms, n_arms * n_strata)
+        picked = slice(rows.start, rows.stop) if isinstance(rows, range) else rows.astype(np.intp)
+        codes = _narrow(self.layout.codes[picked] - self.strata.start * n_arms, n_arms * n_strata)
         counts = totals_by_code(codes, None, n_arms * n_strata)
         sizes = counts.reshape(n_strata, n_arms).T
         starts = (counts.cumsum() - counts).reshape(n_strata, n_arms).T
@@ -153,7 +160,8 @@ class Piece:
                 whole = range(start, start + here[arm, 0])
                 for run in _split(whole, math.ceil(len(whole) / limit)):
                     cuts.append(_Cut(cell, np.array([[len(run)]]), slice(run.start, run.stop)))
-        return rows[codes.argsort(kind="stable")], cuts
+        order = codes.argsort(kind="stable")
+        return order + picked.start if isinstance(picked, slice) else picked[order], cuts
 
 
 def _reader(matrix: Matrix, order: Array, scratch: Scratch, name: str) -> Callable[[_Cut], Array]:

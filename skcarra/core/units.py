@@ -1,6 +1,7 @@
 """What the core is given: the assigned units, their working scales, and the fits to make."""
 
 import math
+import sys
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -63,7 +64,7 @@ class ScaledColumns(ColumnMatrix):
 
     def as_read(self, stored: Array, out: Array | None = None) -> Array:
         out = np.subtract(stored, self.levels, out=out)
-        return np.asarray(np.divide(out, self.divisors, out=out))
+        return np.asarray(np.multiply(out, np.reciprocal(self.divisors), out=out))
 
 
 Matrix = Array | ColumnMatrix
@@ -89,8 +90,8 @@ def level_and_divisor(lowest: float, highest: float) -> tuple[float, float]:
 
 
 def power_of_two(size: float) -> float:
-    """Choose a divisor near ``size`` that divides without rounding."""
-    return math.ldexp(1.0, math.frexp(size)[1] - 1)
+    """Choose a divisor near ``size`` that divides without rounding, and has a reciprocal."""
+    return math.ldexp(1.0, max(math.frexp(size)[1], sys.float_info.min_exp) - 1)
 
 
 def totals_by_code(codes: Array, values: Array | None, n_codes: int) -> Array:

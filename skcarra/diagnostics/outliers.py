@@ -81,7 +81,7 @@ def _far_rows(values: Array, extremes: tuple[float, float]) -> Array:
     """Find a few values that lie far beyond the tail of the others, or that are their totals."""
     none = np.arange(0)
     lowest, highest = extremes
-    middle, first = lowest / 2 + highest / 2, values[:_ROWS_TO_TRY_FIRST]
+    middle, first = lowest / 2 + highest / 2, values[: 4 * _ROWS_TO_TRY_FIRST]
     sides = first[first <= middle], first[first > middle]
     is_wide = [len(some) and np.ptp(some) > highest / 3 - lowest / 3 for some in sides]
     if all(is_wide):

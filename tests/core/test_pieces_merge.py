@@ -78,7 +78,7 @@ def test_any_split(make, seed, n_pieces, order, offset, slopes, one_by_one):
     largest = (
         pd.Series(leverage * (leverage < 1 - 1e-8)).groupby([trial.treatment, trial.strata]).max()
     )
-    assert_allclose(sums.largest_below_one.ravel(), largest)
+    assert_allclose(sums.largest_below_one[-1].ravel(), largest)
 
     expected = dense.Dense(trial, slopes=slopes).fits
     assert_allclose(leverage, expected[-1].leverage, atol=1e-9)
