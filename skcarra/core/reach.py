@@ -5,6 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from skcarra._typing import Array
+from skcarra.core.least_squares import column_squares
+from skcarra.core.units import ColumnMatrix, Matrix
 
 # How far a mean may move, in standard deviations of those who stayed. It grows with the effective
 # number of rows that hold the column's variation.
@@ -22,15 +24,18 @@ class Reach:
     farthest: Array
 
     @classmethod
-    def of(cls, stayed: Array) -> "Reach":
+    def of(cls, stayed: Matrix) -> "Reach":
         """Describe (n, k). A column with a missing value has no limits."""
-        lowest, highest, means = stayed.min(axis=0), stayed.max(axis=0), stayed.mean(axis=0)
+        by_column = stayed.columns if isinstance(stayed, ColumnMatrix) else stayed.T
+        columns = np.array(by_column, dtype=np.float64, order="C")  # Quick to reduce.
+        lowest, highest, means = columns.min(axis=1), columns.max(axis=1), columns.mean(axis=1)
         spans = np.where(highest > lowest, highest - lowest, 1)
-        squares = ((stayed - means) / spans) ** 2
-        totals = squares.sum(axis=0)
-        fourths = np.einsum("ik,ik->k", squares, squares)
+        columns -= means[:, None]
+        columns /= spans[:, None]
+        squares = np.square(columns, out=columns)
+        totals, fourths = squares.sum(axis=1), column_squares(squares.T)
         supports = totals**2 / np.maximum(fourths, np.finfo(float).tiny)
-        spreads = spans * np.sqrt(totals / len(stayed))
+        spreads = spans * np.sqrt(totals / stayed.shape[0])
         return cls(
             lowest, highest, means, np.clip(_FARTHEST_PER_ROW * supports, *_FARTHEST) * spreads
         )

@@ -192,7 +192,7 @@ def _leavers(sample: Sample) -> Leavers | None:
     trial, features = found
     is_beyond = None
     if not sparse.issparse(features):
-        reach = Reach.of(np.asarray(sample.features, dtype=np.float64))
+        reach = Reach.of(sample.features)
         features, is_beyond = reach.within(np.asarray(features, dtype=np.float64))
     return Leavers(trial, cells_among(trial, sample.design), features, is_beyond)
 
@@ -204,9 +204,9 @@ def _standardised(
     design = sample.design
     weighting = sample.weighting
     sizes = design.cell_sizes()
-    values = np.asarray(values, dtype=np.float64)
     of_leavers = regressors.of_new_rows(leavers.features, leavers.cells % design.shape[1])
     of_leavers = Reach.of(values).clipped(of_leavers)
+    values = np.asarray(values, dtype=np.float64)
     seen = CellTotals.of(values - values[0], sample.trial.weights, design.cells, sizes.size)
     left = CellTotals.of(of_leavers - values[0], leavers.trial.weights, leavers.cells, sizes.size)
     absent = absent_units(sizes, units_that_left(leavers.trial, design), seen, left)
