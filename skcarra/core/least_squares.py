@@ -22,7 +22,8 @@ _LOST = 1e-13  # and those under this have lost all.
 # The regressions that some rows belong to, as (arms, blocks) slices, with those rows.
 Visit = tuple[tuple[slice, slice], Array]
 _MOST_FOR_QR = 1000  # Rows in a regression.
-_LONG = 2048  # Terms in each sum of a product.
+_LONG = 2048  # Terms in each sum of a product,
+_FEW = 500  # and entries in its result.
 BLOCK_RANK_TOLERANCE = 1e-9
 ARM_RANK_TOLERANCE = 1e-7
 
@@ -138,11 +139,11 @@ def product(left: Array, right: Array, out: Array | None = None) -> Array:
     """Multiply stacks of matrices. NumPy's own product is slow for a column times a row."""
     if left.shape[-1] == 1:
         return np.multiply(left, right, out=out)
-    if left.shape[-1] < _LONG or right.shape[:-2] != left.shape[:-2]:
+    stack, shape = left.shape[:-2], (*left.shape[:-1], right.shape[-1])
+    if left.shape[-1] < _LONG or math.prod(shape) > _FEW or right.shape[:-2] != stack:
         return np.matmul(left, right, out=out)
     # Where the result is small, matmul keeps Python's lock, and so stops the other threads.
-    stack = left.shape[:-2]
-    out = np.empty((*stack, left.shape[-2], right.shape[-1])) if out is None else out
+    out = np.empty(shape) if out is None else out
     for position in np.ndindex(stack):
         out[position] = np.dot(left[position], right[position])
     return out

@@ -22,7 +22,7 @@ from skcarra.core.units import ColumnMatrix, Matrix, Units, totals_by_code
 CHUNK_VALUES = 2**19
 SLAB_ROWS = 2**17
 _MOST_PIECES = 64
-_FEW_OUTCOMES = 32  # With more, a slab has fewer rows, and so takes no more room.
+_SLAB_COLUMNS = 32  # With more, a slab has fewer rows, and so takes no more room.
 _BESIDE_FEATURES = 12  # A row needs room to work in,
 _NARROWEST = 16  # however few its columns.
 _TOO_FEW_TO_SORT = 2000  # Padded rows.
@@ -57,11 +57,15 @@ class _Cut(NamedTuple):
         padding = np.unravel_index(np.flatnonzero(~real), real.shape)
         return cls(cells, sizes, starts[..., None] + steps, real, padding)
 
-    def of(self, slab: Array) -> Array:
-        """Turn (..., rows of the slab) into (..., arms, strata, rows)."""
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return *self.sizes.shape, int(self.sizes.max())
+
+    def of(self, order: Array) -> Array:
+        """Turn a value for each row of the slab into (arms, strata, rows)."""
         if isinstance(self.places, slice):
-            return slab[..., None, None, self.places]
-        return slab.take(self.places, axis=-1, mode="clip")
+            return order[None, None, self.places]
+        return order.take(self.places, mode="clip")
 
 
 @dataclass(frozen=True)
@@ -173,9 +177,14 @@ def _reader(matrix: Matrix, order: Array, scratch: Scratch, name: str) -> Callab
             _take_into(column, order, target)
 
         def read(cut: _Cut) -> Array:
-            stored = cut.of(slab).transpose(1, 2, 3, 0)
-            room = scratch.array(name, (len(slab), *stored.shape[:3]))
-            return matrix.as_read(stored, room.transpose(1, 2, 3, 0))
+            n_arms, *others = cut.shape  # BLAS is quickest if each arm's matrix is contiguous.
+            stored = room = scratch.array(name, (n_arms, len(slab), *others))
+            if isinstance(cut.places, slice):
+                stored = slab[None, :, None, cut.places]
+            else:
+                for places, target in zip(cut.places, room, strict=True):
+                    slab.take(places, axis=1, out=target, mode="clip")
+            return matrix.as_read(stored.transpose(0, 2, 3, 1), room.transpose(0, 2, 3, 1))
 
         return read
 
@@ -218,7 +227,9 @@ class Layout:
 
     @property
     def slab_rows(self) -> int:
-        return math.ceil(SLAB_ROWS / max(self.units.n_outcomes / _FEW_OUTCOMES, 1))
+        features = self.units.features  # Those that are stored by row need no slab.
+        width = self.units.n_outcomes + features.shape[1] * isinstance(features, ColumnMatrix)
+        return math.ceil(SLAB_ROWS / max(width / _SLAB_COLUMNS, 1))
 
     @property
     def chunk_rows(self) -> int:

@@ -42,9 +42,10 @@ class ColumnMatrix:
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
         return np.asarray(self[:], dtype)
 
-    def as_read(self, stored: Array, out: Array | None = None) -> Array:
-        """Turn rows of the stored values, (..., columns), into this matrix's."""
-        return stored
+    def as_read(self, stored: Array, out: Array) -> Array:
+        """Turn rows of the stored values, (..., columns), into this matrix's, perhaps in place."""
+        np.copyto(out, stored)
+        return out
 
 
 @dataclass(frozen=True)
@@ -56,14 +57,14 @@ class ScaledColumns(ColumnMatrix):
 
     def __getitem__(self, key: Any) -> Any:
         if not isinstance(key, tuple):
-            return self.as_read(super().__getitem__(key))
+            return self.as_read(rows := super().__getitem__(key), rows)
         rows, chosen = key
         if isinstance(chosen, list):
             return self[rows][..., chosen]
         return (super().__getitem__(key) - self.levels[chosen]) / self.divisors[chosen]
 
-    def as_read(self, stored: Array, out: Array | None = None) -> Array:
-        out = np.subtract(stored, self.levels, out=out)
+    def as_read(self, stored: Array, out: Array) -> Array:
+        np.subtract(stored, self.levels, out=out)
         return np.asarray(np.multiply(out, np.reciprocal(self.divisors), out=out))
 
 
