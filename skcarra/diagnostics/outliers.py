@@ -10,8 +10,8 @@ from skcarra.diagnostics.findings import Findings, Fit
 from skcarra.diagnostics.leaks import SCREENING_ROWS
 from skcarra.estimands.rows import Rows, count_higher
 from skcarra.exceptions import OutlierWarning, SkcarraError
-from skcarra.inputs.columns import MISSING_CODES, usual_codes
 from skcarra.inputs.containers import column_of, dense
+from skcarra.inputs.notation import MISSING_CODES, usual_codes
 from skcarra.inputs.trial import Trial
 
 _ROWS_TO_TRY_FIRST = 4096
@@ -81,9 +81,9 @@ def _far_rows(values: Array, extremes: tuple[float, float]) -> Array:
     """Find a few values that lie far beyond the tail of the others, or that are their totals."""
     none = np.arange(0)
     lowest, highest = extremes
-    middle, first = lowest / 2 + highest / 2, values[: 4 * _ROWS_TO_TRY_FIRST]
-    sides = first[first <= middle], first[first > middle]
-    is_wide = [len(some) and np.ptp(some) > highest / 3 - lowest / 3 for some in sides]
+    middle, first = lowest / 2 + highest / 2, np.sort(values[: 4 * _ROWS_TO_TRY_FIRST])
+    sides = np.split(first, [first.searchsorted(middle, "right")])
+    is_wide = [len(some) and some[-1] - some[0] > highest / 3 - lowest / 3 for some in sides]
     if all(is_wide):
         return none
     apart = values > middle

@@ -12,10 +12,10 @@ from skcarra.core.effects import WIN_PROBABILITY, LogScale, Scale, WinOdds
 from skcarra.estimands.base import InfiniteEffectError, PairEstimand, z_of_a_coefficient
 from skcarra.estimands.rows import ArmValues, Rows, count_rarer
 from skcarra.exceptions import LikelyMistakeWarning, SkcarraError
-from skcarra.inputs.columns import read_covariate, tied_outcomes, usual_codes
+from skcarra.inputs.columns import read_covariate, tied_outcomes
 from skcarra.inputs.containers import declared_order
 from skcarra.inputs.labels import MISSING, InputColumn, Labels, distinct_values
-from skcarra.inputs.notation import is_non_answer, is_number
+from skcarra.inputs.notation import is_non_answer, is_number, usual_codes
 from skcarra.inputs.variables import RawColumns, Variable, read_one_outcome
 
 _MOST_STEPS = 200

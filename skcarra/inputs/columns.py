@@ -28,13 +28,6 @@ from skcarra.inputs.notation import (
 )
 
 _MOST_LABELS_SHOWN = 12
-# 7, 8 and 9; 77, 88 and 97 to 99; and so on, with either sign. Also −1 and −2.
-MISSING_CODES = frozenset(
-    sign * int(code)
-    for sign in (1, -1)
-    for n in range(1, 10)
-    for code in ("7" * n, "8" * n, "9" * n, "9" * (n - 1) + "7", "9" * (n - 1) + "8")
-) | {-1, -2}
 Remedy = Callable[[list[Any]], str]
 _TIMES = (datetime.date, datetime.time, datetime.timedelta, np.datetime64, np.timedelta64)
 _DATE = re.compile(r"\s*\d{1,4}([-/.])\d{1,2}\1\d{1,4}([T\s]\d.*|\s*)")
@@ -152,37 +145,6 @@ def _conversion(name: str, values: list[Any]) -> str:
         "Check what its marks mean. Then this makes numbers, and the rest missing: "
         f"pandas.to_numeric([{text} {each}], errors='coerce')"
     )
-
-
-def usual_codes(values: Array) -> list[float]:
-    """Find the usual codes for missing, such as 99 and −9, that stand apart from other values."""
-    if not len(values) or MISSING_CODES.isdisjoint(
-        [np.fmin.reduce(values), np.fmax.reduce(values)]
-    ):
-        return []
-    values = values[~np.isnan(values)]
-    distinct, counts = np.unique(values, return_counts=True)
-    is_code = np.isin(distinct, list(MISSING_CODES))
-    rest = distinct[~is_code]
-    is_a_scale = len(rest) >= 5 or (len(rest) >= 2 and (np.diff(rest) == 1).all())
-    if not is_a_scale or 2 * counts[is_code].sum() > len(values):
-        return []
-
-    found = []
-    width = rest[-1] - rest[0]
-    below = np.flatnonzero(distinct < rest[0])[::-1]
-    for end, beyond in ((rest[0], below), (rest[-1], np.flatnonzero(distinct > rest[-1]))):
-        codes = distinct[beyond]  # From the rest outwards.
-        gaps = np.abs(np.diff(codes, prepend=end))
-        is_repeated = counts[beyond].sum() >= 3
-        is_rare = 4 * counts[beyond].sum() < len(values)
-        apart = is_repeated & (gaps >= max(width / 2, 3))
-        far = (gaps >= max(2 * width, 5)) & ((np.abs(codes) > 9) | (width <= 2))
-        # On a scale that starts at 0, a −1 may be a real value.
-        below_the_scale = np.where(codes < -2, rest[0] >= 0, is_rare & (rest[0] >= 1))
-        negative = is_repeated & (codes < 0) & below_the_scale
-        found += codes[np.logical_or.accumulate(apart | far | negative)].tolist()
-    return sorted(found)
 
 
 def refuse_infinity(values: Array, name: str) -> None:

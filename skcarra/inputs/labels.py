@@ -113,6 +113,18 @@ class InputColumn:
         return plain_numbers(self.raw)
 
     @cached_property
+    def is_plain(self) -> bool:
+        """Whether it holds finite numbers alone, and no extreme one is a code for missing."""
+        if self.numbers is None or not len(self.numbers):
+            return False
+        ends = [float(self.numbers.min()), float(self.numbers.max())]
+        return all(map(math.isfinite, ends)) and notation.MISSING_CODES.isdisjoint(ends)
+
+    @cached_property
+    def missing_codes(self) -> list[float]:
+        return [] if self.numbers is None or self.is_plain else notation.usual_codes(self.numbers)
+
+    @cached_property
     def days(self) -> Array | None:
         return plain_days(self.raw)
 

@@ -1,4 +1,4 @@
-"""How values are written: numbers, dates, two spellings of a label, and words for no answer."""
+"""How values are written: numbers, dates, two spellings of a label, and marks of no answer."""
 
 import datetime
 import math
@@ -16,6 +16,8 @@ from typing import Any
 import numpy as np
 from dateutil import parser
 
+from skcarra._typing import Array
+
 # These match a label's words, with spaces between them. The second may be points on a scale.
 _NON_ANSWER = re.compile(
     r"\b(do ?n ?t|do not|not) know|\b(prefer|rather) not|\bdeclined? to|\brefused? to answer"
@@ -26,6 +28,13 @@ _NON_ANSWER = re.compile(
 )
 _PERHAPS_NON_ANSWER = re.compile(r"^([\d.]+ )?(not sure|unsure|no response|declined)$")
 _FOR_MISSING = re.compile(r"[.?_*\s]*|\.[a-z]|#\S+|<na>|null|none|n/?a|na[nt]")
+# 7, 8 and 9; 77, 88 and 97 to 99; and so on, with either sign. Also −1 and −2.
+MISSING_CODES = frozenset(
+    sign * int(code)
+    for sign in (1, -1)
+    for n in range(1, 10)
+    for code in ("7" * n, "8" * n, "9" * n, "9" * (n - 1) + "7", "9" * (n - 1) + "8")
+) | {-1, -2}
 _EPOCH = datetime.datetime(1970, 1, 1)
 _DAY = datetime.timedelta(days=1)
 _GROUPS = {".": ",' \u2019", ",": ".' \u2019"}  # What may set off thousands, by the decimal mark.
@@ -74,6 +83,37 @@ def stands_for_missing(value: Any) -> bool:
     """Tell whether text is what programs or people write for no value, such as "." or "unknown"."""
     text = as_text(value).strip().casefold()
     return bool(_FOR_MISSING.fullmatch(text)) or is_non_answer(text, is_last=False)
+
+
+def usual_codes(values: Array) -> list[float]:
+    """Find the usual codes for missing, such as 99 and −9, that stand apart from other values."""
+    if not len(values) or MISSING_CODES.isdisjoint(
+        [np.fmin.reduce(values), np.fmax.reduce(values)]
+    ):
+        return []
+    values = values[~np.isnan(values)]
+    distinct, counts = np.unique(values, return_counts=True)
+    is_code = np.isin(distinct, list(MISSING_CODES))
+    rest = distinct[~is_code]
+    is_a_scale = len(rest) >= 5 or (len(rest) >= 2 and (np.diff(rest) == 1).all())
+    if not is_a_scale or 2 * counts[is_code].sum() > len(values):
+        return []
+
+    found = []
+    width = rest[-1] - rest[0]
+    below = np.flatnonzero(distinct < rest[0])[::-1]
+    for end, beyond in ((rest[0], below), (rest[-1], np.flatnonzero(distinct > rest[-1]))):
+        codes = distinct[beyond]  # From the rest outwards.
+        gaps = np.abs(np.diff(codes, prepend=end))
+        is_repeated = counts[beyond].sum() >= 3
+        is_rare = 4 * counts[beyond].sum() < len(values)
+        apart = is_repeated & (gaps >= max(width / 2, 3))
+        far = (gaps >= max(2 * width, 5)) & ((np.abs(codes) > 9) | (width <= 2))
+        # On a scale that starts at 0, a −1 may be a real value.
+        below_the_scale = np.where(codes < -2, rest[0] >= 0, is_rare & (rest[0] >= 1))
+        negative = is_repeated & (codes < 0) & below_the_scale
+        found += codes[np.logical_or.accumulate(apart | far | negative)].tolist()
+    return sorted(found)
 
 
 def as_float(value: Any) -> float | None:

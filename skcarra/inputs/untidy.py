@@ -12,7 +12,7 @@ from typing import Any, Literal
 import numpy as np
 
 from skcarra._typing import Array
-from skcarra.inputs.columns import InputTable, usual_codes
+from skcarra.inputs.columns import InputTable
 from skcarra.inputs.containers import as_texts, declared_order
 from skcarra.inputs.labels import MISSING, InputColumn, Labels, distinct_values
 from skcarra.inputs.notation import (
@@ -47,7 +47,7 @@ class Reading:
         if (numbers := column.numbers) is not None:
             if _are_serial_numbers(numbers, name):
                 return cls("identifiers")
-            return cls("numbers", codes=tuple(usual_codes(numbers)))
+            return cls("numbers", codes=tuple(column.missing_codes))
         if column.days is not None:
             return cls("dates")
         labels = as_labels(column)
@@ -86,11 +86,11 @@ class Reading:
             others = labels.reordered(np.flatnonzero(np.isnan(of_values[:-1])))
             return of_values[labels.codes], self._joined(others)
         numbers = np.ascontiguousarray(numbers, dtype=np.float64)  # A frame may be stored by row.
-        is_odd = (
-            np.isinf(numbers) | np.isin(numbers, self.codes) if self.codes else np.isinf(numbers)
-        )
-        if not is_odd.any():
-            return numbers, Labels(np.broadcast_to(MISSING, len(numbers)), [])
+        no_labels = Labels(np.broadcast_to(MISSING, len(numbers)), [])
+        if column.is_plain and not self.codes:
+            return numbers, no_labels
+        if not (is_odd := np.isinf(numbers) | np.isin(numbers, self.codes)).any():
+            return numbers, no_labels
         odd = distinct_values(np.where(is_odd, numbers, np.nan), column.title)
         return np.where(is_odd, np.nan, numbers), odd
 
@@ -177,9 +177,12 @@ def as_labels(column: InputColumn) -> Labels:
 
 def unrecorded(column: InputColumn) -> Array:
     """Mark the rows that have no value, a code such as 999, or a word such as "unknown"."""
-    if (numbers := column.numbers) is not None or (numbers := column.days) is not None:
-        codes = usual_codes(numbers)
-        return np.isnan(numbers) | np.isin(numbers, codes) if codes else np.isnan(numbers)
+    if column.is_plain:
+        return np.zeros(len(column.raw), dtype=bool)
+    if column.numbers is not None:
+        return np.isnan(column.numbers) | np.isin(column.numbers, column.missing_codes)
+    if column.days is not None:
+        return unrecorded(InputColumn(column.days))
     labels = as_labels(column)
     are_words = (isinstance(v, str | bytes) and not v[-1:].isdigit() for v in labels.values)
     marks = [

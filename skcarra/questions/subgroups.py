@@ -27,10 +27,9 @@ from skcarra.exceptions import (
 )
 from skcarra.fitting.result import Result
 from skcarra.fitting.sample import Sample
-from skcarra.inputs.columns import usual_codes
 from skcarra.inputs.design import per_cluster
 from skcarra.inputs.labels import BLANK, Labels
-from skcarra.inputs.notation import is_number
+from skcarra.inputs.notation import is_number, usual_codes
 from skcarra.inputs.selection import names_in
 from skcarra.inputs.source import source_of
 from skcarra.inputs.trial import Trial, by_role
