@@ -158,9 +158,8 @@ def analyze(
             fitted = model.fit(data, outcome)
     shared = [*covariates, *chain(*map(as_list, design.values()))]
     source = Source.of(data, shared, of_y, model.n_jobs)
-    for each, y in (
-        [(fitted[t], outcome[t]) for t in fitted] if has_several else [(fitted, outcome)]
-    ):
+    models = [(fitted[t], outcome[t]) for t in fitted] if has_several else [(fitted, outcome)]
+    for each, y in models:
         each._source = source.with_outcome(y)
     for warning in met:
         warn(warning, stacklevel=2)

@@ -33,11 +33,11 @@ from skcarra.inputs.columns import (
     MissingValuesError,
     covariate_names,
     is_numeric_matrix,
-    numbered_categories,
     refuse_infinity,
 )
 from skcarra.inputs.containers import as_table, column_names, dense, is_frame, take_rows
 from skcarra.inputs.labels import UnreadableValueError
+from skcarra.inputs.notation import is_number
 from skcarra.inputs.trial import Trial
 
 _VALUES_TO_SHARE = 2**22
@@ -79,7 +79,7 @@ class FeatureMap:
         if encoder is not None:
             given = None if is_frame(output) else names
             names = encoder.get_feature_names_out(given).tolist()
-        as_numbers = _categories_as_numbers(adjustment, covariates, names)
+        as_numbers = _categories_as_numbers(adjustment, table, names)
         fitted = cls(adjustment, encoder, names, None, as_numbers, () if for_learner else None)
         matrix = _to_matrix(output, encoder, for_learner)
         divisors = fitted._check(matrix)
@@ -167,12 +167,14 @@ def covariates_in_use(features: FeatureMap, covariates: Sequence[str]) -> list[s
     return [covariates[column] for column in sorted(columns)]
 
 
-def _categories_as_numbers(adjustment: Any, covariates: Any, names: list[str]) -> tuple[str, ...]:
-    if isinstance(adjustment, Expansion):
+def _categories_as_numbers(adjustment: Any, table: InputTable, names: list[str]) -> tuple[str, ...]:
+    """Name the categorical columns whose three or more categories came out as one number."""
+    if isinstance(adjustment, Expansion) or not is_frame(table.raw):
         return ()
-    without_prefixes = (name.partition("__")[2] for name in names)
-    kept_whole = {*names, *without_prefixes}
-    return tuple(name for name in numbered_categories(covariates) if name in kept_whole)
+    kept_whole = {*names, *(name.partition("__")[2] for name in names)}
+    columns = zip(table.names, table.columns, strict=True)
+    levels = {n: c.distinct.values for n, c in columns if n in kept_whole and c.is_categorical}
+    return tuple(name for name, v in levels.items() if len(v) > 2 and all(map(is_number, v)))
 
 
 def _squares(matrix: Matrix) -> Array:

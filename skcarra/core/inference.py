@@ -201,6 +201,12 @@ def from_pairs(variances: Array) -> Array:
     return np.asarray(variances[1:, :1] + variances[:1, 1:] - variances[1:, 1:]) / 2
 
 
+def against_control(n_arms: int) -> Array:
+    """List the contrast of each later arm against the first: (arms − 1, arms)."""
+    arms = np.eye(n_arms)
+    return arms[1:] - arms[0]
+
+
 def pair_contrasts(n_arms: int) -> dict[tuple[int, int], Array]:
     """List the contrast of each later arm b against each earlier arm a, by (a, b)."""
     arms = np.eye(n_arms)
@@ -312,12 +318,8 @@ class Contrasts:
         cls, analysis: Analysis, weight_ridge: float = 0.0, seen: Array | None = None
     ) -> "Contrasts":
         """Take an analysis's estimates, with the paper's λ on their weights."""
-        inference, scaling, ridge = (
-            analysis.inference,
-            analysis.scaling,
-            weight_ridge / analysis.n_units,
-        )
-        return cls(inference, scaling, ridge, analysis.is_standardised, analysis.score_noise, seen)
+        scaled = analysis.inference, analysis.scaling, weight_ridge / analysis.n_units
+        return cls(*scaled, analysis.is_standardised, analysis.score_noise, seen)
 
     def difference(self, arm: int, versus: int) -> Array:
         contrast = np.zeros(len(self.scaling.baseline))

@@ -22,6 +22,7 @@ from skcarra.core.inference import (
     Inference,
     Influence,
     Skew,
+    against_control,
     few_units_factor,
     pair_contrasts,
 )
@@ -274,7 +275,7 @@ class Matched(Inference):
         return self.sets.balance.n / self.n
 
     def set_fits(self, contrast: Array) -> list[SetFit]:
-        known = zip(_against_control(len(contrast)), self.against_control, strict=True)
+        known = zip(against_control(len(contrast)), self.against_control, strict=True)
         for effect, fits in known:
             if (contrast == effect).all():
                 return fits
@@ -358,7 +359,7 @@ class Matched(Inference):
             return covariance
 
         of_large = self.large.covariance_of_effects(weights, n_arms)
-        effects = zip(_against_control(n_arms), self.against_control, strict=True)
+        effects = zip(against_control(n_arms), self.against_control, strict=True)
         between = [self._between(g, fits[-1], self.large.estimates(g)) for g, fits in effects]
         return np.asarray(covariance + (1 - q) ** 2 * of_large + np.outer(between, between))
 
@@ -404,7 +405,7 @@ def infer(
         of_large = crossfit.infer(in_large, scalings, request)
     # Here the first fit ignores cluster size.
     columns = (), *(fit.columns for fit in request.fits[1:])
-    by_arm = [_fit_sets(sets, g, columns) for g in _against_control(units.shape[0])]
+    by_arm = [_fit_sets(sets, g, columns) for g in against_control(units.shape[0])]
     in_small = small[units.strata]
     large_shares = stratum_sizes[~small] / max(len(units) - sets.balance.n, 1)
 
@@ -442,12 +443,6 @@ def infer(
         )
         analyses.append(analysis)
     return analyses
-
-
-def _against_control(n_arms: int) -> Array:
-    """List the contrast of each later arm against the first: (arms − 1, arms)."""
-    arms = np.eye(n_arms)
-    return arms[1:] - arms[0]
 
 
 def _fit_sets(sets: Sets, contrast: Array, columns: FitColumns) -> list[list[SetFit]]:

@@ -9,7 +9,14 @@ import numpy as np
 
 from skcarra._typing import Array
 from skcarra.core.clusters import effective_share
-from skcarra.core.inference import Estimates, Inference, Influence, Skew, pair_contrasts
+from skcarra.core.inference import (
+    Estimates,
+    Inference,
+    Influence,
+    Skew,
+    against_control,
+    pair_contrasts,
+)
 
 _LARGEST_LEVERAGE = 0.99
 
@@ -66,8 +73,7 @@ class SampledClusters(Inference):
 
     def covariance_of_effects(self, weights: Array, n_arms: int) -> Array:
         """Give (ν / ν′) Σ Ψ Ψᵀ for the effects against the control: (arms − 1, arms − 1)."""
-        arms = np.eye(n_arms)
-        totals = np.array([self._totals(arm - arms[0], weights) for arm in arms[1:]])
+        totals = np.array([self._totals(g, weights) for g in against_control(n_arms)])
         df, reduced_df = self._df_of_pairs(n_arms)
         return np.asarray(df / reduced_df * totals @ totals.T)
 

@@ -9,7 +9,7 @@ from scipy import special, stats
 
 from skcarra._messages import gathering
 from skcarra._typing import Array
-from skcarra.core.inference import Contrasts
+from skcarra.core.inference import Contrasts, against_control
 from skcarra.core.units import WorkingScale, list_fits
 from skcarra.diagnostics.findings import Findings, Fit
 from skcarra.diagnostics.leaks import are_balanced
@@ -42,8 +42,7 @@ def unequal_attrition(options: Options, original: Trial) -> str:
     lost = assigned.variables["y"].values * rows
     try:
         pvalue_of = _test(options, assigned, design, lost, rows)
-        arms = np.eye(design.shape[0])
-        if not any(pvalue_of(arm - arms[0]) < _PVALUE for arm in arms[1:]):
+        if not any(pvalue_of(g) < _PVALUE for g in against_control(design.shape[0])):
             return ""
     except SkcarraError:  # Rows that the fit dropped break the design, so there is no test.
         return ""

@@ -293,10 +293,7 @@ def _comparable(column: InputColumn, rows: Array | slice = slice(None)) -> Array
         return distinct_values(numbers, "X").codes if np.isnan(numbers).any() else numbers
     if column.days is not None:
         return np.nan_to_num(column.days[rows]).view(np.int64)
-    try:
-        return column.distinct.codes[rows]
-    except TypeError:  # Such values are for the user's own transformer to read.
-        return np.arange(len(column.raw))[rows]
+    return column.codes[rows]
 
 
 def doubtful_features(result: Result, _: Effects) -> Findings:

@@ -75,7 +75,7 @@ class WinProbability(OfAnOrder):
     name = "win probability"
 
     def _of_pair(self, rows: Rows) -> Array:
-        values, codes = np.unique(rows.y.values, return_inverse=True)
+        _, codes, masses = _by_category(rows, rows.weights)
         for higher, lower in ((1, 0), (0, 1)):
             if codes[rows.arms == higher].min() > codes[rows.arms == lower].max():
                 raise InfiniteEffectError(
@@ -84,8 +84,6 @@ class WinProbability(OfAnOrder):
                     "error. For a p-value, use randomization_test.",
                     statistic=(higher - lower) * np.inf,
                 )
-        masses = np.bincount(rows.arms * len(values) + codes, rows.weights, 2 * len(values))
-        masses = masses.reshape(2, len(values))
         places = masses.cumsum(axis=1) - masses / 2
         placements = places[1 - rows.arms, codes]
         theta = masses[1] @ places[0]
@@ -98,6 +96,13 @@ class WinProbability(OfAnOrder):
         own = replace(WIN_PROBABILITY, words=self.name)
         odds = WinOdds("odds_ratio", "win odds")
         return {"difference": own, own.name: own, odds.name: odds}  # The default is its own scale.
+
+
+def _by_category(rows: Rows, weights: Array | None) -> tuple[Array, Array, Array]:
+    """Give y's K values, the rows' codes, and each arm's weights or counts of them: (arms, K)."""
+    values, codes = np.unique(rows.y.values, return_inverse=True)
+    totals = np.bincount(rows.arms * len(values) + codes, weights, len(rows.labels) * len(values))
+    return values, codes, totals.reshape(-1, len(values))
 
 
 def _warn_of_non_answers(order: list[Any], codes: Array) -> None:
@@ -137,10 +142,8 @@ class OrdinalOddsRatio(OfAnOrder):
     name = "common odds ratio"
 
     def _of_pair(self, rows: Rows) -> Array:
-        values, codes = np.unique(rows.y.values, return_inverse=True)
         case_weights = rows.weights * rows.counts[rows.arms]
-        masses = np.bincount(rows.arms * len(values) + codes, case_weights, 2 * len(values))
-        masses = masses.reshape(2, len(values))
+        _, codes, masses = _by_category(rows, case_weights)
         _refuse_no_overlap(masses, rows)
         model = _ProportionalOdds.fitted(masses)
         return z_of_a_coefficient(
@@ -149,11 +152,9 @@ class OrdinalOddsRatio(OfAnOrder):
 
     def describe_arms(self, rows: Rows, z: Array) -> ArmValues:
         described = super().describe_arms(rows, z)
-        values, codes = np.unique(rows.y.values, return_inverse=True)
+        values, _, counts = _by_category(rows, None)
         if len(values) > _MOST_CATEGORIES_COUNTED:
             return described
-        counts = np.bincount(rows.arms * len(values) + codes, None, len(rows.labels) * len(values))
-        counts = counts.reshape(-1, len(values))
         labels = [int(v) if v.is_integer() else v for v in values.tolist()]
         if rows.y.levels:
             labels = [rows.y.levels[int(place)] for place in labels]

@@ -81,10 +81,10 @@ class Regressors:
     def notes(self, strata: list[Any]) -> Iterator[str]:
         for position, score in enumerate(self.scores or ()):
             if not score.check.positive:
-                why = "does not rise with the outcome" + ", given the prior features" * bool(
-                    self.prior
-                )
-                why = why if score.check.varies else "is constant"
+                given = ", given the prior features" if self.prior else ""
+                why = "is constant"
+                if score.check.varies:
+                    why = f"does not rise with the outcome{given}"
                 note = f"The learner's {score.name} was dropped: within arms and strata it {why}."
                 yield note if self.names else f"{note} So the covariates play no part in the fits."
             elif ScoreColumn(position, masked=True) in self.score_columns:
@@ -174,14 +174,11 @@ def make_regressors(
     prior_values = _dense(features, prior)
     scores = []
     values = []
-    cells = (
-        design.arms.codes,
-        design.strata.codes,
-        None if design.clusters is None else design.clusters.codes,
-    )
+    cells = design.arms.codes, design.strata.codes
+    clusters = None if design.clusters is None else design.clusters.codes
     found = held_out_scores(options, features, outcomes, design, groups)
     for role, (held_out, model) in found.items():
-        check = check_sign(held_out, outcomes[role], prior_values, *cells)
+        check = check_sign(held_out, outcomes[role], prior_values, *cells, clusters)
         size = float(np.abs(held_out).max())  # A score keeps the outcome's units, unless extreme.
         divisor = 1.0 if 1 / _HUGE < size < _HUGE else power_of_two(size)
         name = "score" if role == "y" else f"score of {role}"

@@ -3,7 +3,6 @@
 import datetime
 import re
 from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
@@ -15,8 +14,8 @@ from scipy import sparse
 from skcarra._messages import counted, listed
 from skcarra._typing import Array
 from skcarra.exceptions import SkcarraError
-from skcarra.inputs.containers import column_names, columns_of, is_categorical, is_frame
-from skcarra.inputs.labels import MISSING, InputColumn, Labels, distinct_values
+from skcarra.inputs.containers import column_names, columns_of, is_frame
+from skcarra.inputs.labels import MISSING, InputColumn, Labels
 from skcarra.inputs.notation import (
     Notation,
     as_float,
@@ -182,23 +181,9 @@ def missing_by_column(table: Any) -> dict[int, Array]:
             c: np.bincount(rows[columns == c], minlength=table.shape[0]) > 0
             for c in np.unique(columns).tolist()
         }
-    found = {}
-    for position, column in enumerate(InputTable(table).columns):
-        if column.numbers is not None:
-            found[position] = np.isnan(column.numbers)
-        else:
-            with suppress(TypeError):  # Such values are for the user's own transformer to read.
-                found[position] = column.distinct.codes == MISSING
-    return {position: rows for position, rows in found.items() if rows.any()}
-
-
-def numbered_categories(table: Any) -> list[str]:
-    """Name the categorical columns whose three or more categories could pass for numbers."""
-    if not is_frame(table):
-        return []
-    columns = zip(covariate_names(table), columns_of(table), strict=True)
-    levels = {name: distinct_values(c, name).values for name, c in columns if is_categorical(c)}
-    return [name for name, v in levels.items() if len(v) > 2 and all(map(is_number, v))]
+    columns = InputTable(table).columns
+    found = (c.codes == MISSING if c.numbers is None else np.isnan(c.numbers) for c in columns)
+    return {position: rows for position, rows in enumerate(found) if rows.any()}
 
 
 def tied_times(times: Array, horizon: float | None = None) -> Array:

@@ -106,10 +106,8 @@ def refuse_no_columns(table: Any) -> None:
 def match_columns(estimator: Any, table: Any, reset: bool) -> None:
     """Record a table's width and names on an estimator, or check them against it."""
     is_bare = isinstance(table, np.ndarray) and not hasattr(estimator, "feature_names_in_")
-    if is_bare and (
-        reset or table.shape[1] == estimator.n_features_in_
-    ):  # Asking for names is slow.
-        estimator.n_features_in_ = table.shape[1]
+    if is_bare and (reset or table.shape[1] == estimator.n_features_in_):
+        estimator.n_features_in_ = table.shape[1]  # Asking for names is slow.
     else:
         validate_data(estimator, table, reset=reset, skip_check_array=True)
 

@@ -260,13 +260,6 @@ def fold_of_each(groups: Array, n_folds: int, seed: int) -> Array:
     return folds
 
 
-def has_small_strata(trial: Trial) -> bool:
-    """Tell whether a trial is a matched design, some of whose strata are dealt whole."""
-    _, groups = things_to_deal(trial)
-    n_cells = len(trial.group("treatment").values) * len(trial.group("strata").values)
-    return bool((groups == n_cells).any())
-
-
 def things_to_deal(trial: Trial) -> tuple[Array, Array]:
     """Give each row's unit, cluster or small stratum, and each such thing's group.
 

@@ -136,6 +136,13 @@ class InputColumn:
     def distinct(self) -> Labels:
         return distinct_values(self.raw, self.title)
 
+    @property
+    def codes(self) -> Array:
+        try:
+            return self.distinct.codes
+        except TypeError:  # Values such as lists are for the user's own transformer to read.
+            return np.arange(len(self.raw))
+
     def labels(self, is_covariate: bool = True) -> Labels:
         """Code it by its sorted values. Look-alikes are refused, unless it is categorical."""
         numbers = self.numbers

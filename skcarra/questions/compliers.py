@@ -205,8 +205,7 @@ def complier_effect(
     estimator : CARTreatmentEffect, CARTreatmentEffectCV or Pipeline
         The settings of the fits. It is cloned, and a search is run once, on ``y``.
     X, y, treatment, strata, cluster
-        As for ``CARTreatmentEffect.fit``.
-        A model from ``analyze`` needs none of them.
+        As for ``CARTreatmentEffect.fit``. A model from ``analyze`` needs none of them.
     received : array-like of shape (n_rows,), or a column name of X
         The treatment taken: 0 or 1, or an amount. A column named here is no covariate.
     arm, versus : label, optional

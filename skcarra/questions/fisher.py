@@ -111,8 +111,7 @@ def randomization_test(
     estimator : CARTreatmentEffect, CARTreatmentEffectCV or Pipeline
         The settings of the fits. It is cloned.
     X, y, treatment, strata, cluster
-        As for ``CARTreatmentEffect.fit``.
-        A model from ``analyze`` needs none of them.
+        As for ``CARTreatmentEffect.fit``. A model from ``analyze`` needs none of them.
     arm, versus : label, optional
         The comparison, as for ``CARTreatmentEffect.effect``.
     null : float, default=0.0

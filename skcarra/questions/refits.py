@@ -18,12 +18,11 @@ from skcarra.adjustment.ridge import ReassignedRidge
 from skcarra.core.crossfit import crossfit_inference
 from skcarra.core.inference import Contrasts, Pair
 from skcarra.core.passes import totals_of_each, trials_per_stack
-from skcarra.core.units import Request, Specification, Units, list_fits
+from skcarra.core.units import Request, Specification, Units, list_fits, small_strata
 from skcarra.estimands.base import InfiniteEffectError, Mean
 from skcarra.exceptions import SkcarraError
 from skcarra.fitting.regression import working_scale
 from skcarra.fitting.sample import Sample
-from skcarra.inputs.design import has_small_strata
 from skcarra.questions.common import Question
 from skcarra.sources.memory import regression_on
 
@@ -82,11 +81,10 @@ class Refits:
             and options.variance not in ("published", "cjn")
             and sample.weighting is None
             and sample.design.any_clusters is None
-            and not has_small_strata(sample.trial)
         )
-        if not can_stack:
-            return 1
         sizes = sample.design.cell_sizes()
+        if not can_stack or small_strata(sizes).any():
+            return 1
         return trials_per_stack(sizes, 1 if has_one_score else sample.features.shape[1])
 
     @cached_property

@@ -111,8 +111,7 @@ def subgroup_effects(
     estimator : CARTreatmentEffect, CARTreatmentEffectCV or Pipeline
         The settings of the fits. It is cloned.
     X, y, treatment, strata, cluster
-        As for ``CARTreatmentEffect.fit``.
-        A model from ``analyze`` needs none of them.
+        As for ``CARTreatmentEffect.fit``. A model from ``analyze`` needs none of them.
     by : array-like of shape (n_rows,), a column name of X, or a list of names
         Each unit's subgroup, known before assignment. There may be up to 50.
     arm, versus, scale

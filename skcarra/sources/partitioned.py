@@ -233,7 +233,7 @@ class _Passes(Passes):
         assert sample.leavers is not None
         design = sample.design
         examples = reader.regressors.of_new_rows(sample.features, np.empty(0))
-        reach = Reach.of(np.asarray(examples, dtype=np.float64))
+        reach = Reach.of(examples)
         work = partial(reader.total_leavers, reach)
         totals = self.partitions.reduce(work, partial(np.sum, axis=0))
         left = CellTotals(totals[:, 0], totals[:, 1:])

@@ -245,7 +245,7 @@ class Surveyor:
             chosen += [v.argpartition(_EXTREMES)[:_EXTREMES] for v in (outcome, -outcome)]
         chosen += [combinations_of([arms])[1]]
         chosen += [np.isnan(v).argmax(0, keepdims=True) for v in numbers if v is not None]
-        codes = [_codes(columns[position]) for position in sorted(coded)]
+        codes = [columns[position].codes for position in sorted(coded)]
         # One more than the limit is enough to be refused for passing it.
         chosen += [combinations_of([c])[1][: MOST_FEATURES + 2] for c in codes]
         chosen += [combinations_of([c, arms])[1] for c in codes if c.max() < MOST_ARMS]
@@ -260,10 +260,3 @@ def _outcomes(trial: Trial) -> list[Array]:
 
 def _covariates(trial: Trial) -> list[InputColumn]:
     return [] if trial.table is None else trial.table.columns
-
-
-def _codes(column: InputColumn) -> Array:
-    try:
-        return column.distinct.codes
-    except TypeError:  # Such values are for the user's own transformer to read.
-        return np.zeros(len(column.raw), dtype=np.intp)
