@@ -91,7 +91,7 @@ def usual_codes(values: Array) -> list[float]:
         [np.fmin.reduce(values), np.fmax.reduce(values)]
     ):
         return []
-    values = values[~np.isnan(values)]
+    values = values[~np.isnan(values)].astype(np.float64)  # Narrow integers would wrap around.
     distinct, counts = np.unique(values, return_counts=True)
     is_code = np.isin(distinct, list(MISSING_CODES))
     rest = distinct[~is_code]

@@ -324,3 +324,13 @@ def test_no_delimiter_sets_a_formula_free(label, delimiter):
     text = baseline_table(pd.DataFrame({"q": np.where(DIED, label, "c")}), ARM).to_csv()
     fields = [f for row in csv.reader(io.StringIO(text), delimiter=delimiter) for f in row]
     assert not [field for field in fields if field.strip().startswith(("=", "@", "-2"))]
+
+
+@pytest.mark.parametrize("dtype", ["uint8", "int8", "uint64"])
+@pytest.mark.parametrize("values", [np.arange(7, 19), np.arange(100)], ids=["ages", "percents"])
+def test_narrow_integers_have_no_false_codes(values, dtype):
+    """Both run up to a usual code, 7 or 99, with no gap. The mean is NumPy's."""
+    X = pd.DataFrame({"x": np.tile(values, 10).astype(dtype)})
+    table = baseline_table(X, np.arange(len(X)) >= len(X) / 2).to_dict()
+    assert table["category"] == [None, None]
+    assert table["mean"] == pytest.approx([values.mean()] * 2)
