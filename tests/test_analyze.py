@@ -339,3 +339,15 @@ def test_a_covariate_whose_values_have_no_hash():
     assert fit(data.assign(tags=tags)).ate_ == fit(data.assign(tags=tags.map(str))).ate_
     with pytest.raises(SkcarraError, match="several columns named 'arm'"):
         fit(pd.concat([data.assign(tags=1), data[["arm"]]], axis=1))
+
+
+def test_a_fit_holds_no_wide_codes_for_its_categories():
+    n, k = 100_000, 40
+    rng = np.random.default_rng(0)
+    X = pd.DataFrame(rng.integers(2, size=(n, k))).add_prefix("x").astype("category")
+    data = X.assign(y=rng.normal(size=n), arm=np.arange(n) % 2)
+    tracemalloc.start()
+    analyze(data, "y", "arm", covariates=list(X), n_jobs=1)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 8 * n * k * 1.5  # Codes of 8 bytes would take 8 n k beside the passes' buffers.

@@ -133,8 +133,14 @@ class InputColumn:
         return is_categorical(self.raw)
 
     @cached_property
+    def _narrow(self) -> Labels:
+        found = distinct_values(self.raw, self.title)
+        return replace(found, codes=found.codes.astype(np.min_scalar_type(-1 - len(found.values))))
+
+    @property
     def distinct(self) -> Labels:
-        return distinct_values(self.raw, self.title)
+        """Its values, in no special order. Their codes wait in few bits, as columns may be many."""
+        return replace(self._narrow, codes=self._narrow.codes.astype(np.intp))
 
     @property
     def codes(self) -> Array:
@@ -195,8 +201,8 @@ def distinct_values(column: Any, name: str) -> Labels:
         codes, values = factorise(column)
     except TypeError as error:
         raise UnreadableValueError(
-            f"Each value of the {name} argument must be a string, a number or another "
-            f"hashable label; found an {error}."
+            f"{name} holds an {error}. Each value of that argument must be a string, a number or "
+            "another hashable label."
         ) from error
     present = [i for i, value in enumerate(values) if not _is_missing(value)]
     labels = Labels(codes, values)
