@@ -152,10 +152,11 @@ def _sample(trial: Trial, options: Options, values: Array) -> Sample:
 
 
 def _entries(result: Result, key: Any) -> Iterator[Entry]:
-    if len(set(result.observed.extremes)) == 1:
-        raise SkcarraError("It is constant.")
-    for arm in range(1, len(result.arms)):
-        effect = result.effect(arm, 0)
+    effects = [result.effect(arm, 0) for arm in range(1, len(result.arms))]
+    rounding = 1e-12 * np.ptp(result.observed.extremes)
+    if not any(effect.std_error or abs(effect.estimate) > rounding for effect in effects):
+        raise SkcarraError("The strata decide it.")  # With two values, a score test would go on.
+    for arm, effect in enumerate(effects, start=1):
         yield Entry.of(result, (arm, 0), DIFFERENCE, {"combined": effect}, label(key))
 
 

@@ -167,3 +167,12 @@ def test_a_hazard_ratio_of_any_two_arms():
     model, other = fit(**options), fit(**options, control=2)
     assert_allclose(numbers(model.effect(1, 2)), numbers(other.effect(1)))
     assert len(set(model.summary(comparisons="all").to_dict()["versus"])) == 2
+
+
+def test_balance_leaves_out_what_the_strata_decide_but_not_what_the_arm_does():
+    data = DATA.assign(north=DATA.site, treated=DATA.arm)
+    found = balance_test(
+        CARTreatmentEffect(), data[["x", "north", "treated"]], None, data.arm, data.site
+    )
+    assert list(found.not_estimable) == ["north"]
+    assert found["treated"].estimate == 1
