@@ -135,7 +135,7 @@ def arms_table(result: Result, with_assigned: bool = False) -> Table:
     rows = [[by_arm[arm] for by_arm in values.values()] for arm in order]
     frame = {column.key: [by_arm[arm] for arm in order] for column, by_arm in values.items()}
     frame[key] = [arms[arm].in_frame for arm in order]
-    title = "Outcome by arm" if first.sd is None else "Outcome by arm, as observed"
+    title = f"Outcome by arm, {'unadjusted' if first.sd is None else 'as observed'}"
     return Table(title, list(values), rows, list(weighting_notes(result)), frame)
 
 
