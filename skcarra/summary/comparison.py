@@ -48,8 +48,8 @@ def results_table(
     ----------
     models : mapping
         Fitted models by name, such as the result of ``fit_outcomes``. A search or a pipeline
-        that ends in one works too. So does any ``Effect``, such as a contrast, and so does the
-        result of any question, such as ``subgroup_effects``. Those keep the scale that they have.
+        that ends in one works too. So does any ``Effect``, such as a contrast, and so does any
+        question's result that has effects, such as ``subgroup_effects``. Those keep their scale.
     scale : {"difference", "ratio", "odds_ratio"} or mapping, default="difference"
         How to compare each arm with the control, for all the models or by name for some.
         A hazard ratio or a win probability takes the default to mean its own scale.
