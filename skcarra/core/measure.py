@@ -179,13 +179,14 @@ def add_up(
     of_products = of_squares = _sums(squares, factors)
     if partners is not None:
         of_products = _sums(np.multiply(partners, residuals, out=partners), factors)
-    by_variance = {"crossfit": of_products[:, of_hc2], "hc2": of_squares[:, of_hc2]}
-    noise = (by_variance | {"hc3": of_squares[:, of_hc3]}).get(request.variance)
+    hc2, hc3 = of_squares[:, of_hc2], of_squares[:, of_hc3]
+    by_variance = {"crossfit": of_products[:, of_hc2], "hc2": hc2, "hc3": hc3}
 
     at_one = unit.loo_factor == 0
-    per_mse = np.zeros((len(pairs) + 1, *counts.shape))
+    per_mse = np.zeros((1 + len(pairs), *counts.shape))  # Of B, and then of each ℓ^d ℓ^e.
     if at_one.any():
         per_mse[:] = [total(values * at_one) for values in (unit.fitted_noise, *pairs)]
+    noise_per_mse = per_mse[1:] if request.variance in by_variance else list(map(total, pairs))
     tilt = np.minimum(unit.leverage, _LARGEST_TILTING_LEVERAGE)  # t = h / (1 − h)
     tilt /= 1 - tilt
     coordinates = np.zeros((chunk.features.shape[-1], *counts.shape))
@@ -196,13 +197,11 @@ def add_up(
     if variance_ratios is not None:
         unequal = np.array([total(v**power) for v in (u, u * variance_ratios) for power in (1, 2)])
     return UnitSums(
-        noise=by_first_fit(0 * of_squares[:, of_hc2] if noise is None else noise),
-        noise_per_mse=by_first_fit(
-            np.array([*map(total, pairs)]) if noise is None else per_mse[1:]
-        ),
-        hc2_noise=by_first_fit(of_squares[:, of_hc2]),
+        noise=by_first_fit(by_variance.get(request.variance, np.zeros_like(hc2))),
+        noise_per_mse=by_first_fit(np.asarray(noise_per_mse)),
+        hc2_noise=by_first_fit(hc2),
         hc2_noise_per_mse=by_first_fit(per_mse[1:]),
-        hc3_noise=by_first_fit(of_squares[:, of_hc3]) if request.hc3_share else None,
+        hc3_noise=by_first_fit(hc3) if request.hc3_share else None,
         fitted_noise=of_products[:, 1],
         fitted_noise_per_mse=per_mse[0],
         residual_squares=of_squares[:, 0],

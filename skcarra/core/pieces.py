@@ -57,10 +57,6 @@ class _Cut(NamedTuple):
         padding = np.unravel_index(np.flatnonzero(~real), real.shape)
         return cls(cells, sizes, starts[..., None] + steps, real, padding)
 
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return *self.sizes.shape, int(self.sizes.max())
-
     def of(self, order: Array) -> Array:
         """Turn a value for each row of the slab into (arms, strata, rows)."""
         if isinstance(self.places, slice):
@@ -142,7 +138,8 @@ class Piece:
             features = _reader(units.features, order, self.layout.scratch, "features")
             outcomes = _reader(units.outcome_columns, order, self.layout.scratch, "outcomes")
             for cut in cuts:
-                yield Chunk(cut, cut.of(order), features(cut), outcomes(cut))
+                positions = cut.of(order)
+                yield Chunk(cut, positions, features(cut, positions), outcomes(cut, positions))
 
     def _plan(self, rows: Array | range) -> tuple[Array, list[_Cut]]:
         n_arms, n_strata = self.shape
@@ -168,16 +165,16 @@ class Piece:
         return order + picked.start if isinstance(picked, slice) else picked[order], cuts
 
 
-def _reader(matrix: Matrix, order: Array, scratch: Scratch, name: str) -> Callable[[_Cut], Array]:
-    """Prepare to copy a slab's chunks as (arms, strata, rows, columns)."""
+def _reader(matrix: Matrix, order: Array, scratch: Scratch, name: str) -> Callable[..., Array]:
+    """Prepare to copy each chunk of a slab, from its cut and positions, in ``Chunk``'s shapes."""
     if isinstance(matrix, ColumnMatrix):
         # Columns stay columns: BLAS takes either order, and transposing costs time.
         slab = scratch.array(f"slab of {name}", (matrix.shape[1], len(order)))
         for column, target in zip(matrix.columns, slab, strict=True):
             _take_into(column, order, target)
 
-        def read(cut: _Cut) -> Array:
-            n_arms, *others = cut.shape  # BLAS is quickest if each arm's matrix is contiguous.
+        def read(cut: _Cut, positions: Array) -> Array:
+            n_arms, *others = positions.shape  # BLAS is quickest if each arm's matrix is one block.
             stored = room = scratch.array(name, (n_arms, len(slab), *others))
             if isinstance(cut.places, slice):
                 stored = slab[None, :, None, cut.places]
@@ -188,8 +185,7 @@ def _reader(matrix: Matrix, order: Array, scratch: Scratch, name: str) -> Callab
 
         return read
 
-    def gather(cut: _Cut) -> Array:
-        positions = cut.of(order)
+    def gather(_: _Cut, positions: Array) -> Array:
         rows = scratch.array(name, (*positions.shape, matrix.shape[1]))
         return _take_into(np.asarray(matrix), positions, rows)
 

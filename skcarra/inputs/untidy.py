@@ -86,11 +86,9 @@ class Reading:
             others = labels.reordered(np.flatnonzero(np.isnan(of_values[:-1])))
             return of_values[labels.codes], self._joined(others)
         numbers = np.ascontiguousarray(numbers, dtype=np.float64)  # A frame may be stored by row.
-        no_labels = Labels(np.broadcast_to(MISSING, len(numbers)), [])
-        if column.is_plain and not self.codes:
-            return numbers, no_labels
-        if not (is_odd := np.isinf(numbers) | np.isin(numbers, self.codes)).any():
-            return numbers, no_labels
+        is_plain = column.is_plain and not self.codes
+        if is_plain or not (is_odd := np.isinf(numbers) | np.isin(numbers, self.codes)).any():
+            return numbers, Labels(np.broadcast_to(MISSING, len(numbers)), [])
         odd = distinct_values(np.where(is_odd, numbers, np.nan), column.title)
         return np.where(is_odd, np.nan, numbers), odd
 

@@ -97,8 +97,8 @@ def attrition_bounds(
         The settings of the fits. It is cloned, and a search is run once, on the lower bound.
     X, y, treatment, strata, cluster, sampling_weight
         As for ``CARTreatmentEffect.fit``. Pass every row that was assigned, with NaN in
-        ``y`` where there is no outcome. Those rows are kept, whatever ``missing`` is.
-        A model from ``analyze`` needs none of them.
+        ``y`` where there is no outcome. Those rows are kept, whatever ``missing`` is. A model
+        from ``analyze`` needs none of them.
     arm, versus : label, optional
         The comparison, as for ``CARTreatmentEffect.effect``. Other arms' rows count only
         towards the strata's shares.
