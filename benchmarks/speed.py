@@ -12,6 +12,7 @@ import tracemalloc
 import warnings
 from functools import partial
 from importlib.metadata import version
+from itertools import cycle
 from pathlib import Path
 
 import numpy as np
@@ -148,10 +149,16 @@ def visits():
 
 
 def dates():
+    """Give each call other dates, so that none finds them parsed already."""
     frame, names = frame_of(500, 3)
-    days = pd.Series(pd.to_datetime(18_000 + np.arange(500) * 7 % 1100, unit="D"))
+    days = [
+        pd.Series(pd.to_datetime(1100 * shift + np.arange(500) * 7 % 1100, unit="D"))
+        for shift in range(-10, 40)
+    ]
     fit = partial(analyze, outcome="y0", treatment="variant", covariates=[*names, "day"])
-    return (partial(fit, frame.assign(day=day)) for day in (days.dt.strftime("%d/%m/%Y"), days))
+    as_text = cycle([frame.assign(day=day.dt.strftime("%d/%m/%Y")) for day in days])
+    as_dates = cycle([frame.assign(day=day) for day in days])
+    return lambda: fit(next(as_text)), lambda: fit(next(as_dates))
 
 
 def moderators():

@@ -48,6 +48,8 @@ _NUMBERS = {
 _SIGNS: Any = str.maketrans("\u2212(", "--", "$€£¥%)")
 _UNIT = re.compile(r"[-+]?\d[\d.,]* ?([^\W\d_].*)")
 _IN_DIGITS = re.compile(r"(\d{1,2})([-/.])(\d{1,2})\2(\d{4})")
+_AFTER_A_YEAR = re.compile(r":(?<=\d{4}:)")  # SAS puts a colon there.
+_DIGIT = re.compile(r"\d")
 _LONGEST_DATE = 50  # Characters.
 
 
@@ -179,7 +181,7 @@ class Notation:
         """Choose what lets the most of some values be read."""
         texts = [normalised(value) for value in values if isinstance(value, str | bytes)]
         units = Counter(found[1] for text in texts if (found := _UNIT.fullmatch(text)))
-        n_with_digits = sum(bool(re.search(r"\d", text)) for text in texts)
+        n_with_digits = sum(bool(_DIGIT.search(text)) for text in texts)
         unit = next((unit for unit, count in units.items() if 2 * count > n_with_digits), "")
         bare = [_bare(text, unit) for text in texts]
         mark = max(_NUMBERS, key=lambda mark: sum(bool(_NUMBERS[mark].fullmatch(t)) for t in bare))
@@ -202,6 +204,8 @@ class Notation:
 
     def days(self, value: Any) -> float:
         """Count a date's days since 1970, a duration's days, or a time's share of its day."""
+        if isinstance(value, str):
+            return _days_in(value, self.day_first)
         if isinstance(value, np.timedelta64):
             return float(value.astype("m8[us]") / np.timedelta64(1, "D"))
         if isinstance(value, datetime.timedelta):
@@ -233,11 +237,11 @@ class _FixedCenturies(parser.parserinfo):
 
 @lru_cache(maxsize=2**14)  # A fit reads each column several times.
 def _days_in(text: str, day_first: bool) -> float:
-    text = re.sub(r"(?<=\d{4}):", " ", normalised(text).upper())  # SAS puts a colon after a year.
+    text = _AFTER_A_YEAR.sub(" ", normalised(text).upper())
     if found := _IN_DIGITS.fullmatch(text):  # The ISO form is fifty times as quick to read.
         day, month = found.group(1, 3) if day_first else found.group(3, 1)
-        text = f"{found[4]}-{month:0>2}-{day:0>2}"
-    if len(text) > _LONGEST_DATE or not re.search(r"\d", text):
+        text = f"{found[4]}-{month.zfill(2)}-{day.zfill(2)}"
+    if len(text) > _LONGEST_DATE or not _DIGIT.search(text):
         return math.nan
     with suppress(ValueError):
         return (datetime.datetime.fromisoformat(text).replace(tzinfo=None) - _EPOCH) / _DAY
