@@ -36,9 +36,8 @@ class Reach:
         totals, fourths = squares.sum(axis=1), column_squares(squares.T)
         supports = totals**2 / np.maximum(fourths, np.finfo(float).tiny)
         spreads = spans * np.sqrt(totals / stayed.shape[0])
-        return cls(
-            lowest, highest, means, np.clip(_FARTHEST_PER_ROW * supports, *_FARTHEST) * spreads
-        )
+        farthest = np.clip(_FARTHEST_PER_ROW * supports, *_FARTHEST) * spreads
+        return cls(lowest, highest, means, farthest)
 
     def clipped(self, values: Array) -> Array:
         """Clip each column of (n, k) to its range."""

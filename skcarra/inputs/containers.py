@@ -166,11 +166,8 @@ def drop_columns(frame: Any, names: Sequence[Any]) -> Any:
 
 def take_rows(table: Any, rows: Array) -> Any:
     """Take rows, by position, of a frame, a series, a matrix or None."""
-    if (
-        is_pandas_series(table)
-        or is_pandas_dataframe(table)
-        or is_arrow(table, "Table", "ChunkedArray")
-    ):
+    is_pandas = is_pandas_series(table) or is_pandas_dataframe(table)
+    if is_pandas or is_arrow(table, "Table", "ChunkedArray"):
         return table.take(rows)
     return None if table is None else table[rows]
 
