@@ -318,8 +318,9 @@ class Contrasts:
         cls, analysis: Analysis, weight_ridge: float = 0.0, seen: Array | None = None
     ) -> "Contrasts":
         """Take an analysis's estimates, with the paper's λ on their weights."""
-        scaled = analysis.inference, analysis.scaling, weight_ridge / analysis.n_units
-        return cls(*scaled, analysis.is_standardised, analysis.score_noise, seen)
+        inference, scaling = analysis.inference, analysis.scaling
+        ridge = weight_ridge / analysis.n_units
+        return cls(inference, scaling, ridge, analysis.is_standardised, analysis.score_noise, seen)
 
     def difference(self, arm: int, versus: int) -> Array:
         contrast = np.zeros(len(self.scaling.baseline))

@@ -96,7 +96,8 @@ def baseline_table(
         raise SkcarraError(f"labels must be a mapping, such as a dict; got {labels!r:.60}.")
     trial, weights = _read_rows(X, treatment, sampling_weight)
     sample = _Sample(read_design(trial, control).arms, weights, bool(total))
-    variables = _read_variables(InputTable(trial.covariates))
+    assert trial.table is not None
+    variables = _read_variables(trial.table)
     _refuse_too_many_categories(variables, sample.n_arms)
     with_median = _read_medians(medians, variables)
     lines: list[_Line] = []
@@ -224,8 +225,7 @@ def _read_variables(table: InputTable) -> list[ReadColumn]:
     if not variables:
         raise SkcarraError(
             "X has nothing to describe but identifiers or free text: "
-            f"{listed(table.names)}. Pass the baseline covariates, or group those "
-            "levels."
+            f"{listed(table.names)}. Pass the baseline covariates, or group those levels."
         )
     return variables
 
