@@ -25,7 +25,7 @@ from sklearn.utils import Bunch
 
 import skcarra as sk
 from skcarra import CARTreatmentEffect, analyze, estimands, plotting
-from skcarra.randomization import assign
+from skcarra.randomization import assign, match
 
 SIZES = (300,) * 4 if QUICK else (300, 30_000, 100_000, 1_000_000)
 MILLION = SIZES[-1]
@@ -221,12 +221,20 @@ def public_calls(frame, folder):
     bare = CARTreatmentEffect(
         treatment_column="arm", strata_column="site", covariate_columns=names[:3]
     )
+    search = sk.CARTreatmentEffectCV(bare, {"slopes": ["stratum", "pooled"]})
     times = ["time", "event"]
     survival = fit(times, estimand=estimands.HazardRatio())
     calls = {
         "analyze": partial(fit, "y"),
         "fit": partial(bare.fit, frame, "y"),
         "predict": partial(model.predict, frame),
+        "score": partial(model.score, frame, "y"),
+        "summary": lambda: str(model.summary()),
+        "results_table": lambda: str(sk.results_table({"y": model}, layout="clinical")),
+        "a search of two": partial(search.fit, frame, "y"),
+        "assign in blocks": partial(assign, frame["site"], "blocks", 0),
+        "assign by minimization": partial(assign, frame[["site", "sex"]], "minimization", 0),
+        "match": partial(match, frame[names[:3]]),
         "with blanks in y": partial(fit, "late"),
         "with weights": partial(fit, "y", sampling_weight="weight"),
         "with clusters": partial(fit, "y", treatment="ward_arm", strata=None, cluster="ward"),
@@ -245,6 +253,13 @@ def public_calls(frame, folder):
         (["y", "score"], estimands.RatioOfMeans()),
         (times, estimands.HazardRatio()),
         (times, estimands.RestrictedMean(2)),
+        (times, estimands.SurvivalProbability(2)),
+        (times, estimands.CumulativeIncidence(2)),
+        (times[::-1], estimands.EventRate()),
+        ("event", estimands.Proportion()),
+        ("y", estimands.WinsorizedMean()),
+        (["y", "late"], estimands.SummaryIndex()),
+        (["y", "late"], estimands.MeanWithDropout()),
     ]:
         covariates = [name for name in names if name not in y]
         calls[type(estimand).__name__] = partial(fit, y, estimand=estimand, covariates=covariates)
